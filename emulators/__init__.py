@@ -1,0 +1,1 @@
+"""Simulators, networks, training and checkpoints. Internal: users import `imdac`."""

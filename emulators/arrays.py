@@ -1,0 +1,48 @@
+"""Array types, and the dispatch that lets one formula serve NumPy and jitted JAX."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+
+Array = Any
+"""A NumPy array, or a JAX array inside training."""
+
+Weights = dict[str, Array]
+
+
+def namespace(array: Array) -> Any:
+    """Return `numpy` or `jax.numpy`, whichever owns the array."""
+    if isinstance(array, np.ndarray | np.generic):
+        return np
+    import jax.numpy
+
+    return jax.numpy
+
+
+def transpose(matrices: Array) -> Array:
+    """Transpose each matrix of a stack."""
+    return matrices.swapaxes(-1, -2)
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    """Multiply matrices (..., p, q) into vectors (..., q)."""
+    return namespace(vectors).einsum("...ij,...j->...i", matrices, vectors)
+
+
+def diagonal(matrices: Array) -> Array:
+    """Return the diagonals (..., p) of matrices (..., p, p)."""
+    return matrices.diagonal(axis1=-2, axis2=-1)
+
+
+def outer(vectors: Array) -> Array:
+    """Return the outer product (..., p, p) of each vector with itself."""
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def digest(*arrays: Array) -> str:
+    """Return a hash of the arrays' values."""
+    state = hashlib.sha256()
+    for array in arrays:
+        state.update(np.ascontiguousarray(array, dtype="<f8").tobytes())
+    return state.hexdigest()

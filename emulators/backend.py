@@ -1,0 +1,28 @@
+"""Keras and BayesFlow on the JAX backend. Importing this module is slow; do it late."""
+
+import logging
+import os
+
+from emulators.errors import InputError
+
+os.environ["KERAS_BACKEND"] = "jax"
+logging.getLogger("bayesflow").addFilter(lambda record: record.levelno > logging.INFO)
+
+import keras  # noqa: E402
+
+if keras.backend.backend() != "jax":
+    raise InputError(
+        f"Keras is already loaded with the {keras.backend.backend()} backend, and imdac needs JAX. "
+        "Set KERAS_BACKEND=jax before importing Keras."
+    )
+
+_root = logging.getLogger()
+_level, _handlers = _root.level, _root.handlers[:]
+
+import bayesflow  # noqa: E402
+
+# BayesFlow configures the root logger when imported, which is for the user's program to do.
+_root.setLevel(_level)
+_root.handlers[:] = _handlers
+
+__all__ = ["bayesflow", "keras"]

@@ -1,0 +1,31 @@
+"""The exceptions and the warning category that users see."""
+
+from collections.abc import Iterable
+from numbers import Integral
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and, where there is one, the remedy."""
+
+
+class TrainingError(RuntimeError):
+    """Training could not go on. The message names the cause and where the best weights are."""
+
+
+class FitWarning(UserWarning):
+    """A reason to read a result with care."""
+
+
+def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a value that is not among the choices, and list them."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"Unknown {what} {value!r}. Choose from: {', '.join(choices)}.")
+
+
+def require_count(what: str, value: object, low: int, high: int | None = None) -> int:
+    """Return the value as an int, if it is a whole number within the limits."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= (high or int(value)):
+        return int(value)
+    limits = f"from {low:,} to {high:,}" if high else f"of at least {low:,}"
+    raise InputError(f"{what} must be a whole number {limits}, not {value!r}.")

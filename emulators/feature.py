@@ -1,0 +1,61 @@
+"""A feature: one number that the user wants to know, as a function of the working coordinates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from emulators.arrays import Array
+
+Function = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Feature:
+    """A reported parameter, or any smooth function of the parameters.
+
+    The feature is ranked on its working scale, `numerator(theta) / denominator(theta)`, and is reported as the
+    exponential of that if `log` is set.
+
+    Attributes
+    ----------
+    numerator
+        A function from (..., p) to (...), or the weights (p,) of a linear one.
+    denominator
+        For a feature with a pole. Ranking `numerator - value * denominator` stays smooth across it (Fieller).
+    bounds
+        The range on the working scale.
+    coordinate
+        Its index, if the feature is itself a working coordinate.
+    units
+        Log scales of the data at which to calibrate, for a feature that does not follow a change of units.
+    jump
+        A parameter and a value of it at which the feature is discontinuous, so that it can be anything near there.
+    identified
+        False if the data carry no information on it.
+    """
+
+    name: str
+    numerator: Function | Array
+    denominator: Function | None = None
+    log: bool = False
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    coordinate: int | None = None
+    units: tuple[float, ...] = (0.0,)
+    jump: tuple[str, float] | None = None
+    identified: bool = True
+
+    def working(self, theta: Array) -> Array:
+        """Evaluate on the working scale: (..., p) to (...)."""
+        top = self.numerator(theta) if callable(self.numerator) else theta @ self.numerator
+        return top if self.denominator is None else top / self.denominator(theta)
+
+    def report(self, working: Array) -> Array:
+        """Map working values to the reported scale."""
+        with np.errstate(over="ignore"):
+            return np.exp(working) if self.log else working
+
+    def unreport(self, values: Array) -> Array:
+        """Map reported values to the working scale; impossible ones become -inf."""
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(values, 0)) if self.log else values

@@ -1,0 +1,25 @@
+"""The built-in models, by name."""
+
+import inspect
+from typing import Any
+
+from emulators.errors import InputError, require_choice
+from emulators.model import Model
+from emulators.models.exponential import Exponential
+from emulators.models.g_and_k import GAndK
+from emulators.models.gaussian import Gaussian
+from emulators.models.spline_g_and_k import SplineGAndK
+from emulators.models.stable import Stable
+
+MODELS: dict[str, type[Model]] = {model.name: model for model in (Gaussian, Exponential, GAndK, Stable, SplineGAndK)}
+
+
+def build(name: str, options: dict[str, Any]) -> Model:
+    """Return a built-in model with its options set."""
+    require_choice("model", name, MODELS)
+    known = list(inspect.signature(MODELS[name]).parameters)
+    for option in options:
+        if option not in known:
+            has = f"Its options are: {', '.join(known)}." if known else "It has none."
+            raise InputError(f"The {name} model has no option {option!r}. {has}")
+    return MODELS[name](**options)

@@ -1,0 +1,85 @@
+"""The exponential rate."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import gammainc, gammaincc, lambertw
+
+from emulators.arrays import Array
+from emulators.closed_form import ClosedForm
+from emulators.errors import InputError
+
+
+def _equally_likely(ratio: Array) -> tuple[Array, Array]:
+    """Return the two roots x of x - 1 - log x = ratio - 1 - log(ratio): -W(-ratio exp(-ratio)) on both branches.
+
+    The argument is the paper's -t^(1/n) / n with the power cancelled, so nothing overflows at large n.
+    """
+    deviance = ratio - 1 - np.log(ratio)
+    step = np.sqrt(2 * np.maximum(deviance, 0))
+    roots = []
+    for branch, sign in ((0, -1), (-1, 1)):
+        # W loses half its digits at the branch point, where its series is exact to rounding.
+        near = sign * np.minimum(step, 1e-2)
+        series = 1 + near + near**2 / 3 + near**3 / 36 - near**4 / 270
+        roots.append(np.where(step < 1e-2, series, -lambertw(-np.exp(-1 - np.minimum(deviance, 700)), branch).real))
+    return roots[0], roots[1]
+
+
+class Exponential(ClosedForm):
+    """The rate, ranked on its own scale as in the paper."""
+
+    name = "exponential"
+    description = "waiting times"
+    equivariant = ("rate",)
+
+    @cached_property
+    def bounds(self) -> Array:
+        return np.array([[0.0], [np.inf]])
+
+    def draw(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:
+        return rng.standard_exponential((len(shape), n))
+
+    def simulate(self, rng: np.random.Generator, theta: Array, n: int, covariates: Array | None = None) -> Array:
+        return self.draw(rng, theta, n, covariates) / theta
+
+    def frame(self, theta: Array) -> tuple[Array, Array]:
+        return np.zeros_like(theta), theta
+
+    def standard(self, shape: Array) -> Array:
+        return np.ones((len(shape), 1))
+
+    def _summary(self, size: float, mean: Array) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            return 1 / mean, size * mean[..., None] ** 2
+
+    def summarize(self, blocks: Array, covariates: Array | None = None) -> tuple[Array, Array]:
+        return self._summary(blocks.shape[1], blocks.mean(axis=1, keepdims=True))
+
+    def simulate_blocks(
+        self, rng: np.random.Generator, theta: Array, size: float, covariates: Array | None
+    ) -> tuple[Array, Array]:
+        return self._summary(size, rng.standard_gamma(size, theta.shape) / (size * theta))
+
+    def combiner(self, sizes: Array, estimate: Array, information: Array) -> tuple[Array, Array]:  # type: ignore[override]
+        """Return the full-data maximum likelihood estimate and its variance."""
+        rate = sizes.sum() / (sizes @ (1 / estimate))
+        return rate, rate[..., None] ** 2 / sizes.sum()
+
+    def exact_contour(self, values: Array, size: float, estimate: float) -> Array:
+        low, high = _equally_likely(np.clip(values / estimate, 1e-300, 1e300))
+        return np.where(values > 0, np.minimum(gammainc(size, size * low) + gammaincc(size, size * high), 1), 0)
+
+    def equivalent_size(self, estimate: Array, standard_error: Array) -> Array:
+        return (estimate / standard_error) ** 2
+
+    def quantile(self, probability: float, theta: Array) -> Array:
+        return -np.log1p(-probability) / theta[..., 0]
+
+    def log_density(self, blocks: Array, theta: Array, covariates: Array | None = None) -> Array:
+        return np.log(theta) - theta * blocks
+
+    def check_data(self, values: Array) -> None:
+        if (values < 0).any():
+            raise InputError(f"Exponential data cannot be negative; found {values.min():g}. Choose another model.")

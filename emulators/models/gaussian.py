@@ -1,0 +1,65 @@
+"""The Gaussian mean, with a known standard deviation."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc, ndtri
+
+from emulators.arrays import Array
+from emulators.closed_form import ClosedForm
+from emulators.errors import InputError
+
+
+class Gaussian(ClosedForm):
+    """Mean mu."""
+
+    name = "gaussian"
+    description = "normal data with a known standard deviation, sd"
+    equivariant = ("mu",)
+
+    def __init__(self, sd: float | None = None) -> None:
+        self._assumed = sd is None
+        if sd is not None and not (isinstance(sd, Real) and 1e-100 < sd < 1e100):
+            raise InputError(f"sd must be a positive number between 1e-100 and 1e100, not {sd!r}.")
+        self.sd = 1.0 if sd is None else float(sd)
+        self.options = {"sd": self.sd}
+
+    def draw(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:
+        return self.sd * rng.standard_normal((len(shape), n))
+
+    def simulate(self, rng: np.random.Generator, theta: Array, n: int, covariates: Array | None = None) -> Array:
+        return theta + self.draw(rng, theta, n, covariates)
+
+    def frame(self, theta: Array) -> tuple[Array, Array]:
+        return theta, np.ones_like(theta)
+
+    def _summary(self, size: float, mean: Array) -> tuple[Array, Array]:
+        return mean, np.full((len(mean), 1, 1), size / self.sd**2)
+
+    def summarize(self, blocks: Array, covariates: Array | None = None) -> tuple[Array, Array]:
+        return self._summary(blocks.shape[1], blocks.mean(axis=1, keepdims=True))
+
+    def simulate_blocks(
+        self, rng: np.random.Generator, theta: Array, size: float, covariates: Array | None
+    ) -> tuple[Array, Array]:
+        return self._summary(size, rng.normal(theta, self.sd / np.sqrt(size)))
+
+    def combiner(self, sizes: Array, estimate: Array, information: Array) -> tuple[Array, Array]:  # type: ignore[override]
+        """Return the full-data mean and its variance."""
+        return sizes / sizes.sum() @ estimate, 1 / information.sum(axis=1)
+
+    def exact_contour(self, values: Array, size: float, estimate: float) -> Array:
+        return chdtrc(1, size * ((values - estimate) / self.sd) ** 2)
+
+    def equivalent_size(self, estimate: Array, standard_error: Array) -> Array:
+        return (self.sd / standard_error) ** 2
+
+    def quantile(self, probability: float, theta: Array) -> Array:
+        return theta[..., 0] + self.sd * ndtri(probability)
+
+    def log_density(self, blocks: Array, theta: Array, covariates: Array | None = None) -> Array:
+        return -0.5 * ((blocks - theta) / self.sd) ** 2 - np.log(self.sd * np.sqrt(2 * np.pi))
+
+    def notes(self, theta: Array) -> list[str]:
+        return ["No sd was given, so the standard deviation is taken to be 1. Set sd= (--sd)."] * self._assumed

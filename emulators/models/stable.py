@@ -1,0 +1,125 @@
+"""Levy's alpha-stable family, with alpha given or estimated.
+
+Working coordinates are S0, which is continuous in alpha and is a location-scale family. S1, the paper's and
+SciPy's parameterisation, differs from it in the location alone.
+"""
+
+from dataclasses import replace
+from functools import cache, cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from emulators.arrays import Array, namespace
+from emulators.errors import InputError, require_choice
+from emulators.feature import Feature
+from emulators.model import Model
+
+ALPHA_RANGE = (0.6, 2.0)
+
+
+def transform(angle: Array, waiting: Array, alpha: Array, beta: Array) -> Array:
+    """Chambers, Mallows and Stuck's map from a uniform angle and an exponential to a standard S0 variable.
+
+    This is the paper's formula less beta tan(pi alpha / 2), expanded in 1 - alpha so that nothing cancels near
+    alpha = 1. The limit there is the formula for alpha = 1.
+    """
+    xp = namespace(angle)
+    gap = xp.where(xp.abs(1 - alpha) < 1e-9, 1e-9, 1 - alpha)
+    skew = beta / xp.tan(np.pi / 2 * gap)
+    secant = 1 / xp.maximum(xp.cos(angle), 1e-8)
+    tangent = xp.sin(angle) * secant
+    sine, versine = xp.sin(gap * angle), 2 * xp.sin(gap / 2 * angle) ** 2
+    power = gap / alpha * xp.log(xp.maximum(1 - versine + skew * sine, 1e-12) * secant / xp.maximum(waiting, 1e-12))
+    growth = xp.exp(power)
+    half = xp.tanh(power / 2)  # exp(x) - 1 = tanh(x / 2) (exp(x) + 1), exactly and in vector instructions
+    return (tangent * (1 - versine) - sine) * growth + skew * ((tangent * sine - versine) * growth + half * (growth + 1))
+
+
+def location_gap(alpha: Array, beta: Array, log_c: Array) -> Array:
+    """Return the S0 location less the S1 location."""
+    return beta * np.exp(log_c) * np.where(alpha == 1, 2 / np.pi * log_c, np.tan(np.pi / 2 * alpha))
+
+
+@cache
+def _quantile_table(probability: float, alpha: float | None) -> Any:
+    """Interpolate asinh of the standard S0 quantile over beta and, if it is unknown, alpha."""
+    from scipy.interpolate import CubicSpline, RectBivariateSpline
+    from scipy.stats import levy_stable
+
+    def row(value: float) -> Array:
+        return np.arcsinh(levy_stable.ppf(probability, value, betas) - location_gap(value, betas, 0.0))
+
+    betas = -np.cos(np.linspace(0, np.pi, 14))
+    if alpha is not None:
+        return CubicSpline(betas, row(1.0 if abs(alpha - 1) < 0.006 else alpha))  # SciPy rounds such alphas to 1
+    alphas = np.array([0.6, 0.7, 0.8, 0.9, 1.1, 1.25, 1.4, 1.55, 1.7, 1.8, 1.9, 1.96, 2.0])
+    return RectBivariateSpline(betas, alphas, np.array([row(value) for value in alphas]).T).ev
+
+
+class Stable(Model):
+    """Location mu, scale c, skewness beta, and the index alpha unless it is given."""
+
+    name = "stable"
+    description = "power-law tails; alpha in [0.6, 2], given or estimated"
+    equivariant = ("mu", "c")
+    reporting_options = ("parameterization",)
+
+    def __init__(self, alpha: float | None = None, parameterization: str = "S1") -> None:
+        require_choice("parameterization", parameterization, ("S1", "S0"))
+        if alpha is not None and not (isinstance(alpha, Real) and ALPHA_RANGE[0] <= alpha <= ALPHA_RANGE[1]):
+            raise InputError(f"alpha must be a number from 0.6 to 2, not {alpha!r}. Leave it out to estimate it.")
+        self.alpha = None if alpha is None else float(alpha)
+        self.options = {"alpha": self.alpha, "parameterization": parameterization}
+        self.ranges = {"beta": (-1.0, 1.0)}
+        if self.alpha is None:
+            self.ranges["alpha"] = ALPHA_RANGE
+        else:
+            self.conditions, self.condition_values = {"alpha": ALPHA_RANGE}, (self.alpha,)
+
+    def draw(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:
+        shape, size = shape.astype(np.float32), (len(shape), n)
+        angle = (rng.random(size, dtype=np.float32) - 0.5) * np.pi
+        return transform(angle, rng.standard_exponential(size, dtype=np.float32), shape[:, 1:], shape[:, :1])
+
+    def _gap(self, theta: Array) -> Array:
+        return location_gap(theta[..., 3] if self.alpha is None else self.alpha, theta[..., 2], theta[..., 1])
+
+    def _location(self, theta: Array) -> Array:
+        return theta[..., 0] - self._gap(theta)
+
+    @staticmethod
+    def _cosine(theta: Array) -> Array:
+        return np.cos(np.pi / 2 * theta[..., 3])
+
+    def _location_times_cosine(self, theta: Array) -> Array:
+        skew = theta[..., 2] * np.exp(theta[..., 1]) * np.sin(np.pi / 2 * theta[..., 3])
+        return theta[..., 0] * self._cosine(theta) - skew
+
+    @cached_property
+    def features(self) -> dict[str, Feature]:
+        features = self.coordinate_features()
+        if self.alpha == 2:
+            features["beta"] = replace(features["beta"], identified=False)
+        elif self.options["parameterization"] == "S1" and self.alpha is None:
+            features["mu"] = Feature("mu", self._location_times_cosine, self._cosine, jump=("alpha", 1.0))
+        elif self.options["parameterization"] == "S1":
+            units = (-40.0, -4.0, -1.5, 0.0, 1.5, 4.0, 40.0) if self.alpha == 1 else (0.0,)
+            features["mu"] = Feature("mu", self._location, units=units)
+        return features
+
+    def from_features(self, values: Array) -> Array:
+        theta = values.copy()
+        if self.options["parameterization"] == "S1":
+            theta[..., 0] += self._gap(values)
+        return theta
+
+    def quantile(self, probability: float, theta: Array) -> Array:
+        standard = _quantile_table(probability, self.alpha)(*np.moveaxis(theta[..., 2:], -1, 0))
+        return theta[..., 0] + np.exp(theta[..., 1]) * np.sinh(standard)
+
+    def notes(self, theta: Array) -> list[str]:
+        if self.alpha == 2:
+            return ["At alpha = 2 the law is Gaussian and beta is not identified: its interval is the whole range."]
+        return []
