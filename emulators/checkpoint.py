@@ -96,7 +96,7 @@ def read_manifest(folder: PathLike) -> dict[str, Any]:
     """Read a checkpoint's manifest."""
     if not (Path(folder) / MANIFEST).is_file():
         raise InputError(f"{folder} is not a checkpoint: it has no {MANIFEST}. Give the folder that training wrote.")
-    return parse_versioned(Path(folder) / MANIFEST, FORMAT, VERSION)
+    return parse_versioned(Path(folder) / MANIFEST, {FORMAT: VERSION})
 
 
 def load(folder: PathLike, simulator: Model | None = None, options: dict[str, Any] | None = None) -> Emulator:
@@ -141,7 +141,9 @@ def with_options(emulator: Emulator, options: dict[str, Any]) -> Emulator:
         model = models.build(emulator.model.name, emulator.model.options | options)
         if serves(emulator.manifest["model"], model):
             return Emulator(model, emulator.weights, emulator.manifest)
-    raise InputError(f"This checkpoint was not trained for the options {options}. Leave them out, or train one that is.")
+    raise InputError(
+        f"This checkpoint was not trained for the options {options}. Leave them out, or train one that is."
+    )
 
 
 def _require_same_model(model: Model, manifest: dict[str, Any], folder: PathLike) -> None:

@@ -13,6 +13,7 @@ class ClosedForm(Model, Summarizer):
     location_scale = False
     ranges = {}  # noqa: RUF012
     block_sizes = (1, 10**6)
+    sufficient = True
     thread_safe = True
 
     @property

@@ -40,7 +40,9 @@ class CombinerBatches:
             theta, conditions, estimate, information = self._summaries(rng, sizes, rows * steps // (LAYOUTS * REUSES))
             for _ in range(REUSES):
                 kept = rng.permutation(most)[: rng.integers(least, most + 1)]
-                pooling = combiner.describe(self.model, sizes[kept], estimate[:, kept], information[:, kept], conditions)
+                pooling = combiner.describe(
+                    self.model, sizes[kept], estimate[:, kept], information[:, kept], conditions
+                )
                 target = np.linalg.solve(pooling.root, (theta - pooling.base)[..., None])[..., 0]
                 blocks = np.pad(pooling.blocks, ((0, 0), (0, most - len(kept)), (0, 0)))
                 share = np.pad(pooling.share, ((0, 0), (0, most - len(kept))))

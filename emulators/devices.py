@@ -24,7 +24,10 @@ class Devices:
                 f"There is no device {request!r} here; JAX sees {present}. A GPU needs its driver and the gpu extra."
             ) from error
         mesh = Mesh(np.array(self.all), ("batch",))
-        self.sharded, self.replicated = NamedSharding(mesh, PartitionSpec("batch")), NamedSharding(mesh, PartitionSpec())
+        self.sharded, self.replicated = (
+            NamedSharding(mesh, PartitionSpec("batch")),
+            NamedSharding(mesh, PartitionSpec()),
+        )
 
     @property
     def simulate_there(self) -> bool:

@@ -132,7 +132,9 @@ class Emulator(Summarizer):
         except (TypeError, ValueError) as error:
             raise InputError(f"The block must be numeric: {error}") from error
         if values.ndim == 0 or values.shape[1:] != self.model.observation_shape or not np.isfinite(values).all():
-            raise InputError(f"Expected one block of finite observations, each of shape {self.model.observation_shape}.")
+            raise InputError(
+                f"Expected one block of finite observations, each of shape {self.model.observation_shape}."
+            )
         require_count("The block's size", len(values), *self.block_sizes)
         if self.model.covariates is None and not self.model.needs_time:
             return values[None], None

@@ -25,7 +25,11 @@ def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
 
 def require_count(what: str, value: object, low: int, high: int | None = None) -> int:
     """Return the value as an int, if it is a whole number within the limits."""
-    if isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= (high or int(value)):
+    if (
+        isinstance(value, Integral)
+        and not isinstance(value, bool)
+        and low <= int(value) <= (int(value) if high is None else high)
+    ):
         return int(value)
-    limits = f"from {low:,} to {high:,}" if high else f"of at least {low:,}"
+    limits = f"from {low:,} to {high:,}" if high is not None else f"of at least {low:,}"
     raise InputError(f"{what} must be a whole number {limits}, not {value!r}.")

@@ -31,6 +31,8 @@ class Feature:
         Log scales of the data at which to calibrate, for a feature that does not follow a change of units.
     jump
         A parameter and a value of it at which the feature is discontinuous, so that it can be anything near there.
+    remedy
+        What to tell a user whose interval is unbounded.
     identified
         False if the data carry no information on it.
     """
@@ -43,6 +45,7 @@ class Feature:
     coordinate: int | None = None
     units: tuple[float, ...] = (0.0,)
     jump: tuple[str, float] | None = None
+    remedy: str = ""
     identified: bool = True
 
     def working(self, theta: Array) -> Array:

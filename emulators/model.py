@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from emulators.arrays import Array
-from emulators.encoding import Encoded, encode
+from emulators.encoding import Encoded, centre_and_scale, encode
 from emulators.errors import InputError, require_choice
 from emulators.feature import Feature
 
@@ -72,6 +72,15 @@ class Model(ABC):
             offset[..., :2] = theta[..., :2]
             factor[..., 0] = np.exp(theta[..., 1])
         return offset, factor
+
+    def standardize(self, blocks: Array) -> tuple[Array, Array]:
+        """Return blocks (m, n, ...) in units of their own, and a theta (m, p) whose `frame` leads back."""
+        placement = np.zeros((len(blocks), self.n_parameters))
+        if not self.location_scale:
+            return blocks, placement
+        centre, scale = centre_and_scale(np.sort(blocks.reshape(len(blocks), -1).astype(float)))
+        placement[:, :2] = np.hstack([centre, np.log(scale)])
+        return ((blocks.T - centre[:, 0]) / scale[:, 0]).T, placement
 
     def standard(self, shape: Array) -> Array:
         """Return theta (m, p) in standard units for shape coordinates (m, d)."""

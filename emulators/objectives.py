@@ -66,7 +66,9 @@ def emulator_objective(model: Model, recipe: Recipe, fixed: Weights, devices: De
     def loss(weights: Weights, batch: Any) -> tuple[Array, Array]:
         summary = in_order(network.group(weights, "summary"))
         (outputs, conditions), _ = deep_set.stateless_call(summary, [], batch["groups"])
-        residual, log_determinant, head = _gaussian_score(jnp.concatenate(batch["targets"]), *network.moments(outputs, p))
+        residual, log_determinant, head = _gaussian_score(
+            jnp.concatenate(batch["targets"]), *network.moments(outputs, p)
+        )
         # The flow is the dearer head and has less to learn, so it sees a share of the batch.
         variable = jax.lax.stop_gradient(jnp.hstack([residual, batch["noise"]])[::stride, : max(2, p)])
         (_, log_density), _ = flow.stateless_call(
@@ -79,7 +81,9 @@ def emulator_objective(model: Model, recipe: Recipe, fixed: Weights, devices: De
         return head.mean() - 0.25 * log_density.mean(), -(log_density + log_determinant[::stride]).mean()
 
     weights = _prefixed("summary", initial) | _prefixed("flow", numbered(flow.trainable_variables))
-    return Objective(weights, _prefixed("flow_fixed", permutations) | _prefixed("fixed", fixed), batches, held_out, loss)
+    return Objective(
+        weights, _prefixed("flow_fixed", permutations) | _prefixed("fixed", fixed), batches, held_out, loss
+    )
 
 
 def _seeded_flow(p: int, recipe: Recipe) -> Any:

@@ -34,7 +34,9 @@ class RunState:
 
     def save(self, folder: Path) -> None:
         """Write the state as one safetensors file."""
-        arrays = {f"{part}/{name}": np.array(a, order="C") for part in _PARTS for name, a in getattr(self, part).items()}
+        arrays = {
+            f"{part}/{name}": np.array(a, order="C") for part in _PARTS for name, a in getattr(self, part).items()
+        }
         header = {"version": VERSION} | {name: value for name, value in vars(self).items() if name not in _PARTS}
         arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
         write_atomically(folder / FILE, safetensors.numpy.save(arrays))

@@ -50,10 +50,14 @@ class Summarizer(ABC):
         Changes whenever the function does.
     block_sizes
         The least and the largest block size served.
+    automatic_size
+        The block size to aim for, if it is less than the largest.
     effort
         Scales default simulation budgets; below 1 for a slow summariser.
     combiner
         A bias-removing combiner, if the summariser brings one.
+    sufficient
+        Whether summaries are sufficient statistics, drawn directly at a cost that does not grow with the block.
     persistent
         Whether `identity` can be trusted in another process.
     """
@@ -61,8 +65,10 @@ class Summarizer(ABC):
     model: Model
     identity: str
     block_sizes: tuple[int, int]
+    automatic_size = 10**6
     effort = 1.0
     combiner: Combiner | None = None
+    sufficient = False
     persistent = True
     thread_safe = False
 

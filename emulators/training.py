@@ -33,7 +33,7 @@ Report = Callable[[dict[str, Any]], None]
 
 
 class Run:
-    """One training run. `spent` is the part of a budget in minutes that the caller keeps for itself, in seconds."""
+    """One training run. `reserved` is the part of a budget in minutes that the caller keeps for itself, in seconds."""
 
     def __init__(
         self,
@@ -45,9 +45,9 @@ class Run:
         overwrite: bool = False,
         device: str | None = None,
         report: Report = lambda entry: None,
-        spent: float = 0.0,
+        reserved: float = 0.0,
     ) -> None:
-        self.model, self.recipe, self.report, self.spent = model, recipe, report, spent
+        self.model, self.recipe, self.report, self.reserved = model, recipe, report, reserved
         self.devices = Devices(device)
         self.folder = None if output is None else Path(output)
         self.state = self._open(resume, overwrite)
@@ -119,7 +119,7 @@ class Run:
             return self.state.step / steps
         assert self.recipe.minutes is not None
         share = EMULATOR_SHARE if self.state.stage == 0 and self.recipe.combiner_steps != 0 else 1
-        left = (60 * self.recipe.minutes - self.spent) * share - self._seconds()
+        left = (60 * self.recipe.minutes - self.reserved) * share - self._seconds()
         return 1.0 if left <= 0 else 1 - (1 - self.state.progress) * left / (left + seconds)
 
     def _descend(self, objective: objectives.Objective) -> None:

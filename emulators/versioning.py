@@ -10,8 +10,9 @@ from emulators.errors import InputError
 MAX_BYTES = 2**31
 
 
-def parse_versioned(path: PathLike, name: str, version: int) -> dict[str, Any]:
-    """Return the file's object, if it is of this format and no newer than this version."""
+def parse_versioned(path: PathLike, versions: dict[str, int]) -> dict[str, Any]:
+    """Return the file's object, if it is of one of these formats and no newer than that format's version."""
+    name = " or ".join(versions)
     try:
         if Path(path).stat().st_size > MAX_BYTES:
             raise InputError(f"{path} is over 2 GiB, the limit for an {name} file.")
@@ -22,12 +23,12 @@ def parse_versioned(path: PathLike, name: str, version: int) -> dict[str, Any]:
         record = json.loads(content)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is damaged, or is not an {name} file: it is not valid JSON.") from error
-    if not isinstance(record, dict) or record.get("format") != name:
+    if not isinstance(record, dict) or str(record.get("format")) not in versions:
         found = f"; it is an {record['format']} file" if isinstance(record, dict) and "format" in record else ""
         raise InputError(f"{path} is not an {name} file{found}.")
     if not isinstance(record.get("version"), int) or record["version"] < 1:
         raise InputError(f"{path} is damaged: it has no format version.")
-    if record["version"] > version:
+    if record["version"] > (version := versions[record["format"]]):
         raise InputError(
             f"{path} has format version {record['version']}, newer than the {version} that this imdac reads. "
             "Upgrade imdac."

@@ -50,6 +50,10 @@ class Exponential(ClosedForm):
     def standard(self, shape: Array) -> Array:
         return np.ones((len(shape), 1))
 
+    def standardize(self, blocks: Array) -> tuple[Array, Array]:
+        mean = blocks.mean(axis=1, keepdims=True)
+        return blocks / mean, 1 / mean
+
     def _summary(self, size: float, mean: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             return 1 / mean, size * mean[..., None] ** 2

@@ -34,6 +34,10 @@ class Gaussian(ClosedForm):
     def frame(self, theta: Array) -> tuple[Array, Array]:
         return theta, np.ones_like(theta)
 
+    def standardize(self, blocks: Array) -> tuple[Array, Array]:
+        mean = blocks.mean(axis=1, keepdims=True)
+        return blocks - mean, mean
+
     def _summary(self, size: float, mean: Array) -> tuple[Array, Array]:
         return mean, np.full((len(mean), 1, 1), size / self.sd**2)
 

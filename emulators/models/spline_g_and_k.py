@@ -61,7 +61,9 @@ class SplineGAndK(Model):
                 density[start : min(start + rng.integers(1, 20), cells - 1)] = 0
         edges = np.concatenate([[0], np.cumsum(density + 1e-9)])
         total = sum(sizes) * int(rng.choice([1, 2, 4]))
-        position = np.interp(rng.permutation(total)[: sum(sizes)] / (total - 1), edges / edges[-1], np.arange(cells + 1))
+        position = np.interp(
+            rng.permutation(total)[: sum(sizes)] / (total - 1), edges / edges[-1], np.arange(cells + 1)
+        )
         return list(np.split(self.time_covariates(position / cells), np.cumsum(sizes)[:-1]))
 
     def draw(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:

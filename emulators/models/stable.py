@@ -34,7 +34,9 @@ def transform(angle: Array, waiting: Array, alpha: Array, beta: Array) -> Array:
     power = gap / alpha * xp.log(xp.maximum(1 - versine + skew * sine, 1e-12) * secant / xp.maximum(waiting, 1e-12))
     growth = xp.exp(power)
     half = xp.tanh(power / 2)  # exp(x) - 1 = tanh(x / 2) (exp(x) + 1), exactly and in vector instructions
-    return (tangent * (1 - versine) - sine) * growth + skew * ((tangent * sine - versine) * growth + half * (growth + 1))
+    return (tangent * (1 - versine) - sine) * growth + skew * (
+        (tangent * sine - versine) * growth + half * (growth + 1)
+    )
 
 
 def location_gap(alpha: Array, beta: Array, log_c: Array) -> Array:
@@ -103,7 +105,10 @@ class Stable(Model):
         if self.alpha == 2:
             features["beta"] = replace(features["beta"], identified=False)
         elif self.options["parameterization"] == "S1" and self.alpha is None:
-            features["mu"] = Feature("mu", self._location_times_cosine, self._cosine, jump=("alpha", 1.0))
+            remedy = 'The S0 location has no jump: set parameterization="S0" (--parameterization S0).'
+            features["mu"] = Feature(
+                "mu", self._location_times_cosine, self._cosine, jump=("alpha", 1.0), remedy=remedy
+            )
         elif self.options["parameterization"] == "S1":
             units = (-40.0, -4.0, -1.5, 0.0, 1.5, 4.0, 40.0) if self.alpha == 1 else (0.0,)
             features["mu"] = Feature("mu", self._location, units=units)

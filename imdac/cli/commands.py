@@ -1,0 +1,181 @@
+"""The subcommands' signatures. Each hands its arguments, by name, to the function of the same name in `actions`."""
+
+from importlib import import_module
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Annotated, Any
+
+import typer
+
+from imdac import __version__
+from imdac.cli import options as o
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
+
+
+def _run(name: str, arguments: dict[str, Any]) -> None:
+    getattr(import_module("imdac.cli.actions"), name)(SimpleNamespace(**arguments))
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"imdac {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def imdac(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version.")] = False,
+) -> None:
+    """Valid intervals for models that are easy to simulate and hard to fit. Start with `imdac demo`."""
+
+
+@app.command()
+def demo(plot: o.Plot = Path("imdac-demo.png")) -> None:
+    """Fit real data that ship with imdac, and write a plot."""
+    _run("demo", locals())
+
+
+@app.command()
+def fit(
+    files: o.Files,
+    model: o.Model,
+    column: o.Column = None,
+    time: o.Time = None,
+    log_returns: o.LogReturns = False,
+    daily: o.Daily = None,
+    level: o.Level = 0.95,
+    json: o.Json = False,
+    plot: o.Plot = None,
+    report: o.Report = None,
+    save: o.Save = None,
+    alpha: o.Alpha = None,
+    parameterization: o.Parameterization = None,
+    sd: o.Sd = None,
+    checkpoint: o.Checkpoint = None,
+    covariate: o.Covariate = None,
+    where: o.Where = None,
+    missing: o.Missing = None,
+    keep_codes: o.KeepCodes = False,
+    date_order: o.DateOrder = None,
+    delimiter: o.Delimiter = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+    blocks: o.Blocks = None,
+    shuffle: o.Shuffle = True,
+    seed: o.Seed = None,
+    summaries: o.Summaries = "moments",
+    ranking: o.Ranking = "debiased",
+    calibration: o.Calibration = "supremum",
+    simulations: o.Simulations = None,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Fit a model to a column of a file."""
+    _run("fit", locals())
+
+
+@app.command()
+def summarize(
+    files: o.Files,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The JSON file to write.")],
+    model: o.Model = "g-and-k",
+    name: Annotated[str, typer.Option(help="The site's name; the output's by default.")] = "",
+    column: o.Column = None,
+    time: o.Time = None,
+    log_returns: o.LogReturns = False,
+    daily: o.Daily = None,
+    alpha: o.Alpha = None,
+    parameterization: o.Parameterization = None,
+    sd: o.Sd = None,
+    checkpoint: o.Checkpoint = None,
+    where: o.Where = None,
+    missing: o.Missing = None,
+    keep_codes: o.KeepCodes = False,
+    date_order: o.DateOrder = None,
+    delimiter: o.Delimiter = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+    blocks: o.Blocks = None,
+    shuffle: o.Shuffle = True,
+    seed: o.Seed = None,
+    summaries: o.Summaries = "moments",
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Reduce one site's data to summaries that hold no observation."""
+    _run("summarize", locals())
+
+
+@app.command()
+def combine(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Files from `imdac summarize`.")],
+    level: o.Level = 0.95,
+    json: o.Json = False,
+    plot: o.Plot = None,
+    forest: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the forest plot.")] = None,
+    report: o.Report = None,
+    save: o.Save = None,
+    model: o.OptionalModel = None,
+    checkpoint: o.Checkpoint = None,
+    seed: o.Seed = None,
+    ranking: o.Ranking = "debiased",
+    calibration: o.Calibration = "supremum",
+    simulations: o.Simulations = None,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Fit from sites' summaries, and test that the sites agree."""
+    _run("combine", locals())
+
+
+@app.command()
+def coverage(
+    model: o.Model,
+    at: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE,...", help="True values. Repeatable.")] = None,
+    points: Annotated[int, typer.Option(help="Without --at, how many values to spread over the ranges.")] = 30,
+    blocks: o.Blocks = None,
+    n: Annotated[int | None, typer.Option("--n", help="The number of observations; 200 by default.")] = None,
+    level: Annotated[
+        list[float] | None, typer.Option(help="Repeatable; 0.5, 0.8, 0.9, 0.95 and 0.99 by default.")
+    ] = None,
+    replicates: Annotated[int, typer.Option(help="Data sets at each value.")] = 1000,
+    json: o.Json = False,
+    plot: o.Plot = None,
+    map_: Annotated[Path | None, typer.Option("--map", metavar="FILE", help="Write the map of coverage.")] = None,
+    alpha: o.Alpha = None,
+    parameterization: o.Parameterization = None,
+    sd: o.Sd = None,
+    checkpoint: o.Checkpoint = None,
+    seed: o.Seed = None,
+    summaries: o.Summaries = "moments",
+    ranking: o.Ranking = "debiased",
+    calibration: o.Calibration = "supremum",
+    simulations: o.Simulations = None,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Measure coverage and length by simulation."""
+    _run("coverage", locals())
+
+
+@app.command()
+def train(
+    recipe: Annotated[Path | None, typer.Argument(help="A TOML file of settings.")] = None,
+    model: o.OptionalModel = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FOLDER", help="By default, runs/NAME.")
+    ] = None,
+    minutes: Annotated[float | None, typer.Option(help="The budget; 5 by default.")] = None,
+    steps: Annotated[int | None, typer.Option(help="A budget in steps, which is reproducible.")] = None,
+    seed: o.Seed = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Continue an unfinished run.")] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace what the folder holds.")] = False,
+    device: Annotated[str | None, typer.Option(help="cpu, gpu, or one of several such as gpu:1.")] = None,
+) -> None:
+    """Train an emulator for a built-in model or your own."""
+    _run("train", locals())
+
+
+@app.command()
+def models() -> None:
+    """List the built-in models, their parameters and ranges."""
+    _run("models", {})

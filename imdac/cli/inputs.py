@@ -1,0 +1,139 @@
+"""Turning command-line text into the arguments of the Python functions."""
+
+import importlib.util
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+from emulators.errors import InputError
+from emulators.simulator import Simulator
+from imdac import catalog
+from imdac.engine import parallel
+from imdac.observations import Observations
+from imdac.progress import engine_progress
+from imdac.reading.columns import read
+from imdac.reading.sources import optional
+
+CONNECT_SECONDS = 10
+
+
+def picked(arguments: SimpleNamespace, *names: str) -> dict[str, Any]:
+    """Return those of the named arguments that the command has and that were given."""
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+def simulator(text: str | None) -> Any:
+    """Return the Simulator that `file.py:name` names; any other text is returned as it is."""
+    if text is None or not (match := re.fullmatch(r"(.+\.py)(?::(\w+))?", text)):
+        return text
+    path, name = Path(match[1]), match[2]
+    spec = importlib.util.spec_from_file_location(f"imdac_model_{path.stem}", path)
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise InputError(f"No such file: {path}")
+    module = importlib.util.module_from_spec(spec)
+    sys.path.append(str(path.resolve().parent))
+    sys.modules[spec.name] = module  # only while it runs: unregistered, its functions travel to Dask workers by value
+    try:
+        with redirect_stdout(sys.stderr):
+            spec.loader.exec_module(module)
+    except Exception as error:
+        raise InputError(f"{path} failed while loading: {type(error).__name__}: {error}") from error
+    finally:
+        del sys.modules[spec.name]
+    found = {key: value for key, value in vars(module).items() if isinstance(value, Simulator)}
+    if name not in found:
+        raise InputError(f"Name an imdac.Simulator, as {path}:NAME. That file has: {', '.join(found) or 'none'}.")
+    return found[name]
+
+
+def model(arguments: SimpleNamespace) -> Any:
+    """Return the `model=` that --model and --checkpoint describe."""
+    named = simulator(arguments.model)
+    if arguments.checkpoint is None:
+        return named
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        emulator = catalog.load_emulator(arguments.checkpoint, named if isinstance(named, Simulator) else None)
+    for warning in caught:
+        print(f"Warning: {warning.message}", file=sys.stderr)
+    if isinstance(named, str) and named != emulator.model.name:
+        raise InputError(f"The checkpoint {arguments.checkpoint} is for {emulator.model.name}, not {named}.")
+    return emulator
+
+
+def blocks(text: str | None) -> int | list[int] | None:
+    """Read a count (4), sizes (23,61,140) or both (4x50)."""
+    if text is None:
+        return None
+    if not re.fullmatch(r"\d{1,7}x\d{1,9}|\d{1,9}(,\d{1,9})*", text := text.replace(" ", "")):
+        raise InputError(f"--blocks must be a count (4), sizes (23,61,140) or both (4x50), not {text!r}.")
+    numbers = [int(part) for part in re.split("[x,]", text)]
+    return numbers[1:] * numbers[0] if "x" in text else numbers if "," in text else numbers[0]
+
+
+def pairs(flag: str, texts: list[str]) -> dict[str, str]:
+    """Read NAME=VALUE pairs."""
+    found: dict[str, str] = {}
+    for text in texts:
+        name, equals, value = text.partition("=")
+        if not equals or name.strip() in found:
+            raise InputError(f"{flag} takes NAME=VALUE, with each name once; got {text!r}.")
+        found[name.strip()] = value.strip()
+    return found
+
+
+def observations(arguments: SimpleNamespace) -> Observations:
+    """Read the data that the arguments describe."""
+    names = (
+        "time",
+        "log_returns",
+        "daily",
+        "missing",
+        "keep_codes",
+        "date_order",
+        "delimiter",
+        "decimal",
+        "encoding",
+        "sheet",
+    )
+    where, covariates = pairs("--where", arguments.where or []), getattr(arguments, "covariate", None) or ()
+    return read(arguments.files, arguments.column, where=where, covariates=covariates, **picked(arguments, *names))
+
+
+def check_outputs(arguments: SimpleNamespace) -> None:
+    """Refuse, before any work, an output that cannot be written or that would replace an input or another output."""
+    taken = {os.path.realpath(path) for path in getattr(arguments, "files", [])}
+    for name, path in picked(arguments, "plot", "forest", "map_", "report", "save", "output").items():
+        if os.path.realpath(path) in taken:
+            raise InputError(f"{path} would be overwritten, and is an input or another output. Choose another path.")
+        taken.add(os.path.realpath(path))
+        if not path.parent.is_dir():
+            raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
+        if name in ("plot", "forest", "map_"):
+            os.environ.setdefault("MPLBACKEND", "agg")
+            from imdac.plots.figures import image_format
+
+            image_format(path)
+
+
+@contextmanager
+def working(arguments: SimpleNamespace) -> Iterator[None]:
+    """Check the outputs, show progress, and connect to the scheduler if one is named."""
+    check_outputs(arguments)
+    with ExitStack() as stack:
+        if address := getattr(arguments, "scheduler", None):
+            distributed = optional("distributed", "dask")
+            try:
+                client = stack.enter_context(distributed.Client(address, timeout=CONNECT_SECONDS))
+                client.wait_for_workers(1, timeout=3 * CONNECT_SECONDS)
+            except (OSError, ValueError, distributed.exceptions.WorkerStartTimeoutError) as error:
+                raise InputError(f"No Dask scheduler with a worker answers at {address}: {error}") from error
+            stack.enter_context(parallel.using(client))
+        stack.enter_context(engine_progress())
+        yield

@@ -1,0 +1,64 @@
+"""The command line's options, each declared once."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Files = Annotated[
+    list[str],
+    Argument(
+        metavar="FILE...",
+        help="CSV, TSV, Excel or Parquet; - for standard input; several files or a folder for partitions.",
+    ),
+]
+Model = Annotated[
+    str, Option(metavar="NAME", help="A name from `imdac models`, a checkpoint's folder, or file.py:name.")
+]
+OptionalModel = Annotated[
+    str | None,
+    Option("--model", metavar="NAME", help="A built-in model's name, or file.py:name for your own Simulator."),
+]
+Checkpoint = Annotated[Path | None, Option(metavar="FOLDER", help="A checkpoint that you trained for the model.")]
+Alpha = Annotated[float | None, Option(help="stable: the index, from 0.6 to 2. Estimated if left out.")]
+Parameterization = Annotated[
+    str | None, Option(metavar="S1|S0", help="stable: the location's convention; S1 by default.")
+]
+Sd = Annotated[float | None, Option(help="gaussian: the known standard deviation.")]
+
+Column = Annotated[
+    list[str] | None, Option(metavar="NAME", help="The column, by name or position ('#3'). Repeat for vector data.")
+]
+Time = Annotated[str | None, Option(metavar="NAME", help="The column of dates or times.")]
+LogReturns = Annotated[bool, Option("--log-returns", help="Fit the log returns of prices, in time order.")]
+Daily = Annotated[str | None, Option(metavar="median|mean", help="Reduce each day's rows to one value.")]
+Where = Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="Keep only matching rows. Repeatable.")]
+Missing = Annotated[list[str] | None, Option(metavar="TEXT", help="Another spelling or code for missing. Repeatable.")]
+KeepCodes = Annotated[bool, Option("--keep-codes", help="Fit values such as -999 as data.")]
+Covariate = Annotated[
+    list[str] | None, Option(metavar="NAME", help="A column of covariates, for your own model. Repeatable.")
+]
+DateOrder = Annotated[str | None, Option(metavar="dmy|mdy|ymd", help="For dates that could be read either way.")]
+Delimiter = Annotated[str | None, Option(metavar="CHAR", help="The cell separator; detected by default.")]
+Decimal = Annotated[str | None, Option(metavar=".|,", help="The decimal mark; detected by default.")]
+Encoding = Annotated[str | None, Option(metavar="NAME", help="The text encoding; detected by default.")]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")]
+
+Blocks = Annotated[
+    str | None, Option(metavar="B", help="A count (4), sizes (23,61,140) or both (4x50). Automatic by default.")
+]
+Shuffle = Annotated[bool, Option(help="Shuffle rows before splitting them into blocks.")]
+Level = Annotated[float, Option(help="The confidence level.")]
+Seed = Annotated[int | None, Option(help="The random seed; a fixed one by default.")]
+Summaries = Annotated[str, Option(metavar="moments|draws|mle", help="How a block is reduced.")]
+Ranking = Annotated[str, Option(metavar="NAME", help="debiased, weighted or paper.")]
+Calibration = Annotated[
+    str, Option(metavar="NAME", help="supremum; or, approximate: anchor, anchors, fresh, importance.")
+]
+Simulations = Annotated[int | None, Option(help="Data sets simulated at each anchor or design point.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to spread the work over.")]
+
+Json = Annotated[bool, Option("--json", help="Print one JSON object; everything else goes to standard error.")]
+Plot = Annotated[Path | None, Option(metavar="FILE", help="Write the plot (png, svg or pdf).")]
+Report = Annotated[Path | None, Option(metavar="FILE.html", help="Write a self-contained report.")]
+Save = Annotated[Path | None, Option(metavar="FILE", help="Save the fit, for imdac.load.")]

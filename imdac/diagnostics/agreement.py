@@ -1,0 +1,71 @@
+"""Whether blocks, and sites, agree on theta: Cochran's Q, calibrated by simulation."""
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.summarizer import Layout, Summarizer
+from imdac.diagnostics.check import Check, monte_carlo_pvalue
+from imdac.engine.parallel import stream
+from imdac.engine.ranking import invert, weighted_mean
+from imdac.summaries import Summaries
+
+BLOCK_LEVEL, SITE_LEVEL = 0.005, 0.01
+REPLICATES = 999
+RESAMPLED = 32
+"""A site's sum over more blocks of one size than this is drawn from its Gaussian limit."""
+
+
+def _heterogeneity(estimate: Array, information: Array) -> Array:
+    """Return Q (r,) for estimates (r, groups, p) and their information (r, groups, p, p)."""
+    gaps = estimate - weighted_mean(None, estimate, information)[0][:, None]
+    return np.einsum("rbi,rbij,rbj->r", gaps, information, gaps)
+
+
+def check_blocks(layout: Layout, estimate: Array, information: Array) -> list[Check]:
+    """Rank the observed data set's Q (row 0) among simulated ones."""
+    if len(layout) < 2:
+        return []
+    pvalue = monte_carlo_pvalue(_heterogeneity(estimate, information))
+    warning = (
+        f"The blocks disagree more than chance allows (p = {pvalue:.3g}). Look for outliers or for groups with "
+        "different parameters, and fit such groups apart."
+    )
+    return [Check("blocks agree", pvalue, warning if pvalue <= BLOCK_LEVEL else None)]
+
+
+def check_sites(summarizer: Summarizer, sites: list[Summaries], theta: Array, seed: int) -> list[Check]:
+    """Test that the sites share one theta, comparing their mean estimates less each block size's bias."""
+    if len(sites) < 2:
+        return []
+    model, rng = summarizer.model, stream(seed, "agreement")
+    theta = np.clip(theta, *model.bounds)
+    (offset, factor), standard = model.frame(theta), model.standard(theta[None, model.n_equivariant :])
+    blocks = [(site.sizes, site.estimates) for site in sites]
+    if summarizer.sufficient and summarizer.combiner is not None:
+        wholes = [summarizer.combiner(s.sizes, s.estimates[None], s.information[None])[0] for s in sites]
+        blocks = [(site.sizes.sum(keepdims=True), whole) for site, whole in zip(sites, wholes)]
+
+    p = len(theta)
+    means, covariances = np.zeros((1 + REPLICATES, len(sites), p)), np.zeros((len(sites), p, p))
+    for size, total in zip(*np.unique(np.concatenate([sizes for sizes, _ in blocks]), return_counts=True)):
+        pool = summarizer.simulate_blocks(rng, np.repeat(standard, max(2000, 2 * total), axis=0), size, None)[0]
+        pool = pool[np.isfinite(pool).all(axis=1)]
+        bias, covariance = pool.mean(axis=0), np.atleast_2d(np.cov(pool.T))
+        pool_error = rng.multivariate_normal(np.zeros(p), covariance / len(pool), REPLICATES)
+        for index, (sizes, estimates) in enumerate(blocks):
+            if not (count := int((sizes == size).sum())):
+                continue
+            if count <= RESAMPLED:
+                sums = (pool - bias)[rng.integers(len(pool), size=(REPLICATES, count))].sum(axis=1)
+            else:
+                sums = rng.multivariate_normal(np.zeros(p), count * covariance, REPLICATES)
+            seen = ((estimates[sizes == size] - offset) / factor - bias).sum(axis=0)
+            means[:, index] += size / sizes.sum() * np.vstack([seen, sums + count * pool_error])
+            covariances[index] += (size / sizes.sum()) ** 2 * count * covariance
+    information = np.broadcast_to(invert(covariances), (len(means), *covariances.shape))
+    pvalue = monte_carlo_pvalue(_heterogeneity(means, information))
+    warning = (
+        f"The sites disagree more than chance allows (p = {pvalue:.3g}), so one set of parameters does not describe "
+        "them all. Look at the forest plot, and fit the odd sites apart."
+    )
+    return [Check("sites agree", pvalue, warning if pvalue <= SITE_LEVEL else None)]

@@ -1,0 +1,65 @@
+"""Serial dependence in the residuals and in their magnitudes, by Ljung and Box's test on normal scores."""
+
+import numpy as np
+from scipy.special import chdtrc, ndtri
+
+from emulators.arrays import Array
+from emulators.model import Model
+from imdac.diagnostics.check import Check, monte_carlo_pvalue
+from imdac.observations import Observations
+
+LAGS = 5
+LEVEL = 0.004
+POINTS = 10_000
+"""The length of the leading stretch of data that is tested."""
+
+
+def _scores(values: Array) -> Array:
+    """Return centred normal scores of the mid-ranks."""
+    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    scores = ndtri((np.cumsum(counts) - counts / 2) / len(values))[which]
+    return scores - scores.mean()
+
+
+def _ljung_box(scores: Array) -> tuple[Array, Array]:
+    """Return the statistic and the lag-one autocorrelation of each row."""
+    n, lags = scores.shape[-1], np.arange(1, min(LAGS, scores.shape[-1] - 1) + 1)
+    total = (scores**2).sum(axis=-1) + 1e-12
+    correlations = np.stack([(scores[..., lag:] * scores[..., :-lag]).sum(axis=-1) / total for lag in lags], axis=-1)
+    return n * (n + 2) * (correlations**2 / (n - lags)).sum(axis=-1), correlations[..., 0]
+
+
+def _test(scores: list[Array], rng: np.random.Generator) -> tuple[float, float]:
+    """Return the p-value and autocorrelation of the most dependent coordinate, with Bonferroni's correction."""
+    worst = max(scores, key=lambda series: _ljung_box(series)[0])
+    statistic, correlation = _ljung_box(worst)
+    pvalue = float(chdtrc(LAGS, statistic))
+    if pvalue < LEVEL and len(worst) <= 2000:  # short or discrete series can fool the chi-square law
+        shuffles = rng.permuted(np.tile(worst, (999, 1)), axis=1)
+        if (exact := monte_carlo_pvalue(_ljung_box(np.vstack([worst, shuffles]))[0])) > 1e-3:
+            pvalue = exact
+    return min(1.0, pvalue * len(scores)), float(correlation)
+
+
+def check_dependence(model: Model, observed: Observations, theta: Array, rng: np.random.Generator) -> list[Check]:
+    """Test the data in their own order. With covariates, a residual is a value's rank among simulations there."""
+    residuals = observed.spool.read(0, POINTS)
+    if observed.covariates is not None:
+        simulated = model.simulate(rng, np.tile(theta, (99, 1)), len(residuals), observed.covariates[:POINTS])
+        ties = (simulated == residuals).sum(axis=0) + 1
+        residuals = (simulated < residuals).sum(axis=0) + ties * rng.random(residuals.shape)
+    levels = [_scores(column) for column in residuals.reshape(len(residuals), -1).T]
+    sizes = [_scores(np.abs(series).round(9)) for series in levels]
+    checks = []
+    for name, what, scores in (
+        ("serial dependence", "values", levels),
+        ("dependence in magnitude", "magnitudes", sizes),
+    ):
+        pvalue, correlation = _test(scores, rng)
+        warning = (
+            f"Serial dependence: neighbouring {what} are related (lag-1 autocorrelation {correlation:.2f}). The "
+            "guarantee assumes independent observations, so the intervals are probably too short. Thin the series, "
+            "or fit the residuals of a time-series model. If the rows are merely sorted, ignore this."
+        )
+        checks.append(Check(name, pvalue, warning if pvalue <= LEVEL else None))
+    return checks

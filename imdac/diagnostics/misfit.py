@@ -1,0 +1,95 @@
+"""Checks of the data against data sets simulated at the estimate."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from emulators.arrays import Array
+from emulators.model import Model
+from emulators.summarizer import Layout, Summarizer
+from imdac.blocks import Sample, summarize_rows
+from imdac.diagnostics.agreement import check_blocks
+from imdac.diagnostics.check import Check, monte_carlo_pvalue
+from imdac.diagnostics.dependence import check_dependence
+from imdac.engine.parallel import stream
+from imdac.observations import Observations
+
+REPLICATES = 199
+FIT_LEVEL = 0.01
+
+
+def simulate_like(model: Model, rng: np.random.Generator, theta: Array, layout: Layout, count: int) -> Array:
+    """Simulate data sets (count, n, ...) at theta (p,), laid out block after block."""
+    thetas = np.tile(theta, (count, 1))
+    if layout.covariates is None and model.built_in:
+        return model.simulate(rng, thetas, int(layout.sizes.sum()))
+    blocks = zip(layout.sizes.tolist(), layout.covariates or [None] * len(layout))
+    return np.concatenate([model.simulate(rng, thetas, size, rows) for size, rows in blocks], axis=1)
+
+
+def check_data(summarizer: Summarizer, observed: Observations, sample: Sample, theta: Array, seed: int) -> list[Check]:
+    """Run every check that needs the observations."""
+    model, layout, rng = summarizer.model, sample.layout, stream(seed, "checks")
+    theta = np.clip(theta, *model.bounds)
+    with np.errstate(all="ignore"):
+        values = np.concatenate([sample.values[None], simulate_like(model, rng, theta, layout, REPLICATES)])
+        estimate, information = summarize_rows(summarizer, values, layout)
+        offset, factor = model.frame(theta)
+        errors = (layout.sizes / layout.sizes.sum() @ estimate - offset) / factor
+        return [
+            _goodness_of_fit(model, values, errors, layout.covariates is not None),
+            *check_dependence(model, observed, theta, rng),
+            *check_blocks(layout, estimate, information),
+            _familiarity(summarizer, values, layout),
+            _rounding(values),
+        ]
+
+
+def _goodness_of_fit(model: Model, values: Array, estimates: Array, pointwise: bool) -> Check:
+    """Compare the distribution function at fixed quantiles, less what estimating theta explains (Rao and Robson).
+
+    Row 0 is observed. It takes part in every step like the simulated rows, so that ranking it among them is fair.
+    """
+    r, n = values.shape[:2]
+    values = values.reshape(r, n, -1)
+    count = int(np.clip(n // 15, 4, max(4, 20 // values.shape[2])))
+    probabilities = ndtr(np.linspace(-1, 1, count) * ndtri(1 - max(2.5 / n, 0.005)))
+    ordered = np.sort(values if pointwise else values.reshape(r * n, 1, -1), axis=0)
+    edges = ordered[(probabilities * (len(ordered) - 1)).astype(int)]
+    shares = np.hstack([(values <= edge).mean(axis=1) for edge in edges])
+    regressors = np.hstack([np.ones((r, 1)), np.clip(np.nan_to_num(estimates), -1e6, 1e6)])
+    residuals = shares - regressors @ np.linalg.lstsq(regressors, shares)[0]
+    precision = np.linalg.inv(residuals.T @ residuals / r + np.eye(shares.shape[1]) * 0.01 / n**2)
+    pvalue = monte_carlo_pvalue((residuals @ precision * residuals).sum(axis=1))
+    warning = (
+        f"The {model.name} model does not fit these data (goodness-of-fit p = {pvalue:.3g}), so the intervals may "
+        "mislead. Look at the quantile plot for mixed groups or outliers, or try another model."
+    )
+    return Check("goodness of fit", pvalue, warning if pvalue <= FIT_LEVEL else None)
+
+
+def _familiarity(summarizer: Summarizer, values: Array, layout: Layout) -> Check:
+    def novelty(rows: Array) -> Array:
+        blocks = np.split(rows, np.cumsum(layout.sizes)[:-1], axis=1)
+        return np.max(list(map(summarizer.novelty, blocks, layout.covariates or [None] * len(layout))), axis=0)
+
+    strange = novelty(values[:1])[0] > 1 and monte_carlo_pvalue(novelty(values)) <= 1 / len(values)
+    warning = (
+        "These data are unlike the emulator's training data, so they are unlikely to come from the model within its "
+        "ranges. Look for outliers or codes for missing values, or train an emulator on wider ranges."
+    )
+    return Check("like the training data", None, warning if strange else None)
+
+
+def _rounding(values: Array) -> Check:
+    """Compare the share of the commonest value with that in simulations, which have ties only if the model does."""
+
+    def commonest(row: Array) -> float:
+        return np.unique(row, return_counts=True)[1].max() / row.size
+
+    share = commonest(values[0])
+    heavy = share >= max(0.1, 5 / values[0].size) and share > 2 * max(map(commonest, values[1:41]))
+    warning = (
+        f"The data are heavily rounded or tied: one value makes up {share:.0%} of them, far more than the model "
+        "gives. Use unrounded values, or a simulator that rounds in the same way."
+    )
+    return Check("rounding", None, warning if heavy else None)

@@ -1,0 +1,1 @@
+"""From block summaries to contours: combine, rank, validify. Nothing here names a model or touches user files."""

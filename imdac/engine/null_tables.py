@@ -1,0 +1,126 @@
+"""From simulated distances to smooth upper bounds on their quantiles, over the design.
+
+Log quantiles are split into one effect for each coordinate and an interaction of the last two. Each part is shrunk
+as far as the data allow (a Gaussian process, sized by marginal likelihood), and a margin for what is left of the
+Monte Carlo error is added. A table holds positive factors whose product, less SHIFT, is the bound.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from emulators.arrays import Array
+from imdac.engine.design import Design
+from imdac.engine.law import Table
+
+SHIFT = 0.5
+"""Added before the logarithm, because a quantile can be zero."""
+UNBOUNDED = 1e8
+MONTE_CARLO_MARGIN = 1.645
+"""Standard errors by which a bound exceeds the estimate: a 95% upper confidence bound."""
+INTERACTION_MARGIN = 2.33
+"""With over two coordinates, standard deviations of the unmodelled interactions that a bound also covers."""
+_TAILS = (0.98, 0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.07, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002)
+
+
+def smallest_tail(simulations: int) -> float:
+    """Return the smallest tail probability in a table. It is also the error rate of the nuisance set."""
+    return 0.5 / simulations
+
+
+def tail_grid(simulations: int) -> Array:
+    """Return the decreasing tail probabilities at which quantiles are kept."""
+    floor = smallest_tail(simulations)
+    return np.array([*(tail for tail in (*_TAILS, 1e-3, 3e-4, 1e-4, 3e-5) if tail > 1.2 * floor), floor])
+
+
+def quantiles(distances: Array, tails: Array, top: float) -> Array:
+    """Return quantiles (nodes, columns, L) of distances (nodes, columns, M).
+
+    They are the order statistics that make (count + 1) / (M + 1) valid. Below the tail probability `top`, too few
+    simulations remain, and the tail is continued as an exponential, which is heavier than a Gaussian's.
+    """
+    ordered, m = np.sort(distances, axis=-1), distances.shape[-1]
+    result = ordered[..., np.minimum(np.ceil((1 - tails) * (m + 1) - 1e-9).astype(int), m) - 1].astype(float)
+    count = round(top * m)
+    largest, start = ordered[..., -count:], ordered[..., -count - 1 : -count]
+    finite = np.isfinite(largest)
+    with np.errstate(all="ignore"):
+        kept = finite.sum(axis=-1, keepdims=True)
+        excess = np.where(finite, largest - start, 0).sum(axis=-1, keepdims=True) / kept
+        continued = start + excess * np.log((kept + 1) / (tails * (m + 1) - (count - kept)))
+    return np.minimum(np.nan_to_num(np.where(tails < top, continued, result), nan=np.inf), UNBOUNDED)
+
+
+def node_quantiles(distances: Array) -> Array:
+    """Return log quantiles (3, nodes, columns, L): of all the simulations, and of each independent half."""
+    m = distances.shape[-1]
+    tails, top = tail_grid(m), min(12 / m, 0.2)
+    parts = (distances, distances[..., : m // 2], distances[..., m // 2 :])
+    return np.log(np.array([quantiles(part, tails, top) for part in parts]) + SHIFT)
+
+
+@cache
+def _kernels(n_knots: int, pair: bool) -> list[tuple[Array, Array]]:
+    """Return the spectra of a rough and a smooth Matern kernel on the knots, with extra freedom at the two edges."""
+    spectra = []
+    for length in (0.12, 0.5):
+        gap = np.sqrt(3) * np.abs(np.subtract.outer(*[np.linspace(0, 1, n_knots)] * 2)) / length
+        kernel = (1 + gap) * np.exp(-gap) + np.diag([0.5, *[0.0] * (n_knots - 2), 0.5])
+        values, vectors = np.linalg.eigh(kernel)
+        spectra.append((np.kron(values, values), np.kron(vectors, vectors)) if pair else (values, vectors))
+    return spectra
+
+
+def _shrink(values: Array, noise: Array, spectra: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Smooth each column of values (points, C), given its noise variance; return it and its remaining variance."""
+    best, fit, variance = np.full(len(noise), np.inf), np.zeros_like(values), np.zeros(len(noise))
+    for strengths, vectors in spectra:
+        signal = np.geomspace(1e-2, 1e5, 22)[:, None] * np.maximum(strengths, 0)
+        rotated = vectors.T @ values
+        deviance = 1 / (signal + 1) @ (rotated**2 / noise) + np.log1p(signal).sum(axis=1, keepdims=True)
+        gain = (signal / (signal + 1))[deviance.argmin(axis=0)].T
+        better = deviance.min(axis=0) < best
+        fit = np.where(better, vectors @ (gain * rotated), fit)
+        variance = np.where(better, gain.mean(axis=0) * noise, variance)
+        best = np.minimum(best, deviance.min(axis=0))
+    return fit, variance
+
+
+def smooth(design: Design, log_quantiles: Array) -> Table:
+    """Return the table for `node_quantiles`: "main" (d - 2, K, columns, L) and "grid" (K or 1, K or 1, columns, L)."""
+    d, size, shape = design.dimension, design.n_knots, log_quantiles.shape[2:]
+    values, first, second = log_quantiles.reshape(3, len(design.nodes), -1)
+    if d == 0:  # one node and very many simulations: the order statistics stand as they are
+        return _table(np.zeros((0, 1, *shape)), values.reshape(1, 1, *shape))
+    halves = ((first - second) / 2) ** 2
+    noise = np.minimum(halves, 25 * np.median(halves, axis=0)).mean(axis=0) + 1e-8
+
+    centre, per_knot = values.mean(axis=0), len(values) // size
+    raw = [np.eye(size)[column].T @ (values - centre) / per_knot for column in design.indices.T]
+    scatter = noise
+    if d > 2:
+        left = values - centre - sum(effect[column] for effect, column in zip(raw, design.indices.T))
+        scatter = np.maximum(noise, (left**2).sum(axis=0) / ((size - 1) * (size + 1 - d)))
+    effects, variances = zip(*(_shrink(effect, scatter / per_knot, _kernels(size, False)) for effect in raw))
+    variance = sum(variances) + scatter / len(values)
+    residual = values - centre - sum(effect[column] for effect, column in zip(effects, design.indices.T))
+    grid = centre + effects[-1][None]
+    if d > 1:
+        interaction, more = _shrink(residual, scatter, _kernels(size, True))
+        grid = grid + effects[-2][:, None] + interaction.reshape(size, size, -1)
+        residual, variance = residual - interaction, variance + more
+
+    # No bound may lie clearly below what was simulated at its own node, however sharp the feature.
+    margin = MONTE_CARLO_MARGIN * np.sqrt(variance)
+    if d > 2:
+        unexplained = np.maximum((residual**2).mean(axis=0) + more - noise, 0)
+        margin = np.hypot(margin, INTERACTION_MARGIN * np.sqrt(unexplained))
+        grid = grid + np.maximum(margin, residual.max(axis=0) - 3 * np.sqrt(noise))
+    else:
+        grid = np.maximum(grid + margin, values.reshape(grid.shape) - 1.5 * np.sqrt(noise))
+    return _table(np.array(effects[:-2]).reshape(-1, size, *shape), grid.reshape(*grid.shape[:2], *shape))
+
+
+def _table(main: Array, grid: Array) -> Table:
+    return {"main": np.exp(main).astype(np.float32), "grid": np.exp(grid).astype(np.float32)}

@@ -1,0 +1,34 @@
+"""The choices that determine a calibration, and the simulation budgets that follow from them."""
+
+from dataclasses import dataclass
+
+from emulators.errors import require_choice, require_count
+from imdac.engine.ranking import RANKINGS
+
+CALIBRATIONS = ("supremum", "anchor", "anchors", "fresh", "importance")
+DEFAULT_SEED = 0
+
+
+def checked_seed(seed: int | None) -> int:
+    """Return the seed, or the fixed default."""
+    return DEFAULT_SEED if seed is None else require_count("seed", seed, 0)
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked options; `imdac.fit` documents them."""
+
+    ranking: str = "debiased"
+    calibration: str = "supremum"
+    simulations: int | None = None
+    anchors: int = 32
+    seed: int = DEFAULT_SEED
+
+    def __post_init__(self) -> None:
+        require_choice("ranking", self.ranking, RANKINGS)
+        require_choice("calibration", self.calibration, CALIBRATIONS)
+        object.__setattr__(self, "anchors", require_count("anchors", self.anchors, 1, 4096))
+        object.__setattr__(self, "seed", checked_seed(self.seed))
+        if self.simulations is not None:
+            least = 40 if self.calibration == "supremum" else 1
+            object.__setattr__(self, "simulations", require_count("simulations", self.simulations, least, 10**6))

@@ -1,0 +1,80 @@
+"""Combining block summaries into the estimate and covariance of a Gaussian working likelihood."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from emulators.arrays import Array, apply, diagonal, outer, transpose
+from emulators.model import Model
+from emulators.summarizer import Combiner
+
+RANKINGS = ("debiased", "weighted", "paper")
+
+
+class Pooled(NamedTuple):
+    """The working likelihoods of r data sets. A data set whose summaries failed is NaN throughout."""
+
+    estimate: Array  # (r, p)
+    covariance: Array  # (r, p, p), the inverse of the information
+    marginal: Array  # (r, p, p), what a single feature is ranked with; `covariance`, except in the paper's ranking
+
+    def take(self, rows: Array | slice) -> "Pooled":
+        """Return some of the data sets."""
+        return Pooled(*(array[rows] for array in self))
+
+    def moved(self, offset: Array, factor: Array) -> "Pooled":
+        """Return the same likelihoods in other units, given by `Model.frame`."""
+        stretch = outer(factor)
+        return Pooled(offset + factor * self.estimate, self.covariance * stretch, self.marginal * stretch)
+
+
+def invert(matrices: Array) -> Array:
+    """Invert positive-definite matrices, whatever the units of their coordinates."""
+    stretch = outer(diagonal(matrices) ** -0.5)
+    return np.linalg.inv(matrices * stretch) * stretch
+
+
+def weighted_mean(sizes: Array, estimate: Array, information: Array) -> tuple[Array, Array]:
+    """The paper's combination: the information-weighted mean, and the inverse of the total information."""
+    covariance = invert(information.sum(axis=1))
+    first = estimate[:, 0]
+    return first + apply(covariance, np.einsum("rbij,rbj->ri", information, estimate - first[:, None])), covariance
+
+
+def _diagonal_marginal(model: Model, estimate: Array, covariance: Array) -> Array:
+    """Return the matrix under which each reported parameter has variance 1 / J_qq, as in the paper."""
+    from imdac.engine.statistics import linearize
+
+    rows = []
+    for feature in model.features.values():
+        top, top_gradient = linearize(feature.numerator, estimate, covariance, model.bounds)
+        if feature.denominator is not None:
+            bottom, gradient = linearize(feature.denominator, estimate, covariance, model.bounds)
+            top_gradient = (top_gradient - (top / bottom)[:, None] * gradient) / bottom[:, None]
+        rows.append(top_gradient)
+    back = np.linalg.inv(np.stack(rows, axis=1))
+    conditional = 1 / diagonal(transpose(back) @ invert(covariance) @ back)
+    return back * conditional[:, None] @ transpose(back)
+
+
+def pool(model: Model, ranking: str, combiner: Combiner, sizes: Array, estimate: Array, information: Array) -> Pooled:
+    """Combine estimates (r, B, p) and information (r, B, p, p). Observed and simulated data both come this way."""
+    r, _, p = estimate.shape
+    usable = np.isfinite(estimate.sum(axis=(1, 2)) + information.sum(axis=(1, 2, 3)))
+    if usable.all():
+        try:
+            with np.errstate(all="ignore"):
+                mean, covariance = combiner(sizes, estimate, information)
+                if ranking == "debiased":
+                    mean = np.clip(mean, *model.bounds)
+                marginal = _diagonal_marginal(model, mean, covariance) if ranking == "paper" else covariance
+            return Pooled(mean, covariance, marginal)
+        except np.linalg.LinAlgError:  # one singular matrix fails the whole stack, so halve until it is alone
+            groups = np.array_split(np.arange(r), 2) if r > 1 else []
+    else:
+        groups = [np.flatnonzero(usable)] if usable.any() else []
+    pooled = Pooled(np.full((r, p), np.nan), np.full((r, p, p), np.nan), np.full((r, p, p), np.nan))
+    for rows in groups:
+        for whole, part in zip(pooled, pool(model, ranking, combiner, sizes, estimate[rows], information[rows])):
+            whole[rows] = part
+    return pooled

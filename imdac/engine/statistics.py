@@ -1,0 +1,157 @@
+"""Distances from the estimate. The Gaussian working likelihood ranks a value by exp(-distance^2 / 2)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from emulators.arrays import Array, diagonal, outer, transpose
+from emulators.feature import Feature, Function
+from emulators.model import Model
+from imdac.engine.ranking import Pooled
+
+CURVE_POSITIONS = np.linspace(0, 1, 49)
+"""Where in the time span the daily scale's null law is tabulated."""
+
+
+def linearize(function: Function | Array, estimate: Array, covariance: Array, bounds: Array) -> tuple[Array, Array]:
+    """Return a function's values (r,) and gradients (r, p), by differences that stay within the bounds (2, p)."""
+    if not callable(function):
+        return estimate @ function, np.broadcast_to(function, estimate.shape)
+    inside, gradient = np.clip(estimate, *bounds), np.empty_like(estimate)
+    steps = 0.1 * np.sqrt(diagonal(covariance))
+    for j, (low, high) in enumerate(bounds.T):
+        below, above = inside.copy(), inside.copy()
+        below[:, j] = np.maximum(inside[:, j] - steps[:, j], low + 1e-9 * steps[:, j])
+        above[:, j] = np.minimum(inside[:, j] + steps[:, j], high)
+        gradient[:, j] = (function(above) - function(below)) / (above[:, j] - below[:, j])
+    return function(inside) + ((estimate - inside) * gradient).sum(axis=1), gradient
+
+
+def _variances(weights: Array, covariance: Array) -> Array:
+    """Return the variances (r, s) of linear functions (s, p)."""
+    return covariance.reshape(len(covariance), -1) @ outer(weights).reshape(len(weights), -1).T
+
+
+class Statistic(ABC):
+    """A distance whose null law can be simulated.
+
+    Attributes
+    ----------
+    key
+        Names its table in the cache and in saved fits; None if it cannot be named, as for a user's function.
+    degrees
+        Its degrees of freedom in large samples.
+    placements
+        Thetas (k, p) in whose units its null law must be simulated; None if it is the same in all units.
+    """
+
+    model: Model
+    key: str | None
+    degrees = 1
+    placements: Array | None = None
+
+    @abstractmethod
+    def at_truth(self, pooled: Pooled, theta: Array) -> Array:
+        """Return the distances (r, columns) from each data set's estimate to its own theta (r, p)."""
+
+    def null(self, pooled: Pooled, theta: Array, placement: Array | None = None) -> Array:
+        """Return `at_truth` for simulations in standard units. A failed one counts as infinitely far: the safe side."""
+        if placement is not None:
+            offset, factor = self.model.frame(placement)
+            pooled, theta = pooled.moved(offset, factor), offset + factor * theta
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(self.at_truth(pooled, theta), nan=np.inf, posinf=np.inf)
+
+
+class Profile(Statistic):
+    """The distance to values of some features, with the rest of theta profiled out."""
+
+    def __init__(self, model: Model, features: Sequence[Feature], key: str | None) -> None:
+        self.model, self.features, self.key, self.degrees = model, tuple(features), key, len(features)
+        if len(units := max((feature.units for feature in features), key=len)) > 1:
+            self.placements = np.zeros((len(units), model.n_parameters))
+            self.placements[:, 1] = units
+
+    def linearized(self, pooled: Pooled) -> tuple[Array, Array, Array, Array]:
+        """Return the numerators (r, k), their gradients (r, k, p), and the same for the denominators."""
+        at = (pooled.estimate, pooled.covariance, self.model.bounds)
+        one = (np.ones(len(pooled.estimate)), np.zeros_like(pooled.estimate))
+        parts = [
+            (*linearize(feature.numerator, *at), *(linearize(feature.denominator, *at) if feature.denominator else one))
+            for feature in self.features
+        ]
+        top, top_gradient, bottom, bottom_gradient = (np.stack(arrays, axis=1) for arrays in zip(*parts))
+        return top, top_gradient, bottom, bottom_gradient
+
+    def distance(self, pooled: Pooled, values: Array) -> Array:
+        """Return the distances (r, v) to working values (r, v, k)."""
+        top, gradient, bottom, bottom_gradient = self.linearized(pooled)
+        values = np.clip(values, -1e150, 1e150)
+        gaps, gradient = top[:, None] - values * bottom[:, None], gradient[:, None]
+        if any(feature.denominator for feature in self.features):
+            gradient = gradient - values[..., None] * bottom_gradient[:, None]
+        with np.errstate(all="ignore"):
+            if self.degrees == 1:
+                variance = np.einsum("rvi,rij,rvj->rv", gradient[:, :, 0], pooled.marginal, gradient[:, :, 0])
+                return np.where(gaps[..., 0] == 0, 0, np.abs(gaps[..., 0]) / np.sqrt(variance))
+            covariance = gradient @ pooled.covariance[:, None] @ transpose(gradient)
+            spread = np.sqrt(diagonal(covariance))
+            correlation = np.nan_to_num(covariance / outer(spread)) + 1e-12 * np.eye(self.degrees)
+            gaps = np.clip(gaps / spread, -1e100, 1e100)
+            return np.sqrt(np.abs(np.einsum("...i,...ij,...j->...", gaps, np.linalg.inv(correlation), gaps)))
+
+    def truth(self, theta: Array) -> Array:
+        """Return the features' working values (..., k) at theta (..., p)."""
+        return np.stack([feature.working(theta) for feature in self.features], axis=-1)
+
+    def at_truth(self, pooled: Pooled, theta: Array) -> Array:
+        return self.distance(pooled, self.truth(theta)[:, None])
+
+
+def named(model: Model, names: Sequence[str]) -> Profile:
+    """Return the profile distance of reported parameters."""
+    return Profile(model, [model.features[name] for name in names], f"profile{list(names)}")
+
+
+def joint(model: Model) -> Profile:
+    """Return the distance to the whole of theta."""
+    return Profile(model, list(model.coordinate_features().values()), "joint")
+
+
+class ShapeBox(Statistic):
+    """The largest standardised error of a shape coordinate. Its level sets are the boxes that bound the nuisance."""
+
+    key = "shape box"
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    def at_truth(self, pooled: Pooled, theta: Array) -> Array:
+        errors = np.abs(pooled.estimate - theta) / np.sqrt(diagonal(pooled.covariance))
+        return errors[:, self.model.n_equivariant :].max(axis=1, keepdims=True)
+
+
+class ScaleCurve(Statistic):
+    """The standardised error of the log scale along the time span or, for a band, its largest value."""
+
+    def __init__(self, model: Model, band: bool) -> None:
+        self.model, self.band, self.key = model, band, "scale band" if band else "scale curve"
+
+    def estimate(self, pooled: Pooled, position: Array) -> tuple[Array, Array]:
+        """Return the log scale and its standard error (r, s). Covariances, not information, follow the delta method."""
+        weights = self.model.scale_weights(position)
+        return pooled.estimate @ weights.T, np.sqrt(_variances(weights, pooled.covariance))
+
+    def at_truth(self, pooled: Pooled, theta: Array) -> Array:
+        position = np.linspace(0, 1, 145) if self.band else CURVE_POSITIONS
+        error, spread = self.estimate(pooled._replace(estimate=pooled.estimate - theta), position)
+        distance = np.abs(error) / spread
+        return distance.max(axis=1, keepdims=True) if self.band else distance
+
+
+def standard_statistics(model: Model) -> list[Statistic]:
+    """Return the statistics that every fit of this model calibrates."""
+    statistics: list[Statistic] = [joint(model), *(named(model, [name]) for name in model.features)]
+    statistics += [ShapeBox(model)] if model.ranges else []
+    return statistics + [ScaleCurve(model, band) for band in (False, True) if model.needs_time]

@@ -1,0 +1,123 @@
+"""Finding a table's header and its first row of data, and matching names to columns."""
+
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass
+
+from emulators.errors import InputError
+from imdac.reading import dates, numbers
+
+MAX_COLUMNS = 20_000
+TYPED = ("number", "date", "clock")
+
+
+def kind(cell: str) -> str:
+    """Classify a cell as "missing", "number", "date", "clock" or "text"."""
+    if numbers.is_missing(cell):
+        return "missing"
+    if numbers.is_number(cell) or re.match(r"\s*[<>]=?\s*\.?\d", cell):  # a censored value is data, though unreadable
+        return "number"
+    return "date" if dates.is_date(cell) else "clock" if dates.is_clock(cell) else "text"
+
+
+def folded(name: str) -> str:
+    """Return a name without the differences that a person would not notice."""
+    return " ".join(unicodedata.normalize("NFKC", numbers.tidy(name)).casefold().split())
+
+
+@dataclass(frozen=True)
+class Header:
+    """Each column's name, its other spellings in a header of several rows, and the kind of its cells."""
+
+    names: list[str]
+    aliases: list[set[str]]
+    kinds: list[str]
+    start: int = 0  # the number of rows above the data
+    row: list[str] | None = None  # the main header row, as written
+
+    def listing(self, columns: list[int] | None = None) -> str:
+        """List columns for a message."""
+        columns = list(range(len(self.names))) if columns is None else columns
+        shown = [f"{self.names[j][:80]!r} (#{j + 1})" if self.names[j] else f"#{j + 1}" for j in columns[:40]]
+        return ", ".join(shown) + f", and {len(columns) - 40} more" * (len(columns) > 40)
+
+    def label(self, column: int) -> str:
+        """Name a column."""
+        return self.names[column] or f"#{column + 1}"
+
+    def find(self, name: str) -> int:
+        """Return the column with this name, in any letter case, or at this position ("#3")."""
+        found = [j for j, own in enumerate(self.names) if own == name]
+        found = found or [j for j, aliases in enumerate(self.aliases) if folded(name) in aliases]
+        if not found and re.fullmatch(r"#?\d{1,6}", name) and 0 < int(name.lstrip("#")) <= len(self.names):
+            found = [int(name.lstrip("#")) - 1]
+        if not found:
+            raise InputError(f"Unknown column {name!r}. The columns are: {self.listing()}.")
+        if len(found) > 1:
+            raise InputError(
+                f"{len(found)} columns are called {name!r}: {self.listing(found)}. "
+                f"Choose by position, such as --column '#{found[0] + 1}'."
+            )
+        return found[0]
+
+
+def analyse(rows: list[list[str]], wanted: list[str]) -> Header:
+    """Work out the header from a table's first rows."""
+    filled = [row for row in rows if any(cell.strip() for cell in row) and not row[0].startswith("#")]
+    if not filled:
+        raise InputError("The file is empty.")
+    body = filled[len(filled) // 2 :]
+    width = Counter(map(len, body)).most_common(1)[0][0]
+    if width > MAX_COLUMNS:
+        raise InputError(f"The file has {width:,} columns, and the limit is {MAX_COLUMNS:,}. Put observations in rows.")
+    sample = body[:: 1 + len(body) // max(3, min(40, 4000 // width))]
+    kinds = [column_kind([row[j] for row in sample if j < len(row)]) for j in range(width)]
+    start = _first_data_row(rows, kinds, {folded(name) for name in wanted})
+
+    above = [row for row in rows[:start] if any(cell.strip() for cell in row)]
+    if not above:
+        return Header([""] * width, [set() for _ in kinds], kinds, start)
+    main = max(above if width > 1 else above[::-1], key=lambda row: min(width, sum(bool(c.strip()) for c in row)))
+    width = max([width, *(j + 1 for j, cell in enumerate(main) if cell.strip())])
+    tiers = [row for row in above if width == 1 or row is main or any(cell.strip() for cell in row[1:])]
+    columns = [[numbers.tidy(row[j]) if j < len(row) else "" for row in (main, *tiers)] for j in range(width)]
+    aliases = [
+        {*map(folded, cells), folded(" ".join(cells[1:])), folded(cells[0].lstrip("#"))} - {""} for cells in columns
+    ]
+    names = [cells[0] or " ".join(cells).strip() for cells in columns]
+    return Header(names, aliases, kinds + ["missing"] * (width - len(kinds)), start, main)
+
+
+def column_kind(cells: list[str]) -> str:
+    """Return the commonest kind among the cells that are not missing."""
+    counts = Counter(kind(cell) for cell in cells)
+    del counts["missing"]
+    return counts.most_common(1)[0][0] if counts else "missing"
+
+
+def _first_data_row(rows: list[list[str]], kinds: list[str], wanted: set[str]) -> int:
+    typed = [j for j, own in enumerate(kinds) if own in TYPED] or [j for j, own in enumerate(kinds) if own == "missing"]
+    if not typed:
+        return next(i for i, row in enumerate(rows) if any(cell.strip() for cell in row)) + 1
+
+    def seen(row: list[str]) -> list[str]:
+        return [kind(row[j]) if j < len(row) and row[j].strip() else "blank" for j in typed[:50]]
+
+    def is_data(row: list[str]) -> bool:
+        found = seen(row)
+        if not row or row[0].startswith("# ") or found[0] == "text":
+            return False
+        if row[0] == "" and row[1:] == [str(j) for j in range(len(row) - 1)] and len(row) > 1:  # pandas' own names
+            return False
+        values = sum(own in TYPED for own in found)
+        return values >= max(1, found.count("text")) or ("missing" in found and "text" not in found)
+
+    # Notes above a header can look like data ("Latitude, 36.03"), so look for the header first.
+    floor = 0
+    for index, row in enumerate(rows[:60]):
+        wholly_named = len(row) >= len(kinds) > 1 and all(kind(cell) == "text" for cell in row[: len(kinds)])
+        if wholly_named or (wanted and wanted <= {folded(cell) for cell in row} and not is_data(row)):
+            floor = index + 1
+            break
+    return next((index for index in range(floor, len(rows)) if is_data(rows[index])), max(floor, 1))

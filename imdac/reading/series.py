@@ -1,0 +1,83 @@
+"""Putting rows in time order, and the steps that depend on it: daily values and log returns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.errors import InputError
+from imdac.reading import dates, numbers
+
+WHERE = "If the file stacks several sites, keep one with --where 'COLUMN=VALUE'"
+
+
+class Series(NamedTuple):
+    """Values (n, k) with their row numbers and, if known, their times and calendar days."""
+
+    values: Array
+    rows: Array
+    time: Array | None = None
+    day: Array | None = None
+
+    def take(self, rows: Array | slice) -> "Series":
+        """Return some of the rows."""
+        return Series(*(None if array is None else array[rows] for array in self))
+
+
+def timed(series: Series, cells: list[str], name: str, order: str | None, only_order: bool) -> Series:
+    """Attach times: dates, or else plain numbers. If `only_order` matters, ambiguous dates may do."""
+    written = [cell for cell in cells if not numbers.is_missing(cell)]
+    if all(map(numbers.is_number, written)) and not all(map(dates.is_date, written)):
+        return series._replace(time=numbers.parse(cells, numbers.decimal_mark(cells, [], ","), ())[0])
+    try:
+        parsed = dates.parse(cells, series.rows, f"column {name}", order)
+    except dates.AmbiguousDates as error:
+        orders = [np.argsort(reading.instant, kind="stable") for reading in error.readings]
+        if not only_order or any(not np.array_equal(orders[0], other) for other in orders):
+            raise
+        instant = error.readings[0].instant
+        return series._replace(time=np.where(np.isnat(instant), np.nan, np.unique(instant, return_inverse=True)[1]))
+    return series._replace(time=parsed.instant, day=parsed.day)
+
+
+def newest_first(time: Array) -> bool:
+    """Whether times never rise, and do fall."""
+    time = time[~np.isnan(time)]
+    return len(time) > 1 and bool((time[1:] <= time[:-1]).all() and time[-1] < time[0])
+
+
+def repeated(series: Series) -> str | None:
+    """Describe the first repeated time of a series in time order, if there is one."""
+    assert series.time is not None
+    if not (same := np.flatnonzero(series.time[1:] == series.time[:-1])).size:
+        return None
+    first, second = sorted(series.rows[same[0] : same[0] + 2])
+    return f"Dates repeat {len(same):,} times, first in rows {first} and {second}."
+
+
+def daily(series: Series, how: str) -> Series:
+    """Return each calendar day's median or mean."""
+    if series.day is None:
+        raise InputError("--daily needs a column of dates. Name it with --time.")
+    series = series.take(np.argsort(series.day, kind="stable"))
+    days, starts = np.unique(np.asarray(series.day), return_index=True)
+    reduce = np.median if how == "median" else np.mean
+    values = np.array([reduce(group, axis=0) for group in np.split(series.values, starts[1:])])
+    return Series(values, series.rows[starts], days.astype("datetime64[us]"), days)
+
+
+def require_positive(series: Series) -> None:
+    """Refuse prices that have no logarithm."""
+    if (bad := (series.values <= 0).any(axis=1)).any():
+        index = bad.argmax()
+        price, when = series.values[index].min(), "" if series.day is None else f" ({series.day[index]})"
+        raise InputError(
+            f"Row {series.rows[index]}{when} holds the price {price:.10g}, which is not positive and so has no log "
+            f"return. To leave it out, pass --missing={price:.10g}"
+        )
+
+
+def log_returns(series: Series) -> Series:
+    """Return the log return from each price to the next, dated at its end."""
+    require_positive(series)
+    return series.take(slice(1, None))._replace(values=np.diff(np.log(series.values), axis=0))

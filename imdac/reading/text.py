@@ -1,0 +1,121 @@
+"""From the bytes of a text file to rows of cells: its encoding, and its delimiter."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import IO
+
+from emulators.errors import InputError
+from imdac.reading import numbers
+
+HEAD_BYTES = 2**20
+"""What is examined to decide a file's form, and also the longest line allowed."""
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "mac_roman",
+    "cp850",
+    "cp437",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "cp1253",
+    "cp1254",
+)
+
+
+def detect_encoding(head: bytes, names: list[str]) -> str:
+    """Return the marked encoding or UTF-8; else a code page in which the wanted names appear; else a guess.
+
+    Digits are the same in every code page, so a wrong guess can misspell a name but not change a value.
+    """
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if head.count(0) > len(head) / 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    with suppress(UnicodeDecodeError):
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+        return "utf-8"
+    wanted = [name.casefold() for name in names if not name.isascii()]
+    for encoding in _CODE_PAGES:
+        if wanted and all(name in head.decode(encoding, "replace").casefold() for name in wanted):
+            return encoding
+    if sum(byte > 127 for byte in head) > 200:  # with less to go on, detection does worse than the commonest page
+        import charset_normalizer
+
+        if guess := charset_normalizer.from_bytes(head, cp_isolation=list(_CODE_PAGES)).best():
+            return guess.encoding
+    return "cp1252"
+
+
+def detect_delimiter(lines: list[str], decimal: str | None) -> str | None:
+    """Return the delimiter that splits most lines alike: " " for runs of spaces, or None for a single column."""
+    lines = [line for line in lines if line.strip() and not line.startswith("#")][:400]
+    body = lines[len(lines) // 2 :]
+    for delimiter in "\t;|,":
+        widths = [len(row) for row in csv.reader(body, delimiter=delimiter, skipinitialspace=True)]
+        if sum(width > 1 for width in widths) <= len(widths) / 2:
+            continue
+        if delimiter == "," and sum(map(numbers.is_number, body)) > 0.8 * len(body):
+            # Such lines as "1,5" are one column if the header is, or if a plain "2" stands among them.
+            above = [line for line in lines if not numbers.is_number(line) and line not in body]
+            if decimal == "," or (above and len(next(csv.reader(above[-1:]))) == 1) or (not above and 1 in widths):
+                return None
+        return delimiter
+    spaced = Counter(
+        len(line.split()) for line in body if not numbers.is_number(line) and re.search(r"\s[-+.]?\d", line)
+    )
+    return " " if spaced and spaced.most_common(1)[0][1] > len(body) / 2 else None
+
+
+def rows(
+    file: IO[bytes], names: list[str], encoding: str | None, delimiter: str | None, decimal: str | None
+) -> tuple[Iterator[list[str]], str | None]:
+    """Return a seekable file's rows, and its delimiter."""
+    head = file.read(HEAD_BYTES)
+    file.seek(0)
+    encoding = encoding or detect_encoding(head, names)
+    try:
+        sample = head.decode(encoding, "replace")
+    except LookupError as error:
+        raise InputError(f"Unknown encoding {encoding!r}. Try utf-8, utf-16 or cp1252.") from error
+    if "\0" in sample.rstrip("\0"):
+        raise InputError("This is not a text, Excel or Parquet file. Save it as CSV.")
+    lines = re.split(r"\r\n|\r|\n", sample)
+    if len(head) == HEAD_BYTES and len(lines) == 1:
+        raise InputError("The first line is over 1 MiB, the limit. Put one observation on each line.")
+    declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "))
+    delimiter = {"\\t": "\t", "tab": "\t"}.get(delimiter or "", delimiter)
+    if delimiter is not None and len(delimiter) != 1:
+        raise InputError(f"The delimiter must be one character, or tab; got {delimiter!r}.")
+    stream = io.TextIOWrapper(file, encoding, errors="replace", newline="")
+    try:
+        delimiter = delimiter or (declared[1] if declared else detect_delimiter(lines, decimal))
+    except csv.Error as error:
+        raise InputError(f"This file cannot be read as a table: {error}.") from error
+    if delimiter == " ":
+        return _cells((line.strip() for line in stream), " "), delimiter
+    return _cells(stream, delimiter or "\x1f"), delimiter
+
+
+def _cells(lines: Iterator[str], delimiter: str) -> Iterator[list[str]]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        yield from reader
+    except csv.Error as error:
+        raise InputError(
+            f"Line {reader.line_num} cannot be read: {error}. Look above it for an unclosed quote."
+        ) from error

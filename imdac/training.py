@@ -1,0 +1,114 @@
+"""`imdac.train`: check the simulator, train with a progress bar, and measure the result."""
+
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from emulators import models
+from emulators.atomic import PathLike
+from emulators.closed_form import ClosedForm
+from emulators.conformance import check_simulator
+from emulators.emulator import Emulator
+from emulators.errors import InputError
+from emulators.recipe import make_recipe, read_settings
+from emulators.run_state import RunState
+from emulators.simulator import Simulator
+from imdac.progress import bars
+
+DEFAULT_MINUTES = 5.0
+CARD_SECONDS = 35.0
+"""What a budget in minutes keeps back for the quality card, up to a third of it."""
+
+
+def train(
+    model: Simulator | str | None = None,
+    *,
+    minutes: float | None = None,
+    steps: int | None = None,
+    seed: int | None = None,
+    output: PathLike | None = None,
+    recipe: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    device: str | None = None,
+    progress: bool = True,
+    card: bool = True,
+    **settings: Any,
+) -> Emulator:
+    """Train an emulator on online simulation, and return it for `imdac.fit(y, model=emulator)`.
+
+    Parameters
+    ----------
+    model
+        A `Simulator`, or a built-in model's name. A recipe may name the latter.
+    minutes, steps
+        The budget; five minutes by default. Only a budget in steps gives the same weights every time.
+    seed
+        For the starting weights and the simulations; 0 by default.
+    output
+        The folder for the checkpoint, the log and the quality card. Without one, nothing is written.
+    recipe
+        A TOML file of settings, which the arguments here override.
+    resume
+        Continue the unfinished run in `output`, with its settings.
+    overwrite
+        Replace a checkpoint or an unfinished run in `output`.
+    device
+        "cpu", "gpu", or one of several such as "gpu:1". Batches are sharded over all devices of the kind.
+    progress, card
+        Show progress on standard error; measure the finished emulator.
+    **settings
+        Any other setting of a recipe (docs/training.md), such as `block_sizes=(10, 100)`.
+
+    Raises
+    ------
+    InputError
+        If the simulator breaks its contract, or on other bad input.
+    TrainingError
+        If the loss stops being finite. The best weights are kept in `output`/best.
+    """
+    started, folder = time.monotonic(), None if output is None else Path(output)
+    chosen: dict[str, Any] = {}
+    if resume and folder is not None:
+        chosen = {name: value for name, value in RunState.load(folder).run.items() if name != "simulator"}
+    chosen |= ({} if recipe is None else read_settings(recipe)) | settings | ({} if seed is None else {"seed": seed})
+    if minutes is not None or steps is not None:
+        if chosen.get("steps") != steps and "combiner_steps" not in settings and not resume:
+            chosen.pop("combiner_steps", None)
+        chosen |= {"minutes": minutes, "steps": steps}
+    elif chosen.get("steps") is None:
+        chosen.setdefault("minutes", DEFAULT_MINUTES)
+    if model is None and not chosen.get("model"):
+        raise InputError("Say what to train: a Simulator, a built-in model's name (--model), or a recipe.")
+    built = model if isinstance(model, Simulator) else models.build(model or chosen["model"], chosen.get("options", {}))
+    if isinstance(built, ClosedForm):
+        raise InputError(f"The {built.name} model has closed-form summaries and needs no training.")
+    check_simulator(built)
+    if built.covariates is not None or built.observation_shape or built.needs_time:
+        chosen.setdefault("point_widths", (24, 12))
+    plan = make_recipe(chosen | {"model": built.name})
+
+    from emulators.training import Run  # loads JAX and BayesFlow, so only once the input is known to be good
+
+    with bars() as show:
+
+        def report(entry: dict[str, Any]) -> None:
+            detail = f"held-out loss {entry['held_out_loss']:.3f}" if "held_out_loss" in entry else ""
+            if progress and (sys.stderr.isatty() or "ipykernel" in sys.modules):
+                show(f"Training the {entry['stage']}", entry["progress"], detail)
+            elif progress and detail:
+                print(f"Training the {entry['stage']}: {entry['progress']:.0%}, {detail}", file=sys.stderr)
+
+        reserved = time.monotonic() - started + 3 + card * min(CARD_SECONDS, 20 * (plan.minutes or 0))
+        run = Run(
+            built, plan, folder, resume=resume, overwrite=overwrite, device=device, report=report, reserved=reserved
+        )
+        emulator = run.train()
+    if card:
+        from imdac.quality import quality_card
+
+        table = quality_card(emulator, folder)
+        if progress:
+            print(table, file=sys.stderr)
+    return emulator
