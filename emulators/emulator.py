@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from emulators import combiner, network
-from emulators.arrays import Array, Weights, apply, namespace, outer, transpose
+from emulators.arrays import Array, Weights, apply, diagonal, namespace, outer, transpose
 from emulators.encoding import Encoded
 from emulators.errors import InputError, require_count
 from emulators.model import Model
@@ -125,6 +125,13 @@ class Emulator(Summarizer):
         targets = mean[:, None] + residuals @ transpose(np.linalg.inv(factor))
         theta = encoded.offset[:, None] + encoded.factor[:, None] * (targets @ encoded.mixing.T)
         return np.clip(theta, *self.model.bounds)
+
+    def flow_log_density(self, blocks: Array, covariates: Array | None, theta: Array) -> Array:
+        """Return the flow's log density (m,) of each block's theta (m, p), for two parameters or more."""
+        encoded, hidden, mean, factor = self._forward(blocks, covariates)
+        target = (theta - encoded.offset) / encoded.factor @ np.linalg.inv(encoded.mixing).T
+        stretch = np.log(diagonal(factor) / encoded.factor).sum(axis=1) - np.linalg.slogdet(encoded.mixing)[1]
+        return self._flow.log_density(hidden, apply(factor, target - mean)) + stretch
 
     def _one_block(self, block: Any, covariates: Any) -> tuple[Array, Array | None]:
         try:

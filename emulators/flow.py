@@ -43,6 +43,13 @@ class TrainedFlow:
         state = [in_order(network.group(weights, name)) for name in ("flow", "flow_fixed")]
         self._summary = network.group(weights, "summary")
         self._invert = jax.jit(lambda z, given: flow.stateless_call(*state, z, conditions=given, inverse=True)[0])
+        self._density = lambda x, given: flow.stateless_call(*state, x, conditions=given, density=True)[0][1]
+
+    def log_density(self, hidden: Array, residuals: Array) -> Array:
+        """Return the log density (m,) of whitened residuals (m, p), given each block's features (m, h)."""
+        return np.asarray(
+            self._density(residuals.astype(np.float32), network.dense(self._summary, "summaries", hidden))
+        )
 
     def sample(self, hidden: Array, base: Array) -> Array:
         """Push base draws (s, p) through the flow for each block's features (m, h); return (m, s, p)."""

@@ -10,7 +10,7 @@ from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.model import Model
 from emulators.summarizer import Summarizer
-from imdac.engine import cache, null_tables, parallel
+from imdac.engine import cache, nuisance, null_tables, parallel
 from imdac.engine.design import Design
 from imdac.engine.law import Table
 from imdac.engine.options import Options
@@ -115,9 +115,11 @@ def _node_quantiles(model: Model, statistic: Statistic, design: Design, simulate
     count = simulated["estimate"].shape[1]
     arrays = {name: np.concatenate(array[rows], dtype=float) for name, array in simulated.items()}
     pooled = Pooled(**{"marginal": arrays["covariance"], **arrays})
-    theta = model.standard(np.repeat(design.nodes[rows], count, axis=0))
+    shape = np.repeat(design.nodes[rows], count, axis=0)
+    theta = model.standard(shape)
     quantiles = []
     for placement in [None] if statistic.placements is None else statistic.placements:
-        distances = statistic.null(pooled, theta, placement).reshape(len(rows), count, -1)
+        distances = nuisance.penalized(statistic, pooled, shape, statistic.null(pooled, theta, placement))
+        distances = distances.reshape(len(rows), count, -1)
         quantiles.append(null_tables.node_quantiles(np.ascontiguousarray(distances.swapaxes(1, 2), dtype=np.float32)))
     return np.max(quantiles, axis=0)

@@ -56,15 +56,14 @@ class Design:
         """The shape values (nodes, d)."""
         return self.knots[np.arange(self.dimension), self.indices]
 
-    def cells(self, low: Array, high: Array) -> Array:
-        """Return the first and last knots (r, d, 2) of the cells that boxes (r, d) touch."""
-        first = (self.knots <= low[..., None]).sum(axis=-1) - 1
-        last = (self.knots < high[..., None]).sum(axis=-1)
-        return np.clip(np.stack([first, last], axis=-1), 0, self.n_knots - 1)
-
 
 def locate(knots: Array, values: Array) -> tuple[Array, Array]:
     """Return the segment that holds each value, and how far along it the value lies."""
     place = np.interp(values, knots, np.arange(len(knots)))
     segment = np.minimum(np.nan_to_num(place).astype(int), len(knots) - 2)
     return segment, place - segment
+
+
+def interpolation(knots: Array, values: Array) -> Array:
+    """Return the weights (..., K) that interpolate linearly between the knots, at values (...)."""
+    return np.maximum(1 - np.abs(np.interp(values, knots, np.arange(len(knots)))[..., None] - np.arange(len(knots))), 0)

@@ -61,7 +61,8 @@ class Statistic(ABC):
             offset, factor = self.model.frame(placement)
             pooled, theta = pooled.moved(offset, factor), offset + factor * theta
         with np.errstate(all="ignore"):
-            return np.nan_to_num(self.at_truth(pooled, theta), nan=np.inf, posinf=np.inf)
+            distances = self.at_truth(pooled, theta)
+        return np.where(distances < 1e30, distances, np.inf)
 
 
 class Profile(Statistic):

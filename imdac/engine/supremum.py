@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
-from emulators.arrays import Array, diagonal
+from emulators.arrays import Array
 from emulators.model import Model
+from imdac.engine import nuisance
 from imdac.engine.design import Design, locate
 from imdac.engine.law import Null, Table, TabulatedLaw
 from imdac.engine.null_tables import SHIFT, UNBOUNDED, smallest_tail, tail_grid
@@ -63,56 +64,37 @@ class SupremumLaw(TabulatedLaw):
         self.model, self.design = model, design
         self.tails = np.concatenate([[1.0], tail_grid(simulations)])
         self.resolution = smallest_tail(simulations) * (2 if design.dimension else 1)
-        self._last: tuple[Pooled, Array] | None = None
+        self._seen: tuple[Pooled, Array, dict[str | Statistic, Null]] | None = None
 
-    def _finish(self, product: Array, statistic: Statistic, price: bool, knots: Array | None = None) -> _Quantiles:
-        quantiles = np.concatenate([np.zeros((*product.shape[:-1], 1)), product - SHIFT], axis=-1)
+    def _finish(self, quantiles: Array, statistic: Statistic, price: bool, knots: Array | None = None) -> _Quantiles:
+        quantiles = np.concatenate([np.zeros((*quantiles.shape[:-1], 1)), quantiles], axis=-1)
         paid = price * smallest_tail(self.simulations)
         return _Quantiles(np.maximum.accumulate(quantiles, axis=-1), self.tails, statistic.degrees, paid, knots)
 
-    def _largest(self, table: Table, cells: Array, pinned: int | None = None) -> Array:
-        """Return the largest product (r, K or columns, L) over cells (r, d, 2), at each knot of a pinned coordinate."""
-        d = self.design.dimension
-        if d == 0:
-            return np.broadcast_to(table["grid"][0].astype(float), (len(cells), *table["grid"].shape[2:]))
-        distinct, which = np.unique(cells.reshape(len(cells), -1), axis=0, return_inverse=True)
-        products = []
-        for box in distinct.reshape(-1, d, 2).tolist():
-            spans = [slice(None) if j == pinned else slice(first, last + 1) for j, (first, last) in enumerate(box)]
-            grid = table["grid"][spans[-2] if d > 1 else slice(None), spans[-1]]
-            product = grid.max(axis=tuple(axis for axis in (0, 1) if axis + d - 2 != pinned)).astype(float)
-            for j, effect in enumerate(table["main"]):
-                product = product * (effect if j == pinned else effect[spans[j]].max(axis=0))
-            products.append(product.reshape(-1, product.shape[-1]))
-        return np.array(products)[which.ravel()]
-
-    def nuisance_cells(self, pooled: Pooled) -> Array:
-        """Return the design's cells (r, d, 2) that hold the true shape, except with probability `smallest_tail`.
+    def _reach(self, pooled: Pooled) -> Array:
+        """Return how many standard errors (r,) hold the true shape, except with probability `smallest_tail`.
 
         The exact set is where the box statistic is within its own quantile. It lies inside the box made with the
         largest quantile over any region that holds it, so shrinking from the whole design never loses it.
         """
-        last = self._last
-        if last is not None and last[0] is pooled:
-            return last[1]
-        shape = slice(self.model.n_equivariant, None)
-        centre, spread = pooled.estimate[:, shape], np.sqrt(diagonal(pooled.covariance)[:, shape])
-        cells = np.broadcast_to([0, self.design.n_knots - 1], (*centre.shape, 2))
-        for _ in range(3 if self.design.dimension else 0):
-            reach = spread * (self._largest(self.table(ShapeBox(self.model)), cells).max(axis=-1) - SHIFT)
-            cells = self.design.cells(centre - reach, centre + reach)
-        self._last = (pooled, cells)
-        return cells
+        reach, box = np.full(len(pooled.estimate), np.inf), ShapeBox(self.model)
+        for _ in range(2 if self.design.dimension else 0):
+            last_tail = {name: array[..., -1:] for name, array in self.table(box).items()}
+            reach = nuisance.supremum(box, self.design, last_tail, pooled, reach)[:, 0, 0]
+        return reach
 
     def null(self, statistic: Statistic, pooled: Pooled) -> Null:
-        pinned, knots = None, CURVE_POSITIONS if statistic.key == "scale curve" else None
-        if isinstance(statistic, Profile) and statistic.degrees == 1:
-            coordinate = statistic.features[0].coordinate
-            if coordinate is not None and coordinate >= self.model.n_equivariant:
-                pinned = coordinate - self.model.n_equivariant
-                knots = self.design.knots[pinned]
-        product = self._largest(self.table(statistic), self.nuisance_cells(pooled), pinned)
-        return self._finish(product, statistic, self.design.dimension > (pinned is not None), knots)
+        seen = self._seen  # many questions are asked of the same data, so remember the last data's answers
+        if seen is None or seen[0] is not pooled:
+            seen = self._seen = (pooled, self._reach(pooled), {})
+        _, reach, nulls = seen
+        key = statistic.key or statistic
+        if key not in nulls:
+            pinned, knots = nuisance.pinned(statistic), CURVE_POSITIONS if statistic.key == "scale curve" else None
+            knots = knots if pinned is None else self.design.knots[pinned]
+            quantiles = nuisance.supremum(statistic, self.design, self.table(statistic), pooled, reach)
+            nulls[key] = self._finish(quantiles, statistic, self.design.dimension > (pinned is not None), knots)
+        return nulls[key]
 
     def probability(self, statistic: Profile, pooled: Pooled, values: Array) -> Array:
         if statistic.key != "joint" or self.design.dimension == 0:
@@ -127,4 +109,6 @@ class SupremumLaw(TabulatedLaw):
         product = sum(a * b * table["grid"][i, j, 0] for i, a in rows for j, b in corners[-1])
         for effect, ends in zip(table["main"], corners):
             product = product * sum(weight * effect[index, 0] for index, weight in ends)
-        return self._finish(product, statistic, False).contour(statistic.distance(pooled, values), values[..., 0])
+        return self._finish(product - SHIFT, statistic, False).contour(
+            statistic.distance(pooled, values), values[..., 0]
+        )

@@ -1,0 +1,70 @@
+"""Train the tutorial's three models, test their coverage, and set lengths against the bound.
+
+python benchmarks/own_models.py [--minutes M] [NAME...]
+"""
+
+import argparse
+import json
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import exact
+import numpy as np
+from scipy import stats
+from validity import LAYOUTS, compare, lengths, verdict
+
+import imdac
+
+
+def tutorial_models() -> dict[str, Any]:
+    """Run the cells of the tutorial that define models, so that these are the very ones that users see."""
+    notebook = json.loads((Path(__file__).parents[1] / "notebooks" / "tutorial.ipynb").read_text())
+    names: dict[str, Any] = {"np": np, "imdac": imdac}
+    for cell in notebook["cells"]:
+        if "model" in cell["metadata"].get("tags", []):
+            exec("".join(cell["source"]), names)
+    return {model.name: model for model in names.values() if isinstance(model, imdac.Simulator)}
+
+
+def counts_bound(truth: dict[str, float], model: Any) -> Any:
+    def log_density(theta: Any) -> Any:
+        return stats.nbinom.logpmf(np.arange(2000), 1 / theta[1], 1 / (1 + theta[0] * theta[1]))
+
+    theta = np.array(list(truth.values()))
+    return exact.bound(200 * exact.information(log_density, theta, np.exp(log_density(theta))))
+
+
+def regression_bound(truth: dict[str, float], model: Any) -> Any:
+    theta, x = np.array(list(truth.values())), model.covariates
+    errors = stats.t.ppf((np.arange(4000) + 0.5) / 4000, theta[3])
+    y = theta[0] + theta[1] * x + theta[2] * errors
+
+    def log_density(theta: Any) -> Any:
+        return stats.t.logpdf(y, theta[3], theta[0] + theta[1] * x, theta[2])
+
+    return exact.bound(exact.information(log_density, theta, np.full(y.shape, 1 / 4000)))
+
+
+INTERIOR = {
+    "counts": ({"mean": 8.0, "dispersion": 0.6}, counts_bound),
+    "regression": ({"intercept": 1.0, "slope": -0.7, "scale": 1.2, "df": 4.0}, regression_bound),
+}
+
+if __name__ == "__main__":
+    models = tutorial_models()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(models))
+    parser.add_argument("--minutes", type=float, default=3)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", imdac.FitWarning)
+    for name in arguments.names:
+        start, folder = time.perf_counter(), Path("runs") / name
+        emulator = imdac.train(models[name], minutes=arguments.minutes, output=folder, overwrite=True, progress=False)
+        print(f"{name}: trained in {time.perf_counter() - start:.0f} s, quality card included")
+        verdict(name, [imdac.coverage(emulator, 30, blocks=sizes) for sizes in LAYOUTS])
+        if name in INTERIOR:
+            truth, bound = INTERIOR[name]
+            study = imdac.coverage(emulator, truth, n=200, levels=[0.9])
+            compare(f"{name} at {truth}, n = 200", lengths(study), bound(truth, models[name]))

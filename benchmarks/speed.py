@@ -1,0 +1,148 @@
+"""Speed against a baseline in the same run, and peak memory: python benchmarks/speed.py JOB...
+
+Each measurement is a fresh process with an empty cache, so that none warms another.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import imdac
+
+
+def g_and_k(rng: np.random.Generator, n: int) -> Any:
+    """Return a sample at the paper's setting."""
+    z = rng.normal(size=n)
+    return 3 + z * (1 + 0.8 * np.tanh(z)) * np.sqrt(1 + z**2)
+
+
+def stable(rng: np.random.Generator) -> Any:
+    from scipy.stats import levy_stable
+
+    return levy_stable.rvs(1.5, 0.3, size=1000, random_state=rng)
+
+
+def timed_fits(sample: Callable[[np.random.Generator], Any], **options: Any) -> dict[str, float]:
+    """Time a first fit and the median later one, each on new data, with its checks and intervals."""
+    rng, seconds = np.random.default_rng(1), []
+    for _ in range(16):
+        y, start = sample(rng), time.perf_counter()
+        fit = imdac.fit(y, **options)
+        for name in fit.estimate:
+            fit.interval(name, 0.9)
+        if "time" in options:
+            curve = fit.scale_curve(0.9)
+            fit.scale_contour(curve.estimate.to_numpy()[:, None] * np.geomspace(0.4, 2.5, 100))
+            for name in ("mu", "g", "k"):
+                fit.contour(name, fit.estimate[name] + np.linspace(-1, 1, 100))
+        seconds.append(time.perf_counter() - start)
+    return {"first": seconds[0], "later": float(np.median(seconds[1:]))}
+
+
+def measure(part: str) -> dict[str, float]:
+    """Take one measurement in this process."""
+    warnings.simplefilter("ignore")
+    if part.startswith("stock"):
+        import stock
+
+        return {"first": stock.seconds_for(3000 * 4) if part == "stock" else stock.seconds_for(5000 * 4, 11, 91, 9, 25)}
+    if part == "scipy":
+        from scipy.stats import levy_stable
+
+        y, start = stable(np.random.default_rng(1)), time.perf_counter()
+        levy_stable.fit(y)
+        return {"first": time.perf_counter() - start}
+    if part == "stable":
+        return timed_fits(stable, model="stable")
+    if part == "spline":
+        return timed_fits(lambda rng: g_and_k(rng, 365), model="spline-g-and-k", time=np.arange(365))
+    options = {"calibration": "anchor", "simulations": 3000, "ranking": "weighted"} if part == "anchor" else {}
+    return timed_fits(lambda rng: g_and_k(rng, 200), blocks=4, **options)
+
+
+def process(command: list[str], cache: str) -> tuple[str, float, float]:
+    """Run a command; return its output, its seconds and its peak memory in GB."""
+    start, environment = time.perf_counter(), os.environ | {"IMDAC_CACHE_DIR": cache}
+    child = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True, env=environment)
+    assert child.stdout is not None
+    output = child.stdout.read()
+    _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        raise SystemExit(f"Failed: {' '.join(command)}")
+    return output, time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def against(baseline: str, *parts: str) -> None:
+    """Print each part's times as ratios to the baseline's."""
+    reference = 0.0
+    for part in (baseline, *parts):
+        with tempfile.TemporaryDirectory() as cache:
+            output, _, memory = process([sys.executable, __file__, "--part", part], cache)
+        seconds = json.loads(output.splitlines()[-1])
+        reference = reference or seconds["first"]
+        times = ", ".join(f"{name} {value:.3g} s ({reference / value:,.0f} x)" for name, value in seconds.items())
+        print(f"{part}: {times}; peak {memory:.2f} GB")
+
+
+def write_rows(path: Path, n: int) -> None:
+    """Write a CSV file without holding it, since a child's peak memory starts from its parent's."""
+    rng = np.random.default_rng(2)
+    with path.open("w") as file:
+        file.write("y\n")
+        for start in range(0, n, 100_000):
+            file.writelines(f"{value:.6f}\n" for value in g_and_k(rng, min(100_000, n - start)).tolist())
+
+
+def fit_command(path: Path) -> list[str]:
+    return [sys.executable, "-m", "imdac", "fit", str(path), "--model", "g-and-k", "--level", "0.9", "--json"]
+
+
+def rows() -> None:
+    """Time the whole command, cold, on ever longer files."""
+    for n in (10**5, 10**6, 10**7):
+        with tempfile.TemporaryDirectory() as folder:
+            write_rows(path := Path(folder) / "rows.csv", n)
+            output, seconds, memory = process(fit_command(path), folder)
+        low, high = json.loads(output)["parameters"]["g"]["interval"]
+        print(f"{n:>10,} rows: {seconds:.1f} s, peak {memory:.2f} GB, g in [{low:.4f}, {high:.4f}]")
+
+
+def startup() -> None:
+    """Time whole processes with a warm cache, against importing JAX."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_rows(path := Path(folder) / "rows.csv", 2000)
+        commands = {
+            "import jax": [sys.executable, "-c", "import jax"],
+            "imdac fit, 2,000 rows": fit_command(path),
+            "imdac --help": [sys.executable, "-m", "imdac", "--help"],
+        }
+        seconds = np.median([[process(command, folder)[1] for command in commands.values()] for _ in range(9)], axis=0)
+    for name, value in zip(commands, seconds):
+        print(f"{name}: {value:.2f} s ({value / seconds[0]:.2f} x)")
+
+
+JOBS: dict[str, Callable[[], None]] = {
+    "g-and-k": lambda: against("stock", "anchor", "default"),
+    "spline": lambda: against("stock-spline", "spline"),
+    "stable": lambda: against("scipy", "stable"),
+    "rows": rows,
+    "startup": startup,
+}
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--part"]:
+        print(json.dumps(measure(sys.argv[2])))
+    elif not sys.argv[1:] or not set(sys.argv[1:]) <= set(JOBS):
+        sys.exit(f"Name one or more jobs: {', '.join(JOBS)}")
+    else:
+        for job in sys.argv[1:]:
+            JOBS[job]()

@@ -1,0 +1,86 @@
+"""The supremum of a table over the nuisance coordinates.
+
+Each hypothesis fixes a value of interest and leaves a nuisance value open. It is tested at every nuisance value, by the
+distance to the value of interest times a slight penalty for how far the nuisance value is from its estimate. Null
+laws are simulated with the penalty in, so each such test is valid, and so is their supremum. The penalty keeps
+implausible nuisance values from deciding the interval.
+"""
+
+import numpy as np
+
+from emulators.arrays import Array, diagonal
+from emulators.model import Model
+from imdac.engine.design import Design, interpolation
+from imdac.engine.law import Table
+from imdac.engine.null_tables import SHIFT
+from imdac.engine.ranking import Pooled
+from imdac.engine.statistics import Profile, Statistic
+
+PENALTY = 0.012
+"""The log penalty when every nuisance coordinate is one standard error out. Any value is valid; about this one gives
+the shortest intervals over the g-and-k range, and costs 1.5% of length where there is nothing to gain."""
+_STEPS = np.array([-3, -2, -1.3, -0.65, 0, 0.65, 1.3, 2, 3])
+
+
+def pinned(statistic: Statistic) -> int | None:
+    """Return the shape coordinate that the statistic's hypothesis fixes, if there is one."""
+    if isinstance(statistic, Profile) and statistic.degrees == 1:
+        coordinate = statistic.features[0].coordinate
+        if coordinate is not None and coordinate >= statistic.model.n_equivariant:
+            return coordinate - statistic.model.n_equivariant
+    return None
+
+
+def strengths(statistic: Statistic) -> Array:
+    """Return the penalty's weight (d,) on each shape coordinate."""
+    d = len(statistic.model.ranges)
+    return (np.arange(d) != pinned(statistic)) * PENALTY / max(d, 2) * (statistic.key not in ("joint", "shape box"))
+
+
+def shape_of(model: Model, pooled: Pooled) -> tuple[Array, Array]:
+    """Return the shape's estimates and standard errors (r, d)."""
+    return pooled.estimate[:, model.n_equivariant :], np.sqrt(diagonal(pooled.covariance)[:, model.n_equivariant :])
+
+
+def _log_penalty(strength: Array, errors: Array) -> Array:
+    return strength * np.fmin(errors**2, 25)
+
+
+def penalized(statistic: Statistic, pooled: Pooled, shape: Array, distances: Array) -> Array:
+    """Return simulated distances (r, columns) with the penalty of their true shapes (r, d)."""
+    centre, spread = shape_of(statistic.model, pooled)
+    penalty = _log_penalty(strengths(statistic), (shape - centre) / spread).sum(axis=1, keepdims=True)
+    return (distances + SHIFT) * np.exp(penalty) - SHIFT
+
+
+def supremum(statistic: Statistic, design: Design, table: Table, pooled: Pooled, reach: Array) -> Array:
+    """Return the largest quantiles (r, K or columns, L), less the penalty, within `reach` (r,) standard errors.
+
+    A pinned coordinate is kept, at its knots. The search takes in the knots, and points around the estimate.
+    """
+    d, fixed, (centre, spread) = design.dimension, pinned(statistic), shape_of(statistic.model, pooled)
+    if d == 0:
+        return np.broadcast_to(table["grid"][0].astype(float) - SHIFT, (len(centre), *table["grid"].shape[2:]))
+    searches = []
+    for j, (knots, strength) in enumerate(zip(design.knots, strengths(statistic))):
+        middle, error, most = centre[:, j, None], spread[:, j, None], reach[:, None]
+        steps = np.clip(np.hstack([(knots - middle) / error, np.tile(_STEPS, (len(centre), 1))]), -most, most)
+        values = np.clip(middle + error * steps, *statistic.model.box[:, j])
+        weights = interpolation(knots, values) * np.exp(-_log_penalty(strength, (values - middle) / error))[..., None]
+        searches.append(np.tile(np.eye(len(knots)), (len(centre), 1, 1)) if j == fixed else weights)
+
+    def largest(matrices: list[Array]) -> Array:
+        r, size = len(matrices[0]), design.n_knots
+        grid = table["grid"].reshape(1, -1, size, table["grid"][0, 0].size)
+        if d > 1:
+            grid = (matrices[-2] @ grid.reshape(size, -1)).reshape(r, -1, *grid.shape[2:])
+        product = (matrices[-1][:, None] @ grid).max(axis=tuple(i for i in (1, 2) if d - 3 + i != fixed))
+        product = product.reshape(r, -1, grid.shape[-1])
+        for j, effect in enumerate(table["main"]):
+            along = matrices[j] @ effect.reshape(size, -1)
+            product = product * (along if j == fixed else along.max(axis=1, keepdims=True))
+        return product.reshape(r, -1, table["grid"].shape[-1])
+
+    step = max(1, 300_000 // table["grid"].size)
+    parts = [largest([each[i : i + step].astype(np.float32) for each in searches]) for i in range(0, len(centre), step)]
+    return np.concatenate(parts).astype(float) - SHIFT
