@@ -23,7 +23,7 @@ def verdict(title: str, studies: list[Any]) -> None:
     valid, large = table[table.method == "valid"], table[table.method == "large-n"]
     failed, at_90 = holm(valid), valid[valid.level == 0.9]
     print(
-        f"{title}: {len(failed)} of {len(valid)} coverages significantly low; at 90%: mean {at_90.coverage.mean():.1%}, "
+        f"{title}: {len(failed)} of {len(valid)} significantly low; at 90%: mean {at_90.coverage.mean():.1%}, "
         f"lowest {at_90.coverage.min():.1%}, large-n lowest {large[large.level == 0.9].coverage.min():.1%}"
     )
     for row in failed.head(20).itertuples():

@@ -7,7 +7,7 @@ from emulators.model import Model
 from emulators.summarizer import Summarizer
 
 
-class ClosedForm(Model, Summarizer):
+class ClosedForm(Model, Summarizer):  # type: ignore[override]
     """A model that is its own summariser. Its summaries are sufficient, and every ranking of them is a pivot."""
 
     location_scale = False

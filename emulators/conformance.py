@@ -11,7 +11,7 @@ def check_simulator(model: Model) -> None:
     """Raise an `InputError` that names the first fault found."""
     rng = np.random.default_rng(1)
     low, high = model.box
-    inside = rng.uniform(low, high, (64, len(low)))
+    inside = model.random_shapes(rng, 64)
     covariates = model.training_covariates(rng, [31])[0]
 
     def simulate(shape: Array, seed: int = 0, n: int = 31) -> Array:

@@ -32,7 +32,7 @@ def maximize(model: Model, blocks: Array, covariates: Array | None) -> tuple[Arr
 
         return log_density
 
-    starts = model.standard(np.random.default_rng(0).uniform(*model.box, (8 * p, len(model.ranges)))) / unit
+    starts = model.standard(model.random_shapes(np.random.default_rng(0), 8 * p)) / unit
     if model.location_scale:
         starts[:, 1] = np.resize([-0.3, -1.0, 0.5, -0.3], len(starts))
     active, everything = np.arange(m), density_of(np.arange(m))

@@ -32,6 +32,12 @@ class Model(ABC):
         The keyword arguments that rebuild the model.
     reporting_options
         Those of the options that change how results are reported, and not the law.
+    knots
+        Where to tabulate null laws along a shape coordinate, if the default spacing would miss something.
+    rough_below
+        A value of the last coordinate below which null laws change faster than any affordable spacing follows.
+    background
+        Whether the shape coordinates but the last two are centred at zero and matter mainly through their size.
     covariates
         The fixed covariates (n, k) that the model brings, if any.
     """
@@ -45,6 +51,9 @@ class Model(ABC):
     condition_values: tuple[float, ...] = ()
     options: dict[str, Any] = {}  # noqa: RUF012
     reporting_options: tuple[str, ...] = ()
+    knots: dict[str, tuple[float, ...]] = {}  # noqa: RUF012
+    rough_below = -np.inf
+    background = False
     covariates: Array | None = None
     observation_shape: tuple[int, ...] = ()
     needs_time = False
@@ -72,6 +81,10 @@ class Model(ABC):
             offset[..., :2] = theta[..., :2]
             factor[..., 0] = np.exp(theta[..., 1])
         return offset, factor
+
+    def random_shapes(self, rng: np.random.Generator, count: int) -> Array:
+        """Draw shape coordinates (count, d) uniformly from their ranges."""
+        return rng.uniform(self.box[0], self.box[1], (count, len(self.ranges)))
 
     def standardize(self, blocks: Array) -> tuple[Array, Array]:
         """Return blocks (m, n, ...) in units of their own, and a theta (m, p) whose `frame` leads back."""

@@ -54,4 +54,4 @@ class RunState:
             raise InputError(f"{folder / FILE} is damaged: {error}. Start again with --overwrite.") from error
         if version > VERSION:
             raise InputError(f"{folder / FILE} has format version {version}, newer than {VERSION}. Upgrade imdac.")
-        return cls(**header, **{part: group(arrays, part) for part in _PARTS})
+        return cls(**header | {part: group(arrays, part) for part in _PARTS})

@@ -102,7 +102,7 @@ class Simulator(Model):
     def probe(self) -> Array:
         """The output at fixed parameters and a fixed seed, by which a checkpoint recognises its simulator."""
         rng = np.random.default_rng(0)
-        shape = rng.uniform(*self.box, size=(16, len(self.ranges)))
+        shape = self.random_shapes(rng, 16)
         return self.draw(rng, shape, 12, self.training_covariates(rng, [12])[0])
 
     @property

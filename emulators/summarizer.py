@@ -89,7 +89,7 @@ class Summarizer(ABC):
             parts.append((estimate, information))
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
-    def simulate(self, rng: np.random.Generator, theta: Array, layout: Layout) -> tuple[Array, Array]:
+    def simulate_layout(self, rng: np.random.Generator, theta: Array, layout: Layout) -> tuple[Array, Array]:
         """Simulate a data set at each theta (m, p); return its estimates (m, B, p) and information (m, B, p, p)."""
         m, p = theta.shape
         estimate, information = np.empty((m, len(layout), p)), np.empty((m, len(layout), p, p))

@@ -100,8 +100,7 @@ def fit(
             [site], layout, values, observed.time if observed.n <= KEPT_POINTS else None, observed.source
         )
         result = _validified(summarizer, evidence, options)
-        theta = result._pooled.estimate[0]
-        return _announced(result, diagnostics.check_data(summarizer, observed, sample, theta, options.seed))
+        return _announced(result, diagnostics.check_data(summarizer, observed, sample, result._pooled, options.seed))
 
 
 def summarize(
@@ -131,8 +130,8 @@ def summarize(
         site, layout, sample = _summarize(summarizer, observed, blocks, seed, shuffle, str(name))
         if layout.sizes.min() < 2:
             raise InputError("The summary of a block of one point is that point. Use fewer blocks.")
-        theta = rough_estimate(summarizer, layout, site.estimates, site.information)
-        checks = diagnostics.check_data(summarizer, observed, sample, theta, seed)
+        pooled = rough_estimate(summarizer, layout, site.estimates, site.information)
+        checks = diagnostics.check_data(summarizer, observed, sample, pooled, seed)
     site.warnings.extend(check.warning for check in checks if check.warning)
     for message in site.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)

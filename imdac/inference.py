@@ -132,7 +132,8 @@ class Inference:
         reach = feature.unreport(np.array(marginal._interval(level)[0])) - marginal._centre
         reach = np.where(np.isfinite(reach), reach, [-4 * spread, 4 * spread])
         reach = np.array([min(reach[0], -spread), max(reach[1], spread)])
-        return feature.report(np.linspace(*np.clip(marginal._centre + stretch * reach, *feature.bounds), count))
+        low, high = np.clip(marginal._centre + stretch * reach, *feature.bounds)
+        return feature.report(np.linspace(low, high, count))
 
     def derive(self, function: Callable[[dict[str, Array]], Any], name: str = "the function") -> Marginal:
         """Return the marginal contour of a smooth function of the parameters, such as `lambda p: p["g"] / p["k"]`.

@@ -71,7 +71,7 @@ class Marginal:
         return self._contour(np.asarray(self._feature.unreport(array))) if array.size else array
 
     def confidence_set(self, level: float = DEFAULT_LEVEL) -> list[tuple[float, float]]:
-        """Return the values whose contour exceeds 1 - level, as intervals: nearly always one, but maybe none or more."""
+        """Return the values whose contour exceeds 1 - level, as intervals: usually one, but maybe none or more."""
         pieces = self._law.confidence_set(self._statistic, self._pooled, level)[0]
         return level_sets.merged(self._feature.report(pieces))
 

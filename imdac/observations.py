@@ -66,7 +66,7 @@ def _numeric(data: Any) -> Array:
     """Return the data as floats, with NaN for what is missing."""
     if isinstance(data, str | bytes | dict | set) or not hasattr(data, "__iter__"):
         raise InputError(
-            f"The data must be a list, array or column of numbers, not {type(data).__name__}. For a file, use imdac.read."
+            f"The data must be a list, array or column, not {type(data).__name__}. For a file, use imdac.read."
         )
     try:
         raw = np.asarray(data if hasattr(data, "__len__") else list(data))
@@ -186,5 +186,5 @@ def _attach_covariates(observed: Observations, model: Model) -> None:
             observed.covariates = model.covariates
         if observed.covariates is None or observed.covariates.shape[1] != model.covariates.shape[1]:
             raise InputError(
-                f"The {model.name} model needs covariates= (--covariate) of shape {(observed.n, model.covariates.shape[1])}."
+                f"This model needs covariates= (--covariate) of shape {(observed.n, model.covariates.shape[1])}."
             )

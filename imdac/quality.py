@@ -20,7 +20,7 @@ def quality_card(emulator: Emulator, folder: Path | None) -> Table:
     """Measure the emulator on fresh simulations; write quality.json and quality.png if there is a folder."""
     model, rng = emulator.model, np.random.default_rng([emulator.manifest["seed"], 5])
     size = int(np.sqrt(np.prod(emulator.block_sizes)))
-    theta = model.standard(rng.uniform(*model.box, (BLOCKS, len(model.ranges))))
+    theta = model.standard(model.random_shapes(rng, BLOCKS))
     theta[:, : model.n_equivariant] = rng.uniform(-1, 1, (BLOCKS, model.n_equivariant)) * [2, 1][: model.n_equivariant]
     covariates = model.training_covariates(rng, [size])[0]
     blocks = model.simulate(rng, theta, size, covariates)
@@ -35,7 +35,7 @@ def quality_card(emulator: Emulator, folder: Path | None) -> Table:
         counts = np.histogram(ranks[name], np.linspace(0, 1, 11))[0]
         order = [np.argsort(np.argsort(values[name])) for values in (truth, estimate)]
         card[name] = {
-            "rank_correlation": round(float(np.corrcoef(order)[0, 1]), 3),
+            "rank_correlation": round(float(np.corrcoef(np.array(order)).flat[1]), 3),
             "flow_calibration_pvalue": float(f"{chdtrc(9, counts.var() / counts.mean() * 10):.2g}"),
             "mean_coverage": round(valid.mean()[name], 3),
             "lowest_coverage": round(valid.min()[name], 3),
@@ -50,7 +50,6 @@ def quality_card(emulator: Emulator, folder: Path | None) -> Table:
     rows += [[name, *(f"{value:g}" for value in entry.values())] for name, entry in card.items()]
     poor = [name for name, entry in card.items() if entry["rank_correlation"] < 0.3]
     notes = [
-        f"{name} is barely recovered from {size} points, so expect long intervals. Train longer, or check that it is identified."
-        for name in poor
+        f"{name} is barely recovered from {size} points, so expect long intervals. Is it identified?" for name in poor
     ]
     return Table([f"Quality of the {model.name} emulator, on blocks of {size}"], rows, notes)

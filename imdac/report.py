@@ -6,7 +6,6 @@ from importlib import resources
 from typing import TYPE_CHECKING
 
 import jinja2
-import numpy as np
 
 from emulators.arrays import digest
 from emulators.atomic import PathLike, write_atomically
@@ -41,7 +40,9 @@ def write_report(fit: "Fit", path: PathLike, level: float) -> None:
             for name, value in asdict(fit._options).items()
             if name != "anchors" or fit._options.calibration == name
         },
-        "SHA-256 of the values": digest(evidence.values) if np.size(evidence.values) >= fit.n > 1 else None,
+        "SHA-256 of the values": digest(evidence.values)
+        if evidence.values is not None and len(evidence.values) == fit.n
+        else None,
         "versions": ", ".join(f"{name} {version}" for name, version in library_versions().items()),
     }
     template = resources.files("imdac").joinpath("report.html.jinja").read_text(encoding="utf-8")

@@ -68,7 +68,7 @@ def save_fit(fit: Fit, path: PathLike) -> None:
         "valid": fit._pooled,
         "large_n": fit.large_n._pooled,
         "law": {"simulations": law.simulations, "tables": law.tables} if isinstance(law, TabulatedLaw) else None,
-        "design": {"box": law.design.box, "n_knots": law.design.n_knots} if isinstance(law, SupremumLaw) else None,
+        "design": asdict(law.design) if isinstance(law, SupremumLaw) else None,
     }
     write_atomically(path, json.dumps(record, default=_packed) + "\n")
 
@@ -129,7 +129,7 @@ def _stored_law(record: dict[str, Any], model: Model, rebuilt: Callable[[], Any]
     simulations, design = record["law"]["simulations"], record["design"]
     law: TabulatedLaw = AnchorLaw(simulations, tabulate)
     if design is not None:
-        law = SupremumLaw(model, Design(_unpacked(design["box"]), design["n_knots"]), simulations, tabulate)
+        law = SupremumLaw(model, Design(_unpacked(design["knots"]), design["background"]), simulations, tabulate)
     for key, table in record["law"]["tables"].items():
         law.tables[key] = {name: _unpacked(array) for name, array in table.items()}
     return law

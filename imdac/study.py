@@ -82,7 +82,7 @@ class Study:
         return self.summary()._repr_html_()
 
     def plot(self, path: PathLike | None = None, *, kind: str = "validity", level: float = 0.9) -> Any:
-        """Draw the contour's distribution function at the truth ("validity"), or coverage at `level` by point ("map")."""
+        """Draw the contour's distribution function at the truth ("validity"), or coverage by point ("map")."""
         from imdac.plots import figures, studies
 
         require_choice("kind of plot", kind, ("validity", "map"))

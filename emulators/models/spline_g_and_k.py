@@ -29,14 +29,17 @@ class SplineGAndK(Model):
     description = "g-and-k with a scale that varies smoothly in time"
     needs_time = True
     min_observations = 120
+    knots = g_and_k.KNOTS
+    rough_below = 0.0
+    background = True
 
     def __init__(self, degree: int = 4, knots: Sequence[float] = (1 / 3, 1 / 2, 2 / 3)) -> None:
         self.degree = require_count("degree", degree, 1, 7)
-        self.knots = [float(knot) for knot in knots]
-        if not np.all(np.diff([0, *self.knots, 1]) > 0):
-            raise InputError(f"knots must increase, strictly between 0 and 1; got {self.knots}.")
-        self.options = {"degree": self.degree, "knots": self.knots}
-        size = self.degree + 1 + len(self.knots)
+        self.interior = [float(knot) for knot in knots]
+        if not np.all(np.diff([0, *self.interior, 1]) > 0):
+            raise InputError(f"knots must increase, strictly between 0 and 1; got {self.interior}.")
+        self.options = {"degree": self.degree, "knots": self.interior}
+        size = self.degree + 1 + len(self.interior)
         self.contrasts = np.sqrt(2 / size) * np.cos(np.pi / size * np.outer(np.arange(size) + 0.5, np.arange(1, size)))
         self.ranges = {f"contrast{j}": CONTRAST_RANGE for j in range(1, size)} | g_and_k.RANGES
 
@@ -44,7 +47,7 @@ class SplineGAndK(Model):
         """Return the B-splines (n, size) at positions in [0, 1]."""
         from scipy.interpolate import BSpline
 
-        knots = np.array([0.0] * (self.degree + 1) + self.knots + [1.0] * (self.degree + 1))
+        knots = np.array([0.0] * (self.degree + 1) + self.interior + [1.0] * (self.degree + 1))
         return BSpline.design_matrix(np.clip(position, 0, 1), knots, self.degree).toarray()
 
     def time_covariates(self, position: Array) -> Array:

@@ -97,7 +97,7 @@ def combine(arguments: SimpleNamespace) -> None:
 
 
 def coverage(arguments: SimpleNamespace) -> None:
-    values = [inputs.pairs("--at", text.split(",")) for text in arguments.at or []] or arguments.points
+    values: Any = [inputs.pairs("--at", text.split(",")) for text in arguments.at or []] or arguments.points
     options = picked(arguments, "n", "replicates", "summaries", *ENGINE_OPTIONS, *MODEL_OPTIONS)
     options |= {"levels": arguments.level} if arguments.level else {}
     with inputs.working(arguments):

@@ -1,9 +1,9 @@
-"""Checks of the data against data sets simulated at the estimate."""
+"""Checks of the data against data sets simulated around the estimate."""
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from emulators.arrays import Array
+from emulators.arrays import Array, diagonal, outer
 from emulators.model import Model
 from emulators.summarizer import Layout, Summarizer
 from imdac.blocks import Sample, summarize_rows
@@ -11,27 +11,37 @@ from imdac.diagnostics.agreement import check_blocks
 from imdac.diagnostics.check import Check, monte_carlo_pvalue
 from imdac.diagnostics.dependence import check_dependence
 from imdac.engine.parallel import stream
+from imdac.engine.ranking import Pooled
 from imdac.observations import Observations
 
 REPLICATES = 199
 FIT_LEVEL = 0.01
+SPREAD = 1.2
+"""How far simulated thetas spread, in standard errors."""
 
 
-def simulate_like(model: Model, rng: np.random.Generator, theta: Array, layout: Layout, count: int) -> Array:
-    """Simulate data sets (count, n, ...) at theta (p,), laid out block after block."""
-    thetas = np.tile(theta, (count, 1))
+def simulate_like(model: Model, rng: np.random.Generator, thetas: Array, layout: Layout) -> Array:
+    """Simulate a data set (n, ...) at each theta (r, p), laid out block after block."""
     if layout.covariates is None and model.built_in:
         return model.simulate(rng, thetas, int(layout.sizes.sum()))
     blocks = zip(layout.sizes.tolist(), layout.covariates or [None] * len(layout))
     return np.concatenate([model.simulate(rng, thetas, size, rows) for size, rows in blocks], axis=1)
 
 
-def check_data(summarizer: Summarizer, observed: Observations, sample: Sample, theta: Array, seed: int) -> list[Check]:
+def check_data(
+    summarizer: Summarizer, observed: Observations, sample: Sample, pooled: Pooled, seed: int
+) -> list[Check]:
     """Run every check that needs the observations."""
     model, layout, rng = summarizer.model, sample.layout, stream(seed, "checks")
-    theta = np.clip(theta, *model.bounds)
+    theta, spread = np.clip(pooled.estimate[0], *model.bounds), np.sqrt(diagonal(pooled.covariance[0]))
+    # Simulating at the estimate alone would blame the model for the estimate's own error, where that is not linear.
+    correlation = pooled.covariance[0] / outer(spread)
+    thetas = theta + SPREAD * spread * rng.multivariate_normal(0 * theta, correlation, REPLICATES, check_valid="ignore")
+    thetas = np.clip(
+        thetas, np.where(model.bounds[0] == 0, np.minimum(0.1 * theta, 0.1 * spread), model.bounds[0]), model.bounds[1]
+    )
     with np.errstate(all="ignore"):
-        values = np.concatenate([sample.values[None], simulate_like(model, rng, theta, layout, REPLICATES)])
+        values = np.concatenate([sample.values[None], simulate_like(model, rng, thetas, layout)])
         estimate, information = summarize_rows(summarizer, values, layout)
         offset, factor = model.frame(theta)
         errors = (layout.sizes / layout.sizes.sum() @ estimate - offset) / factor

@@ -42,13 +42,16 @@ def _even(count: float) -> int:
 def global_law(pipeline: Pipeline, options: Options, key: tuple[Any, ...]) -> SupremumLaw:
     """Return the law over the model's whole range of shapes, from simulated data sets."""
     summarizer, n_blocks = pipeline.summarizer, len(pipeline.layout)
-    design = Design.over(summarizer.model.box, fine=summarizer.effort >= 1)
+    design = Design.for_model(summarizer.model, fine=summarizer.effort >= 1)
     nodes, each = len(design.nodes), cost(summarizer, pipeline.layout)
     if summarizer.sufficient:
         default = np.clip(1e7 // n_blocks, 1000, 200_000)
     else:
-        default = (20_000, 6000, 1000)[min(design.dimension, 2)] * (1 if n_blocks <= 8 else 0.6)
-        default *= 1 if summarizer.effort >= 1 else 0.25
+        default = max(
+            500, min(20_000, (250_000 if design.dimension > 1 else 100_000) / nodes) * (1 if n_blocks <= 8 else 0.6)
+        )
+        default = 400 if design.background else default
+        default = default if summarizer.effort >= 1 else (4000, 1000, 250)[min(design.dimension, 2)]
     simulations = _even(options.simulations or default)
     least = max(40, simulations / (2 * n_blocks) if n_blocks > 1 else simulations)
     copies = min(simulations, _even(max(least, POINT_BUDGET * summarizer.effort / (nodes * each))))
@@ -61,7 +64,7 @@ def global_law(pipeline: Pipeline, options: Options, key: tuple[Any, ...]) -> Su
         tasks = [((options.seed, "null", j), shape, copies, simulations) for j, shape in enumerate(design.nodes)]
         return parallel.run(pipeline.simulate, tasks, threads=summarizer.thread_safe, label="Calibrating", total=nodes)
 
-    return _law(summarizer, design, simulations, simulate, key)
+    return _law(summarizer, design, each, simulations, simulate, key)
 
 
 def local_law(summarizer: Summarizer, surface: Surface, options: Options, key: tuple[Any, ...]) -> SupremumLaw:
@@ -75,11 +78,16 @@ def local_law(summarizer: Summarizer, surface: Surface, options: Options, key: t
             estimate, covariance = surface.simulate(parallel.stream(options.seed, "null", node), node, simulations)
             yield Pooled(estimate, covariance, covariance)
 
-    return _law(summarizer, surface.design, simulations, simulate, key)
+    return _law(summarizer, surface.design, np.inf, simulations, simulate, key)
 
 
 def _law(
-    summarizer: Summarizer, design: Design, count: int, simulate: Callable[[], Iterable[Pooled]], key: tuple[Any, ...]
+    summarizer: Summarizer,
+    design: Design,
+    n: float,
+    count: int,
+    simulate: Callable[[], Iterable[Pooled]],
+    key: tuple[Any, ...],
 ) -> SupremumLaw:
     model = summarizer.model
 
@@ -97,7 +105,7 @@ def _law(
         tasks = [(rows,) for rows in np.array_split(np.arange(len(design.nodes)), -(-len(design.nodes) // 8))]
         function = partial(_node_quantiles, model, statistic, design, simulated)
         parts = parallel.run(function, tasks, threads=statistic.key is not None, local=True, total=len(tasks))
-        return null_tables.smooth(design, np.concatenate(list(parts), axis=1))
+        return null_tables.tabulate(design, np.concatenate(list(parts), axis=1), model.rough_below, n)
 
     def tabulate(statistic: Statistic) -> Table:
         with parallel.using(None):

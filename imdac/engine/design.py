@@ -6,6 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from emulators.arrays import Array
+from emulators.model import Model
+
+AMPLITUDES = (0.0, 0.85)
+"""The shares of their range over which background coordinates are spread, in turn."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,30 +17,49 @@ class Design:
     """A full grid on the last two shape coordinates, extended to the others as an orthogonal array.
 
     So every pair of coordinates sees every pair of knots once, in `n_knots^2` nodes. That needs a prime `n_knots`
-    when there are more than two coordinates.
+    when there are more than two coordinates. With `background`, those others are not tabulated: the grid is repeated
+    at several amplitudes of them, and the worst case is kept.
     """
 
-    box: Array  # (2, d)
-    n_knots: int
+    knots: Array  # (d, n_knots)
+    background: bool = False
 
     @classmethod
-    def over(cls, box: Array, fine: bool = True) -> "Design":
-        """Return the default design for a box."""
+    def over(cls, box: Array, fine: bool = False) -> "Design":
+        """Return a design at Chebyshev points. They crowd the edges, where the null law changes fastest."""
         d = box.shape[1]
-        if d <= 2:
-            return cls(box, (1, 17, 15 if fine else 9)[d])
-        return cls(box, next(prime for prime in (11, 13, 17, 23, 29) if prime >= d + 4 and (prime > 11 or not fine)))
+        size = next(prime for prime in (11, 13, 17, 23, 29) if prime >= max(d + 4, 13 * fine))
+        share = (1 - np.cos(np.linspace(0, np.pi, (1, 17, 15 if fine else 9, size)[min(d, 3)]))) / 2
+        return cls(np.outer(box[0], 1 - share) + np.outer(box[1], share))
+
+    @classmethod
+    def for_model(cls, model: Model, fine: bool) -> "Design":
+        """Return the design over a model's whole range, following its `knots` where it gives them."""
+        knots = cls.over(model.box, fine).knots
+        size = max(map(len, model.knots.values())) if model.knots and fine and len(knots) == 2 else knots.shape[1]
+        rows = [np.array(model.knots.get(name, row)) for name, row in zip(model.ranges, knots)]
+        if model.background:
+            rows[:-2] = [np.array(ends) for ends in model.box.T[:-2]]
+        even = np.linspace(0, 1, size)
+        return cls(
+            np.array([np.interp(even, np.linspace(0, 1, len(row)), row) for row in rows]).reshape(-1, size),
+            model.background,
+        )
 
     @property
     def dimension(self) -> int:
         """The number of shape coordinates."""
-        return int(self.box.shape[1])
+        return len(self.knots)
+
+    @property
+    def n_knots(self) -> int:
+        """The number of values that each coordinate takes."""
+        return int(self.knots.shape[1])
 
     @cached_property
-    def knots(self) -> Array:
-        """Chebyshev points (d, n_knots). They crowd the edges, where the null law changes fastest."""
-        share = (1 - np.cos(np.linspace(0, np.pi, self.n_knots))) / 2
-        return np.outer(self.box[0], 1 - share) + np.outer(self.box[1], share)
+    def box(self) -> Array:
+        """The lower and upper ends (2, d)."""
+        return self.knots[:, [0, -1]].T
 
     @cached_property
     def indices(self) -> Array:
@@ -45,8 +68,7 @@ class Design:
         if d < 2:
             return np.arange(size)[:, None][:, :d]
         first, second = np.divmod(np.arange(size * size), size)
-        # The scrambling is spelled out, since saved tables must mean the same under every NumPy.
-        scramble = [np.argsort(np.sin((j + 7.0) * np.arange(1, size + 1) ** 2)) for j in range(d - 2)]
+        scramble = [np.random.default_rng(j).permutation(size) for j in range(d - 2)]  # so that nodes lie on no line
         return np.stack(
             [*(order[(first + j * second) % size] for j, order in enumerate(scramble, 1)), first, second], 1
         )
@@ -54,7 +76,10 @@ class Design:
     @cached_property
     def nodes(self) -> Array:
         """The shape values (nodes, d)."""
-        return self.knots[np.arange(self.dimension), self.indices]
+        nodes = self.knots[np.arange(self.dimension), self.indices]
+        if not self.background:
+            return nodes
+        return np.vstack([nodes * np.r_[np.full(self.dimension - 2, amplitude), 1, 1] for amplitude in AMPLITUDES])
 
 
 def locate(knots: Array, values: Array) -> tuple[Array, Array]:
@@ -66,4 +91,5 @@ def locate(knots: Array, values: Array) -> tuple[Array, Array]:
 
 def interpolation(knots: Array, values: Array) -> Array:
     """Return the weights (..., K) that interpolate linearly between the knots, at values (...)."""
-    return np.maximum(1 - np.abs(np.interp(values, knots, np.arange(len(knots)))[..., None] - np.arange(len(knots))), 0)
+    segment, part = locate(knots, values)
+    return np.maximum(1 - np.abs((segment + part)[..., None] - np.arange(len(knots))), 0)

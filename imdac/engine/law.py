@@ -21,7 +21,8 @@ Table = dict[str, Array]
 class Null(Protocol):
     """One statistic's null law for r data sets. It may vary along `knots` (K,): a parameter's own value, or time."""
 
-    knots: Array | None
+    @property
+    def knots(self) -> Array | None: ...
 
     def contour(self, distance: Array, where: Array) -> Array:
         """Return the contour (r, v) of distances (r, v), at places (r, v) along the knots."""

@@ -16,9 +16,9 @@ from imdac.engine.null_tables import SHIFT
 from imdac.engine.ranking import Pooled
 from imdac.engine.statistics import Profile, Statistic
 
-PENALTY = 0.012
+PENALTY = 0.016
 """The log penalty when every nuisance coordinate is one standard error out. Any value is valid; about this one gives
-the shortest intervals over the g-and-k range, and costs 1.5% of length where there is nothing to gain."""
+the shortest intervals over the g-and-k range, and costs 2% of length where there is nothing to gain."""
 _STEPS = np.array([-3, -2, -1.3, -0.65, 0, 0.65, 1.3, 2, 3])
 
 
@@ -34,7 +34,9 @@ def pinned(statistic: Statistic) -> int | None:
 def strengths(statistic: Statistic) -> Array:
     """Return the penalty's weight (d,) on each shape coordinate."""
     d = len(statistic.model.ranges)
-    return (np.arange(d) != pinned(statistic)) * PENALTY / max(d, 2) * (statistic.key not in ("joint", "shape box"))
+    tabulated = np.arange(d) >= (d - 2) * statistic.model.background
+    free = tabulated & (np.arange(d) != pinned(statistic)) & (statistic.key not in ("joint", "shape box"))
+    return free * PENALTY / max(tabulated.sum(), 2)
 
 
 def shape_of(model: Model, pooled: Pooled) -> tuple[Array, Array]:

@@ -6,11 +6,12 @@ Monte Carlo error is added. A table holds positive factors whose product, less S
 """
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 
 from emulators.arrays import Array
-from imdac.engine.design import Design
+from imdac.engine.design import AMPLITUDES, Design
 from imdac.engine.law import Table
 
 SHIFT = 0.5
@@ -20,6 +21,8 @@ MONTE_CARLO_MARGIN = 1.28
 """Standard errors by which a bound exceeds the estimate: a 90% upper confidence bound."""
 INTERACTION_MARGIN = 2.33
 """With over two coordinates, standard deviations of the unmodelled interactions that a bound also covers."""
+RIDGE_SIZES = (120, 1000)
+"""Ridges narrow as n grows: the knots follow them up to the first size, and not at all from the second."""
 _TAILS = (0.98, 0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.07, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002)
 
 
@@ -87,8 +90,31 @@ def _shrink(values: Array, noise: Array, spectra: list[tuple[Array, Array]]) -> 
     return fit, variance
 
 
-def smooth(design: Design, log_quantiles: Array) -> Table:
+def tabulate(design: Design, log_quantiles: Array, rough_below: float, n: float) -> Table:
     """Return the table for `node_quantiles`: "main" (d - 2, K, columns, L) and "grid" (K or 1, K or 1, columns, L)."""
+    if design.background:
+        plane = Design(design.knots[-2:])
+        tables = [_smooth(plane, part) for part in np.split(log_quantiles, len(AMPLITUDES), axis=1)]
+        table = {"main": tables[0]["main"], "grid": np.max([each["grid"] for each in tables], axis=0)}
+    else:
+        table = _smooth(design, log_quantiles)
+    # The edge of the range has a peak of its own, which is at a node, so it keeps apart from the rest.
+    if rough := int((design.knots[-1:] < rough_below).sum()):
+        for zone in (table["grid"][:, :1], table["grid"][:, 1:rough]):
+            _allow_for_ridges(zone, np.clip(np.log(n / RIDGE_SIZES[0]) / np.log(RIDGE_SIZES[1] / RIDGE_SIZES[0]), 0, 1))
+    return table
+
+
+def _allow_for_ridges(zone: Array, share: float) -> None:
+    """Raise each node to the worst of its neighbours, and by their spread again, for a peak between the nodes."""
+    rows, columns = (np.arange(size) for size in zone.shape[:2])
+    near = [
+        zone.take(rows + i, 0, mode="clip").take(columns + j, 1, mode="clip") for i, j in product((-1, 0, 1), repeat=2)
+    ]
+    zone += share * (np.max(near, axis=0) + np.std(near, axis=0) - zone)
+
+
+def _smooth(design: Design, log_quantiles: Array) -> Table:
     d, size, shape = design.dimension, design.n_knots, log_quantiles.shape[2:]
     values, first, second = log_quantiles.reshape(3, len(design.nodes), -1)
     if d == 0:  # one node and very many simulations: the order statistics stand as they are

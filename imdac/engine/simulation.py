@@ -25,7 +25,7 @@ def cost(summarizer: Summarizer, layout: Layout) -> float:
 
 
 def _summaries(summarizer: Summarizer, layout: Layout, key: tuple, theta: Array) -> tuple[Array, Array]:
-    return summarizer.simulate(parallel.stream(*key), theta, layout)
+    return summarizer.simulate_layout(parallel.stream(*key), theta, layout)
 
 
 def simulate_summaries(summarizer: Summarizer, layout: Layout, theta: Array, key: tuple) -> tuple[Array, Array]:
@@ -61,7 +61,7 @@ class Pipeline:
         """
         rng = parallel.stream(*key)
         theta = self.summarizer.model.standard(np.tile(shape, (copies, 1)))
-        estimate, information = self.summarizer.simulate(rng, theta, self.layout)
+        estimate, information = self.summarizer.simulate_layout(rng, theta, self.layout)
         if replicates == copies:
             return self.rank(estimate, information)
         slots, half = np.arange(len(self.layout)), copies // 2

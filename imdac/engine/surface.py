@@ -137,6 +137,15 @@ class Surface:
         estimate, covariance = self.solve(np.vstack(draws))
         return estimate + POOL_MARGIN * _normal(rng, zero, self.error(self.leverage[node]), 2 * count), covariance
 
+    @cached_property
+    def _errors(self) -> Array:
+        """The shape's root mean square error (nodes, d) at each node."""
+        rng, nodes, count = np.random.default_rng(0), self.design.nodes, 64
+        means = self._basis(nodes, self.degree) @ self.coefficients
+        noise = _normal(rng, np.zeros(means.shape[1]), self.moments["covariance"].mean(axis=(0, 1)), count)
+        estimate = self.solve((means[:, None] + noise).reshape(-1, means.shape[1]))[0][:, self.model.n_equivariant :]
+        return np.sqrt(((estimate.reshape(len(nodes), count, -1) - nodes[:, None]) ** 2).mean(axis=1))
+
     def zoom(self, theta: Array) -> Array:
         """Return boxes (r, 2, d) around estimates (r, p): this one where it still fits, or else a closer one.
 
@@ -144,6 +153,10 @@ class Surface:
         """
         first, (low, high) = self.model.n_equivariant, self.model.box
         shape, spread = theta[:, first:], np.sqrt(np.diag(self.covariance))[first:]
+        # Where a parameter stops being identified, errors are far larger than on average over the box.
+        reach = 4 * spread + np.diff(self.design.knots).max(axis=1) / 2
+        near = (np.abs(self.design.nodes - shape[:, None]) <= reach).all(axis=2, keepdims=True)
+        spread = np.maximum(spread, (near * self._errors).max(axis=1) / 1.3)
         cell = (high - low) * 2.0 ** np.ceil(np.log2(2 * spread / (high - low)))
         centre = low + np.round((shape - low) / cell) * cell
         closer = np.clip(np.stack([centre - 3 * cell, centre + 3 * cell], axis=1), low, high)

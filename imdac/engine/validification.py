@@ -39,11 +39,11 @@ def large_sample(summarizer: Summarizer, layout: Layout, ranking: str, estimate:
     return Pipeline(summarizer, layout, ranking, weighted_mean).rank(estimate, information)
 
 
-def rough_estimate(summarizer: Summarizer, layout: Layout, estimate: Array, information: Array) -> Array:
-    """Return an estimate (p,) from one data set's first blocks, with no simulation; good enough for fit checks."""
+def rough_estimate(summarizer: Summarizer, layout: Layout, estimate: Array, information: Array) -> Pooled:
+    """Return a working likelihood from one data set's first blocks, with no simulation; good enough for fit checks."""
     first = np.arange(min(len(layout), MAX_BLOCKS))
     pipeline = Pipeline(summarizer, layout.take(first), "debiased", summarizer.combiner or weighted_mean)
-    return pipeline.rank(estimate[None, first], information[None, first]).estimate[0]
+    return pipeline.rank(estimate[None, first], information[None, first])
 
 
 def validify(
@@ -88,7 +88,7 @@ def _regression(summarizer: Summarizer, layout: Layout, identity: tuple[Any, ...
 
     def fit() -> Table:
         count = max(1000, 8000 // len(layout))
-        theta = model.standard(parallel.stream(seed, "combiner").uniform(*model.box, (count, len(model.ranges))))
+        theta = model.standard(model.random_shapes(parallel.stream(seed, "combiner"), count))
         summaries = simulate_summaries(summarizer, layout, theta, (seed, "combiner"))
         return regression.fit(model, layout.sizes, theta, *summaries)
 
@@ -111,7 +111,7 @@ def _surfaces(
     depth: int,
 ) -> Iterator[tuple[Array, Surface, str]]:
     """Close in on the data sets' shapes: narrow the box while that helps, then enlarge the pool, and repeat."""
-    design, name = Design.over(box, fine=False), digest(box, [pool])
+    design, name = Design.over(box), digest(box, [pool])
     nodes = len(design.nodes)
 
     def simulate() -> Table:

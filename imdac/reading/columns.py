@@ -79,7 +79,7 @@ def read(
     if log_returns and request.covariates:
         raise InputError("Log returns cannot be taken together with covariates. Compute them in the file.")
 
-    spool, rows, times, skipped = None, [], [], Counter[str]()
+    spool, rows, times, skipped = None, [], list[str](), Counter[str]()
     with parallel.using(client):
         for piece in _all_pieces(paths, request):
             spool = spool or Spool(piece.values.shape[1:])
@@ -94,7 +94,7 @@ def read(
     if not keep_codes:
         _refuse_codes(spool, piece.column)
 
-    notes, warnings, used, data = [], list[str](), spool.n, None
+    notes, warnings, used, data = list[str](), list[str](), spool.n, None
     if needs_time or len(times) == spool.n:
         data = series.Series(spool.read(0, spool.n), np.concatenate(rows))
         data = _ordered(data, times, piece.time_column, request, date_order, bool(daily), log_returns, notes, warnings)
@@ -188,7 +188,7 @@ def _refuse_codes(spool: Spool, column: str) -> None:
     for j in range(spool.row_shape[0]):
         for code, count in codes.suspects(chunk[:, j] for chunk in spool.chunks()).items():
             raise InputError(
-                f"The value {code:.12g} occurs {count:,} times in {column if j == 0 else 'the columns read'} and looks like "
+                f"The value {code:.12g} occurs {count:,} times in {'a column' if j else column} and looks like "
                 f"a code for missing data. Pass --missing={code:.12g} to drop it, or --keep-codes to fit it."
             )
 

@@ -140,6 +140,6 @@ def _numbers(table: Table, column: int, cells: Any, rows: Array, marks: dict[int
         values = numbers.without_codes(cells, request.missing)
     if (infinite := np.isinf(values)).any():
         raise InputError(
-            f"Row {rows[infinite.argmax()]} of column {name!r} is infinite. To drop it, pass --missing {values[infinite][0]}."
+            f"Row {rows[infinite.argmax()]} of column {name!r} is infinite; --missing={values[infinite][0]} drops it."
         )
     return values

@@ -16,13 +16,15 @@ def kind(cell: str) -> str:
     """Classify a cell as "missing", "number", "date", "clock" or "text"."""
     if numbers.is_missing(cell):
         return "missing"
-    if numbers.is_number(cell) or re.match(r"\s*[<>]=?\s*\.?\d", cell):  # a censored value is data, though unreadable
+    # A censored value, or a spreadsheet's error, is data even though it cannot be read.
+    if numbers.is_number(cell) or re.match(r"\s*([<>]=?\s*\.?\d|#[A-Z/0]+[!?]$)", cell):
         return "number"
     return "date" if dates.is_date(cell) else "clock" if dates.is_clock(cell) else "text"
 
 
 def folded(name: str) -> str:
     """Return a name without the differences that a person would not notice."""
+    name = name.encode(errors="surrogateescape").decode(errors="replace")  # as an ASCII locale hands it over
     return " ".join(unicodedata.normalize("NFKC", numbers.tidy(name)).casefold().split())
 
 

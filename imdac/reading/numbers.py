@@ -23,6 +23,7 @@ _FORMS = {
 _SPACES = str.maketrans(
     dict.fromkeys("\xa0\u202f\u2009\u3000", " ") | dict.fromkeys("\u200b\u200e\u200f\ufeff") | {"\N{MINUS SIGN}": "-"}
 )
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
 def tidy(cell: str) -> str:
@@ -41,7 +42,7 @@ def is_missing(cell: str, extra: Collection[str] = ()) -> bool:
 
 def _bare(cell: str) -> str:
     """Remove currency signs, and turn an accountant's negative into a plain one."""
-    cell = re.sub(r"\s*[$€£¥]\s*", "", tidy(cell))
+    cell = re.sub(r"\s*[$€£¥]\s*", "", tidy(cell).translate(_FULL_WIDTH))
     if cell[:1] == "(" and cell[-1:] == ")":
         return f"-{cell[1:-1]}"
     return f"-{cell[:-1]}" if cell[-1:] == "-" else cell

@@ -1,5 +1,6 @@
 """Putting rows in time order, and the steps that depend on it: daily values and log returns."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ def timed(series: Series, cells: list[str], name: str, order: str | None, only_o
     """Attach times: dates, or else plain numbers. If `only_order` matters, ambiguous dates may do."""
     written = [cell for cell in cells if not numbers.is_missing(cell)]
     if all(map(numbers.is_number, written)) and not all(map(dates.is_date, written)):
-        return series._replace(time=numbers.parse(cells, numbers.decimal_mark(cells, [], ","), ())[0])
+        return _counted(series, numbers.parse(cells, numbers.decimal_mark(cells, [], ","), ())[0], name)
     try:
         parsed = dates.parse(cells, series.rows, f"column {name}", order)
     except dates.AmbiguousDates as error:
@@ -38,6 +39,15 @@ def timed(series: Series, cells: list[str], name: str, order: str | None, only_o
         instant = error.readings[0].instant
         return series._replace(time=np.where(np.isnat(instant), np.nan, np.unique(instant, return_inverse=True)[1]))
     return series._replace(time=parsed.instant, day=parsed.day)
+
+
+def _counted(series: Series, time: Array, name: str) -> Series:
+    """Read numbers under a name like "date" as a spreadsheet's day counts or Unix seconds, if they are in range."""
+    for origin, unit, low, high in (("1899-12-30", 86400, 10**4, 8 * 10**4), ("1970-01-01", 1, 10**8, 5 * 10**9)):
+        if re.search("dat|timestamp", name.casefold()) and not np.any((time < low) | (time > high)):
+            instant = np.datetime64(origin, "us") + np.round(time * unit).astype("timedelta64[s]")
+            return series._replace(time=instant, day=instant.astype("datetime64[D]"))
+    return series._replace(time=time)
 
 
 def newest_first(time: Array) -> bool:

@@ -6,7 +6,6 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import IO
 
 from emulators.errors import InputError
@@ -46,8 +45,8 @@ def detect_encoding(head: bytes, names: list[str]) -> str:
             return encoding
     if head.count(0) > len(head) / 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    with suppress(UnicodeDecodeError):
-        codecs.getincrementaldecoder("utf-8")().decode(head)
+    foreign = re.sub(r"[\0-\x7f]+", "", codecs.getincrementaldecoder("utf-8")("replace").decode(head))
+    if foreign.count("\ufffd") <= len(foreign) / 3:  # a stray byte does not make UTF-8 something else
         return "utf-8"
     wanted = [name.casefold() for name in names if not name.isascii()]
     for encoding in _CODE_PAGES:
@@ -92,7 +91,7 @@ def rows(
         sample = head.decode(encoding, "replace")
     except LookupError as error:
         raise InputError(f"Unknown encoding {encoding!r}. Try utf-8, utf-16 or cp1252.") from error
-    if "\0" in sample.rstrip("\0"):
+    if len(re.findall(r"[\0-\x08]", sample.rstrip("\0"))) > 2 + len(sample) / 200:
         raise InputError("This is not a text, Excel or Parquet file. Save it as CSV.")
     lines = re.split(r"\r\n|\r|\n", sample)
     if len(head) == HEAD_BYTES and len(lines) == 1:

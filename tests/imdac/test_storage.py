@@ -1,0 +1,93 @@
+"""Saved fits, and the frozen fixtures of every released format. Never regenerate a fixture: add the next version's."""
+
+import json
+import runpy
+import shutil
+
+import numpy as np
+import pytest
+
+import imdac
+from imdac.engine import cache, simulation
+
+
+@pytest.mark.parametrize("calibration", ["supremum", "anchor", "fresh"])
+def test_a_fit_comes_back_whole(g_and_k, tmp_path, calibration):
+    fit = imdac.fit(
+        [None, *g_and_k(200)], blocks=4, calibration=calibration, simulations=100 if calibration != "supremum" else None
+    )
+    fit.save(tmp_path / "fit.json")
+    again = imdac.load(tmp_path / "fit.json")
+    assert (again.warnings, again.checks, again.estimate) == (fit.warnings, fit.checks, fit.estimate)
+    assert again.interval("g", 0.8) == fit.interval("g", 0.8)
+    assert again.joint_contour(g=2, k=0.5) == fit.joint_contour(g=2, k=0.5)
+
+
+def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
+    (tmp_path / "fit.json").write_text("old")
+
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(imdac.InputError, match="No space left"):
+        fit.save(tmp_path / "fit.json")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("name", ["fit.json", "summaries.json"])
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda text: text[:200], "not valid JSON"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "newer.*Upgrade"),
+        (lambda text: text.replace('"estimates"', '"other"'), "damaged: 'estimates' is missing"),
+        (lambda text: text.replace('"information": [[[', '"information": [[[-'), "damaged"),
+        (lambda text: "[]", "not an imdac"),
+    ],
+)
+def test_damaged_and_newer_files_are_refused(fixtures, tmp_path, name, change, cause):
+    (tmp_path / name).write_text(change((fixtures / "v1" / name).read_text()))
+    with pytest.raises(imdac.InputError, match=cause):
+        imdac.load(tmp_path / name)
+
+
+@pytest.fixture
+def v1(fixtures):
+    folder = fixtures / "v1"
+    return folder, json.loads((folder / "expected.json").read_text()), runpy.run_path(str(folder / "model.py"))["model"]
+
+
+@pytest.mark.parametrize("name", ["fit", "anchor-fit", "spline-fit", "own-fit"])
+def test_version_1_fits_answer_without_simulating(v1, name, monkeypatch):
+    monkeypatch.setattr(cache, "_memory", type(cache._memory)())
+    monkeypatch.delattr(simulation.Pipeline, "simulate")
+    fit, expected = imdac.load(v1[0] / f"{name}.json"), v1[1][name]
+    assert np.array([fit.interval(each, 0.9) for each in fit.estimate]) == pytest.approx(
+        np.array(expected["intervals"])
+    )
+    assert fit.warnings == expected["warnings"]
+    if "band" in expected:
+        assert fit.scale_curve(0.9, simultaneous=True).high[::30].tolist() == pytest.approx(expected["band"])
+
+
+def test_version_1_summaries_combine(v1):
+    site = imdac.load(v1[0] / "summaries.json")
+    assert site.estimates == pytest.approx(np.array(v1[1]["summaries"]["estimates"]))
+    assert imdac.combine([site]).estimate == pytest.approx(v1[1]["summaries"]["combined"], rel=1e-4)
+
+
+def test_version_1_checkpoint_summarises_and_draws(v1):
+    emulator, expected = imdac.load_emulator(v1[0] / "checkpoint", v1[2]), v1[1]["checkpoint"]
+    assert emulator.moments(expected["block"])[0] == pytest.approx(expected["mean"], rel=1e-4)
+    assert emulator.draws(expected["block"], 5)["shape"] == pytest.approx(expected["draws"], rel=1e-3)
+    with pytest.raises(imdac.InputError, match="your own model"):
+        imdac.load(v1[0] / "own-fit.json").region("mu", "shape")
+    assert imdac.load(v1[0] / "own-fit.json", model=emulator).region("mu", "shape").n_parts == 1
+
+
+def test_version_1_unfinished_run_resumes(v1, tmp_path, monkeypatch):
+    shutil.copytree(v1[0] / "unfinished", tmp_path / "run")
+    emulator = imdac.train(v1[2], output=tmp_path / "run", resume=True, progress=False, card=False)
+    log = [json.loads(line) for line in (tmp_path / "run" / "training.jsonl").read_text().splitlines()]
+    assert 0 < log[0]["step"] < log[-1]["step"] == emulator.manifest["recipe"]["steps"]
