@@ -6,7 +6,8 @@ import os
 from emulators.errors import InputError
 
 os.environ["KERAS_BACKEND"] = "jax"
-logging.getLogger("bayesflow").addFilter(lambda record: record.levelno > logging.INFO)
+for _name in ("bayesflow", "jax._src.xla_bridge"):  # they announce their backends
+    logging.getLogger(_name).addFilter(lambda record: record.levelno > logging.INFO)
 
 import keras  # noqa: E402
 

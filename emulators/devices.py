@@ -1,9 +1,11 @@
 """Where training runs: choosing devices, spreading a batch over them, and drawing random numbers there."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from emulators.arrays import Array
@@ -23,10 +25,10 @@ class Devices:
             raise InputError(
                 f"There is no device {request!r} here; JAX sees {present}. A GPU needs its driver and the gpu extra."
             ) from error
-        mesh = Mesh(np.array(self.all), ("batch",))
+        self.mesh = Mesh(np.array(self.all), ("batch",))
         self.sharded, self.replicated = (
-            NamedSharding(mesh, PartitionSpec("batch")),
-            NamedSharding(mesh, PartitionSpec()),
+            NamedSharding(self.mesh, PartitionSpec("batch")),
+            NamedSharding(self.mesh, PartitionSpec()),
         )
 
     @property
@@ -38,9 +40,27 @@ class Devices:
         """Split each array's first axis over the devices, where it divides."""
         if not self.simulate_there:
             return batch
-        return jax.tree.map(
-            lambda array: jax.device_put(array, self.replicated if len(array) % len(self.all) else self.sharded), batch
-        )
+        return jax.tree.map(lambda array: jax.device_put(array, self._sharding(array)), batch)
+
+    def averaged(self, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+        """Run `function(weights, batch)` on each device's share of the batch, and average the results."""
+        if len(self.all) == 1:
+            return function
+
+        def local(weights: Any, batch: Any) -> Any:
+            # One flat message: separate ones can reach the devices in different orders, and deadlock on CPUs.
+            flat, restore = ravel_pytree(function(weights, batch))
+            return restore(jax.lax.pmean(flat, "batch"))
+
+        def whole(weights: Any, batch: Any) -> Any:
+            specs = (PartitionSpec(), jax.tree.map(lambda array: self._sharding(array).spec, batch))
+            mapped = jax.shard_map(local, mesh=self.mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)
+            return mapped(weights, batch)
+
+        return whole
+
+    def _sharding(self, array: Array) -> NamedSharding:
+        return self.replicated if len(array) % len(self.all) else self.sharded
 
 
 class KeyedGenerator:

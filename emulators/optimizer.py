@@ -7,6 +7,7 @@ import jax
 import optax
 
 from emulators.arrays import Array, Weights
+from emulators.devices import Devices
 
 ADAM_RATE = 0.15
 """Adam's learning rate, as a share of Muon's."""
@@ -32,11 +33,13 @@ def schedule(progress: float, step: int) -> float:
     return min(1.0, (step + 1) / 50) * max(0.0, 1 - progress)
 
 
-def make_step(loss: Callable[[Weights, Any], tuple[Array, Array]]) -> Callable[..., tuple[Weights, Any, Array]]:
+def make_step(
+    loss: Callable[[Weights, Any], tuple[Array, Array]], devices: Devices
+) -> Callable[..., tuple[Weights, Any, Array]]:
     """Return `step(weights, state, batch, rate)`, which gives new weights, a new state and the loss."""
 
     def step(weights: Weights, state: Any, batch: Any, rate: Array) -> tuple[Weights, Any, Array]:
-        (value, _), gradient = jax.value_and_grad(loss, has_aux=True)(weights, batch)
+        (value, _), gradient = devices.averaged(jax.value_and_grad(loss, has_aux=True))(weights, batch)
         direction, state = OPTIMIZER.update(gradient, state, weights)
         # A little decay keeps Muon's fixed-size steps from inflating the weights.
         return jax.tree.map(lambda w, d: w + rate * (d - 0.01 * w), weights, direction), state, value

@@ -124,7 +124,7 @@ class Run:
 
     def _descend(self, objective: objectives.Objective) -> None:
         state = self.state
-        step, score = make_step(objective.loss), jax.jit(lambda *arguments: objective.loss(*arguments)[1])
+        step, score = make_step(objective.loss, self.devices), jax.jit(self.devices.averaged(objective.loss))
         state.finished |= objective.constant
         weights = state.weights or objective.initial
         moments = OPTIMIZER.init(weights)
@@ -133,7 +133,7 @@ class Run:
         weights, moments = jax.device_put((weights, moments), self.devices.replicated)
 
         def record() -> None:
-            held_out = float(np.mean([score(weights, batch) for batch in objective.held_out]))
+            held_out = float(np.mean([float(score(weights, batch)[1]) for batch in objective.held_out]))
             state.weights, state.optimizer = jax.device_get(weights), numbered(jax.tree.leaves(moments))
             if held_out < state.best_score:
                 state.best, state.best_score = state.weights, held_out

@@ -50,11 +50,12 @@ def _between_knots(centre: Array, reach: Array, knots: Array, bounds: tuple[floa
     for sign in (-1, 1):
         slack = reach + sign * (knots - centre[:, None])
         left, right = slack[:, :-1], slack[:, 1:]
-        crossing = left / (left - right)
+        with np.errstate(all="ignore"):
+            crossing = left / (left - right)
         start = np.maximum(start, np.where(left >= 0, 0, np.where(right >= 0, crossing, np.inf)))
         stop = np.minimum(stop, np.where(right >= 0, 1, crossing))
     shares = np.stack([start, stop], axis=-1)
-    pieces = np.where(shares == 1, knots[1:, None], knots[:-1, None] + shares * np.diff(knots)[:, None])
+    pieces = np.where(shares == 1, knots[1:, None], knots[:-1, None] + np.clip(shares, 0, 1) * np.diff(knots)[:, None])
     return np.where((start <= stop)[..., None], pieces, np.nan)
 
 

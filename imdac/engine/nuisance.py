@@ -45,7 +45,7 @@ def shape_of(model: Model, pooled: Pooled) -> tuple[Array, Array]:
 
 
 def _log_penalty(strength: Array, errors: Array) -> Array:
-    return strength * np.fmin(errors**2, 25)
+    return strength * np.fmin(errors**2, 100)
 
 
 def penalized(statistic: Statistic, pooled: Pooled, shape: Array, distances: Array) -> Array:

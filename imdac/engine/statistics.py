@@ -130,7 +130,7 @@ class ShapeBox(Statistic):
 
     def at_truth(self, pooled: Pooled, theta: Array) -> Array:
         errors = np.abs(pooled.estimate - theta) / np.sqrt(diagonal(pooled.covariance))
-        return errors[:, self.model.n_equivariant :].max(axis=1, keepdims=True)
+        return errors[:, -2 if self.model.background else self.model.n_equivariant :].max(axis=1, keepdims=True)
 
 
 class ScaleCurve(Statistic):

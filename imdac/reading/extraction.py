@@ -85,7 +85,7 @@ def pieces(path: str, request: Request) -> Iterator[Piece]:
         header = table.header
         time = header.find(request.time) if request.time else _date_column(table)
         chosen = [header.find(name) for name in request.columns] or [_value_column(table, time)]
-        label = ", ".join(repr(header.label(j)) for j in chosen)
+        label = ", ".join(f"'{header.label(j)}'" for j in chosen)
         time = None if time in chosen and not request.time else time
         numeric = chosen + [header.find(name) for name in request.covariates]
         filters = {header.find(name): value for name, value in request.where.items()}

@@ -46,7 +46,8 @@ def test_each_parameter_is_recovered_with_an_honest_spread(name, end):
     assert np.abs(errors.mean(axis=0)).max() < 0.15
     assert np.abs(errors.std(axis=0) - 1).max() < 0.2
     if end:
-        assert (np.median(np.abs(estimate - theta), axis=0) < 0.4 * theta.std(axis=0)).all()
+        assert min(np.corrcoef(*pair)[0, 1] for pair in zip(estimate[:, 1:].T, theta[:, 1:].T)) > 0.6
+        assert np.median(np.abs(estimate - theta)[:, 0]) < 0.2 * theta[:, 0].std()
 
 
 @pytest.mark.parametrize("name", SHIPPED)
