@@ -38,18 +38,18 @@ def counts_bound(truth: dict[str, float], model: Any) -> Any:
 
 def regression_bound(truth: dict[str, float], model: Any) -> Any:
     theta, x = np.array(list(truth.values())), model.covariates
-    errors = stats.t.ppf((np.arange(4000) + 0.5) / 4000, theta[3])
-    y = theta[0] + theta[1] * x + theta[2] * errors
+    errors = stats.t.ppf((np.arange(4000) + 0.5) / 4000, 1 / theta[2])
+    y = theta[0] + theta[1] * x + theta[3] * errors
 
     def log_density(theta: Any) -> Any:
-        return stats.t.logpdf(y, theta[3], theta[0] + theta[1] * x, theta[2])
+        return stats.t.logpdf(y, 1 / theta[2], theta[0] + theta[1] * x, theta[3])
 
     return exact.bound(exact.information(log_density, theta, np.full(y.shape, 1 / 4000)))
 
 
 INTERIOR = {
     "counts": ({"mean": 8.0, "dispersion": 0.6}, counts_bound),
-    "regression": ({"intercept": 1.0, "slope": -0.7, "scale": 1.2, "df": 4.0}, regression_bound),
+    "regression": ({"intercept": 1.0, "slope": -0.7, "tail": 0.25, "scale": 1.2}, regression_bound),
 }
 
 if __name__ == "__main__":

@@ -106,7 +106,7 @@ class Emulator(Summarizer):
         base = np.random.default_rng(0).standard_normal((N_DRAWS // 2, max(2, mean.shape[1])))
         base = np.vstack([base, -base])
         base = base @ np.linalg.inv(np.linalg.cholesky(np.cov(base.T))).T
-        residuals = self._flow.sample(hidden, base)[..., : mean.shape[1]].astype(float)
+        residuals = self._flow.sample(hidden, base[None])[..., : mean.shape[1]].astype(float)
         centre = residuals.mean(axis=1)
         root = np.linalg.cholesky(network.precision(residuals - centre[:, None]) / (N_DRAWS - 1))
         return mean + apply(np.linalg.inv(factor), centre), np.linalg.solve(root, factor)
@@ -121,7 +121,7 @@ class Emulator(Summarizer):
         """Return the flow's draws of theta (m, n_draws, p)."""
         encoded, hidden, mean, factor = self._forward(blocks, covariates)
         p = mean.shape[1]
-        residuals = self._flow.sample(hidden, rng.standard_normal((n_draws, max(2, p))))[..., :p]
+        residuals = self._flow.sample(hidden, rng.standard_normal((len(blocks), n_draws, max(2, p))))[..., :p]
         targets = mean[:, None] + residuals @ transpose(np.linalg.inv(factor))
         theta = encoded.offset[:, None] + encoded.factor[:, None] * (targets @ encoded.mixing.T)
         return np.clip(theta, *self.model.bounds)

@@ -52,11 +52,12 @@ class TrainedFlow:
         )
 
     def sample(self, hidden: Array, base: Array) -> Array:
-        """Push base draws (s, p) through the flow for each block's features (m, h); return (m, s, p)."""
+        """Push base draws (m or 1, s, p) through the flow for each block's features (m, h); return (m, s, p)."""
         conditions = network.dense(self._summary, "summaries", hidden)
-        total = len(hidden) * len(base)
-        draws = np.empty((total + self.CHUNK, base.shape[1]), dtype=np.float32)
+        base = np.broadcast_to(base.astype(np.float32), (len(hidden), *base.shape[1:]))
+        total = len(hidden) * base.shape[1]
+        draws = np.empty((total + self.CHUNK, base.shape[2]), dtype=np.float32)
         for start in range(0, total, self.CHUNK):
-            block, draw = np.divmod(np.arange(start, start + self.CHUNK) % total, len(base))
-            draws[start : start + self.CHUNK] = self._invert(base[draw].astype(np.float32), conditions[block])
-        return draws[:total].reshape(len(hidden), *base.shape)
+            block, draw = np.divmod(np.arange(start, start + self.CHUNK) % total, base.shape[1])
+            draws[start : start + self.CHUNK] = self._invert(base[block, draw], conditions[block])
+        return draws[:total].reshape(base.shape)

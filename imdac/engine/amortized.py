@@ -1,6 +1,7 @@
 """Building the supremum's tables: simulate over a design once, tabulate, and cache."""
 
 from collections.abc import Callable, Iterable
+from functools import cache as once
 from functools import partial
 from typing import Any
 
@@ -39,20 +40,24 @@ def _even(count: float) -> int:
     return 2 * int(np.ceil(count / 2))
 
 
+def _default_simulations(summarizer: Summarizer, design: Design, n_blocks: int) -> float:
+    """Return the data sets to simulate at each node: what a few seconds buy, and enough for level 0.99."""
+    if summarizer.sufficient:
+        return float(np.clip(1e7 // n_blocks, 1000, 200_000))
+    if summarizer.effort < 1:
+        return (4000, 1000, 250)[min(design.dimension, 2)]
+    if design.background:
+        return 400
+    total = (20_000, 100_000, 250_000)[min(design.dimension, 2)] * (1 if n_blocks <= 8 else 0.6)
+    return max(500, total / len(design.nodes))
+
+
 def global_law(pipeline: Pipeline, options: Options, key: tuple[Any, ...]) -> SupremumLaw:
     """Return the law over the model's whole range of shapes, from simulated data sets."""
     summarizer, n_blocks = pipeline.summarizer, len(pipeline.layout)
     design = Design.for_model(summarizer.model, fine=summarizer.effort >= 1)
     nodes, each = len(design.nodes), cost(summarizer, pipeline.layout)
-    if summarizer.sufficient:
-        default = np.clip(1e7 // n_blocks, 1000, 200_000)
-    else:
-        default = max(
-            500, min(20_000, (250_000 if design.dimension > 1 else 100_000) / nodes) * (1 if n_blocks <= 8 else 0.6)
-        )
-        default = 400 if design.background else default
-        default = default if summarizer.effort >= 1 else (4000, 1000, 250)[min(design.dimension, 2)]
-    simulations = _even(options.simulations or default)
+    simulations = _even(options.simulations or _default_simulations(summarizer, design, n_blocks))
     least = max(40, simulations / (2 * n_blocks) if n_blocks > 1 else simulations)
     copies = min(simulations, _even(max(least, POINT_BUDGET * summarizer.effort / (nodes * each))))
     p = summarizer.model.n_parameters
@@ -99,11 +104,12 @@ def _law(
                     parts[name].append(array.astype(float if name == "estimate" else np.float32))
         return {name: np.array(arrays) for name, arrays in parts.items() if len(arrays) == len(design.nodes)}
 
+    # Simulations are large, so they stay in memory; only the small tables go to disk.
+    simulations = once(lambda: cache.cached((*key, "simulations"), stacked, persistent=False))
+
     def compute(statistic: Statistic) -> Table:
-        # Simulations are large, so they stay in memory; only the small tables go to disk.
-        simulated = cache.cached((*key, "simulations"), stacked, persistent=False)
         tasks = [(rows,) for rows in np.array_split(np.arange(len(design.nodes)), -(-len(design.nodes) // 8))]
-        function = partial(_node_quantiles, model, statistic, design, simulated)
+        function = partial(_node_quantiles, model, statistic, design, simulations())
         parts = parallel.run(function, tasks, threads=statistic.key is not None, local=True, total=len(tasks))
         return null_tables.tabulate(design, np.concatenate(list(parts), axis=1), model.rough_below, n)
 
@@ -116,6 +122,7 @@ def _law(
     law = SupremumLaw(model, design, count, tabulate)
     for statistic in standard_statistics(model):
         law.table(statistic)
+    simulations.cache_clear()  # from here on the cache decides whether they are worth their memory
     return law
 
 

@@ -17,7 +17,8 @@ class Design:
     """A full grid on the last two shape coordinates, extended to the others as an orthogonal array.
 
     So every pair of coordinates sees every pair of knots once, in `n_knots^2` nodes. That needs a prime `n_knots`
-    when there are more than two coordinates. With `background`, those others are not tabulated: the grid is repeated
+    when there are more than two coordinates, and then the corners of the box (64 at most) follow as further nodes.
+    With `background`, those others are not tabulated: the grid is repeated
     at several amplitudes of them, and the worst case is kept.
     """
 
@@ -69,9 +70,15 @@ class Design:
             return np.arange(size)[:, None][:, :d]
         first, second = np.divmod(np.arange(size * size), size)
         scramble = [np.random.default_rng(j).permutation(size) for j in range(d - 2)]  # so that nodes lie on no line
-        return np.stack(
+        array = np.stack(
             [*(order[(first + j * second) % size] for j, order in enumerate(scramble, 1)), first, second], 1
         )
+        if d == 2 or self.background:
+            return array
+        corners = (np.arange(2 ** min(d, 6))[:, None] >> np.arange(d)) & 1
+        corners[:, 6:] = np.random.default_rng(d).integers(2, size=corners[:, 6:].shape)
+        corners[0], corners[-1] = 0, 1
+        return np.vstack([array, corners * (size - 1)])
 
     @cached_property
     def nodes(self) -> Array:

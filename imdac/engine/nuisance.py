@@ -12,13 +12,14 @@ from emulators.arrays import Array, diagonal
 from emulators.model import Model
 from imdac.engine.design import Design, interpolation
 from imdac.engine.law import Table
-from imdac.engine.null_tables import SHIFT
+from imdac.engine.null_tables import SHIFT, peak_factor
 from imdac.engine.ranking import Pooled
 from imdac.engine.statistics import Profile, Statistic
 
 PENALTY = 0.016
 """The log penalty when every nuisance coordinate is one standard error out. Any value is valid; about this one gives
 the shortest intervals over the g-and-k range, and costs 2% of length where there is nothing to gain."""
+_SCAN = np.sinh(np.linspace(-2, 2, 41)) / np.sinh(2)
 _STEPS = np.array([-3, -2, -1.3, -0.65, 0, 0.65, 1.3, 2, 3])
 
 
@@ -55,8 +56,33 @@ def penalized(statistic: Statistic, pooled: Pooled, shape: Array, distances: Arr
     return (distances + SHIFT) * np.exp(penalty) - SHIFT
 
 
-def supremum(statistic: Statistic, design: Design, table: Table, pooled: Pooled, reach: Array) -> Array:
-    """Return the largest quantiles (r, K or columns, L), less the penalty, within `reach` (r,) standard errors.
+def confidence_box(model: Model, design: Design, table: Table, pooled: Pooled) -> Array:
+    """Return a box (r, d, 2), in standard errors, that holds the true shape except with the table's smallest tail.
+
+    The confidence set is where the largest standardised error is within its own quantile. The largest quantile
+    anywhere bounds that set; within the bound, the last two coordinates are scanned, and a step is added to each side.
+    """
+    (centre, spread), d = shape_of(model, pooled), design.dimension
+    others = table["main"][..., 0, -1].max(axis=1).prod() * peak_factor(table, design, *design.box)[0, -1]
+    grid = table["grid"][..., 0, -1] * others - SHIFT
+    reach = np.minimum(grid.max(), (np.ptp(model.box, axis=0) / spread).max(axis=1))
+    box, scanned = reach[:, None, None] * np.tile([-1.0, 1.0], (d, 1)), range(max(d - 2, 0), d)
+    steps = reach[:, None] * _SCAN
+    values = [np.clip(centre[:, j, None] + spread[:, j, None] * steps, *model.box[:, j]) for j in scanned]
+    errors = [np.abs(value - centre[:, j, None]) / spread[:, j, None] for j, value in zip(scanned, values)]
+    *rows, columns = (interpolation(design.knots[j], value) for j, value in zip(scanned, values))
+    quantiles = (rows[0] @ grid if rows else grid) @ columns.swapaxes(1, 2)
+    inside = np.maximum(errors[0][:, :, None] if rows else 0, errors[-1][:, None]) <= quantiles
+    for j in scanned:
+        kept = inside.any(axis=1 if j == d - 1 else 2)
+        kept[:, len(_SCAN) // 2] = True
+        ends = np.stack([kept.argmax(axis=1) - 1, len(_SCAN) - kept[:, ::-1].argmax(axis=1)], axis=1)
+        box[:, j] = np.take_along_axis(steps, np.clip(ends, 0, len(_SCAN) - 1), axis=1)
+    return box
+
+
+def supremum(statistic: Statistic, design: Design, table: Table, pooled: Pooled, box: Array) -> Array:
+    """Return the largest quantiles (r, K or columns, L), less the penalty, within a `confidence_box`.
 
     A pinned coordinate is kept, at its knots. The search takes in the knots, and points around the estimate.
     """
@@ -65,8 +91,10 @@ def supremum(statistic: Statistic, design: Design, table: Table, pooled: Pooled,
         return np.broadcast_to(table["grid"][0].astype(float) - SHIFT, (len(centre), *table["grid"].shape[2:]))
     searches = []
     for j, (knots, strength) in enumerate(zip(design.knots, strengths(statistic))):
-        middle, error, most = centre[:, j, None], spread[:, j, None], reach[:, None]
-        steps = np.clip(np.hstack([(knots - middle) / error, np.tile(_STEPS, (len(centre), 1))]), -most, most)
+        middle, error = centre[:, j, None], spread[:, j, None]
+        steps = np.clip(
+            np.hstack([(knots - middle) / error, np.tile(_STEPS, (len(centre), 1))]), box[:, j, :1], box[:, j, 1:]
+        )
         values = np.clip(middle + error * steps, *statistic.model.box[:, j])
         weights = interpolation(knots, values) * np.exp(-_log_penalty(strength, (values - middle) / error))[..., None]
         searches.append(np.tile(np.eye(len(knots)), (len(centre), 1, 1)) if j == fixed else weights)
@@ -85,4 +113,10 @@ def supremum(statistic: Statistic, design: Design, table: Table, pooled: Pooled,
 
     step = max(1, 300_000 // table["grid"].size)
     parts = [largest([each[i : i + step].astype(np.float32) for each in searches]) for i in range(0, len(centre), step)]
-    return np.concatenate(parts).astype(float) - SHIFT
+    ends = centre[:, None, :, None] + spread[:, None, :, None] * np.clip(
+        box[:, None], -3, 3
+    )  # the penalty outweighs the rest
+    if fixed is not None:
+        ends = np.where(np.arange(d)[:, None] == fixed, design.knots[fixed][:, None, None], ends)
+    peaks = peak_factor(table, design, ends[..., 0], ends[..., 1], fixed)
+    return np.concatenate(parts) * peaks.reshape(len(centre), -1, peaks.shape[-1]) - SHIFT

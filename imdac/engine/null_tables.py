@@ -2,7 +2,8 @@
 
 Log quantiles are split into one effect for each coordinate and an interaction of the last two. Each part is shrunk
 as far as the data allow (a Gaussian process, sized by marginal likelihood), and a margin for what is left of the
-Monte Carlo error is added. A table holds positive factors whose product, less SHIFT, is the bound.
+Monte Carlo error is added. A table holds positive factors whose product, less SHIFT, is the bound. With over two
+coordinates it also lists the nodes that lie above that product, and the bound is raised near them.
 """
 
 from functools import cache
@@ -11,7 +12,7 @@ from itertools import product
 import numpy as np
 
 from emulators.arrays import Array
-from imdac.engine.design import AMPLITUDES, Design
+from imdac.engine.design import AMPLITUDES, Design, locate
 from imdac.engine.law import Table
 
 SHIFT = 0.5
@@ -119,18 +120,19 @@ def _smooth(design: Design, log_quantiles: Array) -> Table:
     values, first, second = log_quantiles.reshape(3, len(design.nodes), -1)
     if d == 0:  # one node and very many simulations: the order statistics stand as they are
         return _table(np.zeros((0, 1, *shape)), values.reshape(1, 1, *shape))
+    everywhere, values, indices = values, values[: size * size], design.indices[: size * size]
     halves = ((first - second) / 2) ** 2
     noise = np.minimum(halves, 25 * np.median(halves, axis=0)).mean(axis=0) + 1e-8
 
     centre, per_knot = values.mean(axis=0), len(values) // size
-    raw = [np.eye(size)[column].T @ (values - centre) / per_knot for column in design.indices.T]
+    raw = [np.eye(size)[column].T @ (values - centre) / per_knot for column in indices.T]
     scatter = noise
     if d > 2:
-        left = values - centre - sum(effect[column] for effect, column in zip(raw, design.indices.T))
+        left = values - centre - sum(effect[column] for effect, column in zip(raw, indices.T))
         scatter = np.maximum(noise, (left**2).sum(axis=0) / ((size - 1) * (size + 1 - d)))
     effects, variances = zip(*(_shrink(effect, scatter / per_knot, _kernels(size, False)) for effect in raw))
     variance = sum(variances) + scatter / len(values)
-    residual = values - centre - sum(effect[column] for effect, column in zip(effects, design.indices.T))
+    residual = values - centre - sum(effect[column] for effect, column in zip(effects, indices.T))
     grid = centre + effects[-1][None]
     if d > 1:
         interaction, more = _shrink(residual, scatter, _kernels(size, True))
@@ -138,14 +140,37 @@ def _smooth(design: Design, log_quantiles: Array) -> Table:
         residual, variance = residual - interaction, variance + more
 
     # No bound may lie clearly below what was simulated at its own node, however sharp the feature.
-    margin = MONTE_CARLO_MARGIN * np.sqrt(variance)
-    if d > 2:
-        unexplained = np.maximum((residual**2).mean(axis=0) + more - noise, 0)
-        margin = np.hypot(margin, INTERACTION_MARGIN * np.sqrt(unexplained))
-        grid = grid + np.maximum(margin, residual.max(axis=0) - 3 * np.sqrt(noise))
-    else:
-        grid = np.maximum(grid + margin, values.reshape(grid.shape) - 1.5 * np.sqrt(noise))
-    return _table(np.array(effects[:-2]).reshape(-1, size, *shape), grid.reshape(*grid.shape[:2], *shape))
+    margin, error = MONTE_CARLO_MARGIN * np.sqrt(variance), np.sqrt(noise)
+    if d <= 2:
+        grid = np.maximum(grid + margin, values.reshape(grid.shape) - 1.5 * error)
+        return _table(np.zeros((0, size, *shape)), grid.reshape(*grid.shape[:2], *shape))
+    typical = np.minimum(residual**2, 14 * np.median(residual**2, axis=0)).mean(axis=0)
+    grid = grid + np.hypot(margin, INTERACTION_MARGIN * np.sqrt(np.maximum(typical + more - noise, 0)))
+    excess = (
+        everywhere - grid[tuple(design.indices.T[-2:])] - sum(map(np.take, effects[:-2], design.indices.T, [0] * d))
+    )
+    corner = (np.arange(len(excess)) >= size * size)[:, None]
+    excess = np.where(corner | (excess > 2 * error), np.maximum(excess + corner * error, 0), 0)
+    kept = excess.any(axis=1)
+    bumps = {"peaks": excess[kept].reshape(-1, *shape), "peak_knots": design.indices[kept]}
+    table = _table(np.array(effects[:-2]).reshape(-1, size, *shape), grid.reshape(size, size, *shape))
+    return table | {name: array.astype(np.float32) for name, array in bumps.items()}
+
+
+def peak_factor(table: Table, design: Design, low: Array, high: Array, pinned: int | None = None) -> Array:
+    """Return the factor (..., columns, L) for nodes that lie above the smooth bound, over boxes of shapes (..., d).
+
+    A node's excess fades with the distance, in knots, along each coordinate, and excesses add in quadrature. It fades
+    fastest along a pinned coordinate, where peaks belong to the edges.
+    """
+    if not len(table.get("peaks", ())):
+        return np.ones((*low.shape[:-1], *table["grid"].shape[2:]))
+    nearness: Array = 1.0
+    for j, (knots, place) in enumerate(zip(design.knots, table["peak_knots"].T)):
+        first, last = (np.add(*locate(knots, end[..., j]))[..., None] for end in (low, high))
+        gap = np.abs(np.clip(place, first, last) - place) / (design.n_knots - 1)
+        nearness = nearness * (1 - gap) ** (4 if j == pinned else 1.3)
+    return np.exp(np.sqrt(np.tensordot(nearness**2, table["peaks"] ** 2, 1)))
 
 
 def _table(main: Array, grid: Array) -> Table:

@@ -11,7 +11,7 @@ from emulators.model import Model
 from imdac.engine import nuisance
 from imdac.engine.design import Design, locate
 from imdac.engine.law import Null, Table, TabulatedLaw
-from imdac.engine.null_tables import SHIFT, UNBOUNDED, smallest_tail, tail_grid
+from imdac.engine.null_tables import SHIFT, UNBOUNDED, peak_factor, smallest_tail, tail_grid
 from imdac.engine.ranking import Pooled
 from imdac.engine.statistics import CURVE_POSITIONS, Profile, ShapeBox, Statistic
 
@@ -71,28 +71,21 @@ class SupremumLaw(TabulatedLaw):
         paid = price * smallest_tail(self.simulations)
         return _Quantiles(np.maximum.accumulate(quantiles, axis=-1), self.tails, statistic.degrees, paid, knots)
 
-    def _reach(self, pooled: Pooled) -> Array:
-        """Return how many standard errors (r,) hold the true shape, except with probability `smallest_tail`.
-
-        The exact set is where the box statistic is within its own quantile. It lies inside the box made with the
-        largest quantile over any region that holds it, so shrinking from the whole design never loses it.
-        """
-        reach, box = np.full(len(pooled.estimate), np.inf), ShapeBox(self.model)
-        for _ in range(2 if self.design.dimension else 0):
-            last_tail = {name: array[..., -1:] for name, array in self.table(box).items()}
-            reach = nuisance.supremum(box, self.design, last_tail, pooled, reach)[:, 0, 0]
-        return reach
+    def _box(self, pooled: Pooled) -> Array | None:
+        if self.design.dimension == 0:
+            return None
+        return nuisance.confidence_box(self.model, self.design, self.table(ShapeBox(self.model)), pooled)
 
     def null(self, statistic: Statistic, pooled: Pooled) -> Null:
         seen = self._seen  # many questions are asked of the same data, so remember the last data's answers
         if seen is None or seen[0] is not pooled:
-            seen = self._seen = (pooled, self._reach(pooled), {})
-        _, reach, nulls = seen
+            seen = self._seen = (pooled, self._box(pooled), {})
+        _, box, nulls = seen
         key = statistic.key or statistic
         if key not in nulls:
             pinned, knots = nuisance.pinned(statistic), CURVE_POSITIONS if statistic.key == "scale curve" else None
             knots = knots if pinned is None else self.design.knots[pinned]
-            quantiles = nuisance.supremum(statistic, self.design, self.table(statistic), pooled, reach)
+            quantiles = nuisance.supremum(statistic, self.design, self.table(statistic), pooled, box)
             nulls[key] = self._finish(quantiles, statistic, self.design.dimension > (pinned is not None), knots)
         return nulls[key]
 
@@ -109,6 +102,7 @@ class SupremumLaw(TabulatedLaw):
         product = sum(a * b * table["grid"][i, j, 0] for i, a in rows for j, b in corners[-1])
         for effect, ends in zip(table["main"], corners):
             product = product * sum(weight * effect[index, 0] for index, weight in ends)
+        product = product * peak_factor(table, self.design, shape, shape)[..., 0, :]
         return self._finish(product - SHIFT, statistic, False).contour(
             statistic.distance(pooled, values), values[..., 0]
         )

@@ -7,6 +7,7 @@ import numpy as np
 from emulators.summarizer import Layout
 from imdac.engine.validification import validify
 from imdac.inference import Inference
+from imdac.plots.data import data_label
 from imdac.plots.figures import GREY, LARGE_N, VALID, legend, literal, panels
 
 if TYPE_CHECKING:
@@ -32,8 +33,7 @@ def marginals(fit: "Fit", level: float) -> Any:
         axes.ticklabel_format(axis="x", scilimits=(-3, 5))
     for axes in grid[::4]:
         axes.set_ylabel("possibility")
-    column = fit._evidence.source.get("column")
-    figure.suptitle(literal(fit.model + (f" fit of {column}" if column else ""), 90))
+    figure.suptitle(f"{literal(fit.model)} fit" + f" of {data_label(fit)}" * ("column" in fit._evidence.source))
     legend(figure, grid[0])
     return figure
 

@@ -14,10 +14,15 @@ if TYPE_CHECKING:
     from imdac.result import Fit
 
 
+def data_label(fit: "Fit") -> str:
+    """Name the column, and what was done to it."""
+    source = fit._evidence.source
+    return ", ".join([literal(source.get("column", "value").strip("'")), *source.get("steps", [])])
+
+
 def _first_coordinate(fit: "Fit") -> tuple[Array, str]:
-    values, label = np.asarray(fit._evidence.values), fit._evidence.source.get("column", "value").strip("'\"")
-    label += "".join(f", {word}" for word in fit._evidence.source.get("steps", []))
-    return values.reshape(len(values), -1)[:, 0], literal(label + " (first coordinate)" * (values.ndim > 1))
+    values = np.asarray(fit._evidence.values)
+    return values.reshape(len(values), -1)[:, 0], data_label(fit) + " (first coordinate)" * (values.ndim > 1)
 
 
 def _window(values: Array) -> tuple[float, float]:

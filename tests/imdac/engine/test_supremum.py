@@ -20,6 +20,7 @@ def test_tables_bound_a_known_null_law_closely(d):
     bound = table["grid"][design.indices[:, -2] if d > 1 else 0, design.indices[:, -1], 0]
     for effect, index in zip(table["main"], design.indices.T):
         bound = bound * effect[index, 0]
+    bound = bound * null_tables.peak_factor(table, design, design.nodes, design.nodes)[:, 0]
     tails = null_tables.tail_grid(2000)
     achieved = 2 * stats.norm.sf((bound - null_tables.SHIFT) / scale[:, None])
     assert np.all(achieved < tails + 3 * np.sqrt(tails * (1 - tails) / 2000))
