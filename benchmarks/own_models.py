@@ -56,7 +56,7 @@ if __name__ == "__main__":
     models = tutorial_models()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(models))
-    parser.add_argument("--minutes", type=float, default=3)
+    parser.add_argument("--minutes", type=float, default=4.5)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", imdac.FitWarning)
     for name in arguments.names:
@@ -66,5 +66,7 @@ if __name__ == "__main__":
         verdict(name, [imdac.coverage(emulator, 30, blocks=sizes) for sizes in LAYOUTS])
         if name in INTERIOR:
             truth, bound = INTERIOR[name]
-            study = imdac.coverage(emulator, truth, n=200, levels=[0.9])
-            compare(f"{name} at {truth}, n = 200", lengths(study), bound(truth, models[name]))
+            for copies in (1, 5):
+                design = None if models[name].covariates is None else np.tile(models[name].covariates, (copies, 1))
+                study = imdac.coverage(emulator, truth, n=200 * copies, covariates=design, levels=[0.9])
+                compare(f"  at {truth}, n = {200 * copies}", lengths(study), bound(truth, models[name]) / copies**0.5)

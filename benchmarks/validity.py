@@ -12,7 +12,7 @@ import pandas
 from scipy import stats
 
 import imdac
-from imdac.study import holm
+from imdac.study_result import holm
 
 LAYOUTS = ([30], [50] * 4, [50] * 20, [23, 61, 140])
 
@@ -22,8 +22,9 @@ def verdict(title: str, studies: list[Any]) -> None:
     table = pandas.concat([study.table.assign(study=index) for index, study in enumerate(studies)], ignore_index=True)
     valid, large = table[table.method == "valid"], table[table.method == "large-n"]
     failed, at_90 = holm(valid), valid[valid.level == 0.9]
+    intervals = at_90[at_90.length.notna()].coverage
     print(
-        f"{title}: {len(failed)} of {len(valid)} significantly low; at 90%: mean {at_90.coverage.mean():.1%}, "
+        f"{title}: {len(failed)} of {len(valid)} significantly low; at 90%: intervals' mean {intervals.mean():.1%}, "
         f"lowest {at_90.coverage.min():.1%}, large-n lowest {large[large.level == 0.9].coverage.min():.1%}"
     )
     for row in failed.head(20).itertuples():

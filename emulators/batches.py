@@ -25,15 +25,9 @@ def size_ladder(model: Model, recipe: Recipe) -> Array:
 
 
 def draw_settings(model: Model, rng: np.random.Generator, m: int) -> Array:
-    """Draw shape coordinates and conditions (m, d + c) uniformly from their ranges.
-
-    In many dimensions a uniform draw is never small, and real curves often are, so background coordinates are shrunk.
-    """
+    """Draw shape coordinates and conditions (m, d + c) uniformly from their ranges."""
     low, high = np.array([*model.ranges.values(), *model.conditions.values()], dtype=float).reshape(-1, 2).T
-    settings = rng.uniform(low, high, (m, len(low)))
-    if model.background:
-        settings[:, :-2] *= np.minimum(rng.uniform(0, 1.6, (m, 1)), 1)
-    return settings
+    return rng.uniform(low, high, (m, len(low)))
 
 
 def simulate_encoded(

@@ -90,6 +90,16 @@ def _tasks(chunks: Iterator[Array], layout: Layout) -> Iterator[tuple[Array, Lay
         first, held = last, held[count:]
 
 
+def _require_spread(values: Array, layout: Layout) -> None:
+    starts, rows = np.cumsum(layout.sizes) - layout.sizes, values.reshape(len(values), -1)
+    low, high = np.minimum.reduceat(rows.min(axis=1), starts), np.maximum.reduceat(rows.max(axis=1), starts)
+    if (low == high).any():
+        raise InputError(
+            f"A block is constant, because so many values are tied at {low[low == high][0]:g}, and so it has no scale. "
+            "Use fewer blocks, or a model that allows for ties."
+        )
+
+
 def summarize_blocks(
     summarizer: Summarizer, observed: Observations, blocks: Any, seed: int, shuffle: bool
 ) -> tuple[Layout, Array, Array, Sample]:
@@ -99,6 +109,8 @@ def summarize_blocks(
 
     def tasks() -> Iterator[tuple[Array, Layout]]:
         for values, part in _tasks(observed.spool.shuffled(seed) if shuffle else observed.spool.chunks(), layout):
+            if summarizer.model.location_scale:
+                _require_spread(values[0], part)
             if not samples:
                 count = np.clip(np.searchsorted(np.cumsum(part.sizes), SAMPLE_POINTS, side="right"), 1, SAMPLE_BLOCKS)
                 kept = part.take(np.arange(count))

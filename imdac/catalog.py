@@ -91,6 +91,7 @@ def resolve(model: Any, summaries: Any, options: dict[str, Any]) -> Summarizer:
         plain = {
             name: tuple(value) if isinstance(value, list | np.ndarray) else value for name, value in options.items()
         }
+        models.build(model, options)  # refuses bad options, before they are hashed
         model = _built_in(model, tuple(sorted(plain.items())))
     elif isinstance(model, str | os.PathLike):
         model = checkpoint.load(model, options=options)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import cached_property, partial
+from itertools import product
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -36,9 +37,6 @@ class Inference:
     def __init__(self, model: Model, pooled: Pooled, law: Law, time: Array | None) -> None:
         self._model, self._pooled, self._law, self._time = model, pooled, law, time
         self._said: list[str] = []
-
-    def __repr__(self) -> str:
-        return f"<Large-n IM of {self._model.name}>"
 
     def _names(self, names: Any) -> list[str]:
         for name in names:
@@ -143,15 +141,10 @@ class Inference:
         model, centre = self._model, self._pooled.estimate[0]
         statistic = statistics.Profile(model, [Feature(name, partial(joint.evaluate, function, model))], None)
         # It need not follow a change of units, so calibrate at the estimate's units and at plausible others.
-        count = model.n_equivariant
-        corners = np.array(list(np.ndindex((2,) * count)) if count else [], dtype=float).reshape(
-            2**count * bool(count), count
-        )
-        statistic.placements = np.tile(centre, (1 + len(corners), 1))
-        statistic.placements[1:, :count] += (
-            3.5 * (2 * corners - 1) * np.sqrt(diagonal(self._pooled.covariance[0]))[:count]
-        )
-        statistic.placements = np.maximum(statistic.placements, np.where(model.bounds[0] == 0, 0.05 * centre, -np.inf))
+        signs = np.array(list(product(*[(-1, 1)] * model.n_equivariant, *[(0,)] * len(model.ranges))))
+        others = centre + 3.5 * signs * np.sqrt(diagonal(self._pooled.covariance[0]))
+        others = np.where(others > model.bounds[0], others, 0.05 * centre)  # a rate must stay positive
+        statistic.placements = np.vstack([centre, others]) if model.n_equivariant else None
         value, gradient, _, _ = statistic.linearized(self._pooled)
         if not np.isfinite(value + gradient.sum()).all() or not gradient.any():
             raise InputError("The function must be finite and smooth, with a slope that is not zero, at the estimate.")

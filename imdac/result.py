@@ -38,6 +38,25 @@ class Evidence:
         return np.concatenate(estimates)[None], np.concatenate(information)[None]
 
 
+class LargeSample(Inference):
+    """The chi-square IM of the weighted mean, as `fit.large_n`: valid only in large samples."""
+
+    def summary(self, level: float = DEFAULT_LEVEL) -> tables.Table:
+        """Return the table of estimates and intervals."""
+        return tables.large_sample_table(self, level)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def plot(self, path: PathLike | None = None, *, level: float = DEFAULT_LEVEL) -> Any:
+        """Draw each parameter's contour, save the figure if a path is given, and return it."""
+        from imdac.plots import contours, figures
+
+        return figures.finish(
+            contours.overlaid({"large-n": self}, level, f"{figures.literal(self._model.name)} fit"), path
+        )
+
+
 class Fit(Inference):
     """The valid inferential model, from `imdac.fit`, `imdac.combine` or `imdac.load`.
 
@@ -69,7 +88,7 @@ class Fit(Inference):
         self._evidence, self._options, self._summarizer = evidence, options, summarizer
         self.model, self.n = model.name, sum(site.n for site in evidence.sites)
         self.blocks: list[int] = evidence.layout.sizes.tolist()
-        self.large_n = Inference(model, large_sample, LargeSampleLaw(), evidence.time)
+        self.large_n = LargeSample(model, large_sample, LargeSampleLaw(), evidence.time)
         self.checks: dict[str, Check] = {}
         self.warnings = self._said
         self._general: list[str] = []

@@ -1,103 +1,32 @@
 """Simulation studies of coverage, through the same functions as a fit."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from scipy.special import bdtr
 
 from emulators.arrays import Array
-from emulators.atomic import PathLike
-from emulators.errors import InputError, require_choice, require_count
+from emulators.errors import InputError, require_count
 from emulators.model import Model
 from emulators.simulator import checked_covariates
 from emulators.summarizer import Layout, Summarizer
 from imdac import catalog
 from imdac.blocks import block_sizes, checked_sizes, make_layout
 from imdac.engine import level_sets, parallel, statistics
+from imdac.engine.amortized import require_affordable
 from imdac.engine.anchors import space_filling
 from imdac.engine.law import LargeSampleLaw, Law
 from imdac.engine.options import Options, checked_seed
 from imdac.engine.ranking import Pooled
-from imdac.engine.simulation import simulate_summaries
+from imdac.engine.simulation import cost, simulate_summaries
 from imdac.engine.validification import large_sample, validify
 from imdac.observations import checked_time, positions
 from imdac.scale_curve import log_contour, log_intervals
-from imdac.tables import Table, describe_blocks
+from imdac.study_result import Study
+from imdac.tables import describe_blocks
 
-if TYPE_CHECKING:
-    import pandas
-
-METHODS = ("valid", "large-n")
 SCALE_POSITIONS = np.linspace(0, 1, 11)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Study:
-    """The result of `imdac.coverage`.
-
-    Attributes
-    ----------
-    points
-        The parameter values studied, a row each.
-    table
-        A row for each point, method ("valid" or "large-n"), target and level: the coverage, its Monte Carlo error,
-        and the mean length of the intervals. A target is a parameter or "joint".
-    contours
-        For each (method, target), the contour at the truth (points, replicates).
-    """
-
-    points: "pandas.DataFrame"
-    table: "pandas.DataFrame"
-    contours: dict[tuple[str, str], Array]
-    _title: str
-    _shape_names: list[str] = field(default_factory=list)
-
-    def undercovered(self, method: str = "valid", significance: float = 0.01) -> "pandas.DataFrame":
-        """Return the rows whose coverage is significantly below their level: binomial tests, Holm's correction."""
-        require_choice("method", method, METHODS)
-        return holm(self.table[self.table.method == method], significance)
-
-    def summary(self) -> Table:
-        """Return coverage and length by target and level, over all the points."""
-        rows = [["target", "level", "coverage", "lowest", "error", "length", "large-n coverage", "large-n length"]]
-        for (target, level), both in self.table.groupby(["target", "level"], sort=False):
-            valid, large = (both[both.method == method] for method in METHODS)
-            error = np.sqrt((valid.error**2).sum()) / len(valid)
-            shares = [
-                f"{share:.1%}" for share in (valid.coverage.mean(), valid.coverage.min(), error, large.coverage.mean())
-            ]
-            lengths = [f"{part.length.mean():.4g}".replace("nan", "") for part in (valid, large)]
-            rows.append([str(target), f"{level:g}", *shares[:3], lengths[0], shares[3], lengths[1]])
-        counts = [len(self.undercovered(method)) for method in METHODS]
-        verdict = f"Coverages significantly below their level (Holm, 1%): {counts[0]} valid, {counts[1]} large-n"
-        return Table([self._title, verdict], rows, [])
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
-    def plot(self, path: PathLike | None = None, *, kind: str = "validity", level: float = 0.9) -> Any:
-        """Draw the contour's distribution function at the truth ("validity"), or coverage by point ("map")."""
-        from imdac.plots import figures, studies
-
-        require_choice("kind of plot", kind, ("validity", "map"))
-        level = LargeSampleLaw().require_level(level)
-        return figures.finish(studies.validity(self) if kind == "validity" else studies.coverage_map(self, level), path)
-
-
-def holm(rows: "pandas.DataFrame", significance: float = 0.01) -> "pandas.DataFrame":
-    """Return those of a study's rows that one-sided binomial tests reject, with Holm's correction."""
-    pvalues = bdtr(
-        np.rint(rows.coverage * rows.replicates).to_numpy(), rows.replicates.to_numpy(), rows.level.to_numpy()
-    )
-    order = np.argsort(pvalues)
-    rejected = np.logical_and.accumulate(pvalues[order] <= significance / np.arange(len(rows), 0, -1))
-    return rows.assign(pvalue=pvalues).iloc[order[rejected]]
 
 
 def coverage(
@@ -152,6 +81,8 @@ def coverage(
         raise InputError("Give at least one level.")
     thetas = _true_values(summarizer.model, parameters, options.seed)
     layout = _layout(summarizer, blocks, n, time, covariates, options.seed)
+    stored = replicates * len(layout) * thetas.shape[1] * (thetas.shape[1] + 1)
+    require_affordable(replicates * cost(summarizer, layout), stored, "Lower replicates= (--replicates).")
     rows, contours = [], dict[tuple[str, str], list[Array]]()
     with parallel.using(client):
         for point, theta in enumerate(thetas):

@@ -8,6 +8,7 @@ from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from imdac.inference import Inference
     from imdac.result import Fit
 
 
@@ -67,6 +68,15 @@ def describe_source(source: dict[str, Any]) -> str:
     """Say which column was read, and what became of the rows."""
     counts = f"{source['rows_used']:,} rows used, {source['rows_dropped']:,} dropped"
     return "; ".join([f"Read column {source['column']} of {source['file']}: {counts}", *source["notes"]]) + "."
+
+
+def large_sample_table(model: "Inference", level: float) -> Table:
+    """Return the large-n IM's estimates and intervals."""
+    rows = [["parameter", "estimate", "low", "high"]]
+    for name, estimate in model.estimate.items():
+        low, high = model._marginal(name)._interval(level)[0]
+        rows.append([name, *(formatted(number, high - low) for number in (estimate, low, high))])
+    return Table([f"Model {model._model.name}: {100 * level:g}% large-n intervals, approximate"], rows, [])
 
 
 def fit_table(fit: "Fit", level: float) -> Table:

@@ -127,12 +127,8 @@ def train(arguments: SimpleNamespace) -> None:
     except KeyboardInterrupt:
         _say("Interrupted. To continue, run the same command with --resume.")
         sys.exit(130)
-    _say(
-        f"Wrote {output}. Use it with: imdac fit FILE --model {arguments.model or output} --checkpoint {output}"
-        if arguments.model
-        else f"Wrote {output}. Use it with: imdac fit FILE --model {output}",
-        False,
-    )
+    flags = ["--model", arguments.model, "--checkpoint"] if arguments.model else ["--model"]
+    _say(f"Wrote {output}. Use it with: imdac fit FILE {shlex.join([*flags, str(output)])}", False)
 
 
 def models(arguments: SimpleNamespace) -> None:

@@ -25,14 +25,15 @@ POINT_BUDGET = 2.4e7
 """Observations simulated for a default calibration, where the layout allows so few."""
 MAX_POINTS = 4e9
 MAX_STORED = 3e8
+FEWER_SIMULATIONS = "Lower simulations=, or use the default ranking and calibration."
 
 
-def require_affordable(points: float, numbers: float = 0) -> None:
-    """Refuse a calibration that would run for hours or fill the memory."""
+def require_affordable(points: float, numbers: float, remedy: str = FEWER_SIMULATIONS) -> None:
+    """Refuse a simulation that would run for hours or fill the memory."""
     if points > MAX_POINTS or numbers > MAX_STORED:
         raise InputError(
             f"These options would simulate {points:.1g} observations and keep {numbers:.1g} numbers; the limits are "
-            f"{MAX_POINTS:.0g} and {MAX_STORED:.0g}. Lower simulations=, or use the default ranking and calibration."
+            f"{MAX_POINTS:.0g} and {MAX_STORED:.0g}. {remedy}"
         )
 
 

@@ -22,7 +22,7 @@ MONTE_CARLO_MARGIN = 1.28
 """Standard errors by which a bound exceeds the estimate: a 90% upper confidence bound."""
 INTERACTION_MARGIN = 2.33
 """With over two coordinates, standard deviations of the unmodelled interactions that a bound also covers."""
-RIDGE_SIZES = (120, 1000)
+RIDGE_SIZES = (240, 1000)
 """Ridges narrow as n grows: the knots follow them up to the first size, and not at all from the second."""
 _TAILS = (0.98, 0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.07, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002)
 

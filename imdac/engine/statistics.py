@@ -24,7 +24,8 @@ def linearize(function: Function | Array, estimate: Array, covariance: Array, bo
         below, above = inside.copy(), inside.copy()
         below[:, j] = np.maximum(inside[:, j] - steps[:, j], low + 1e-9 * steps[:, j])
         above[:, j] = np.minimum(inside[:, j] + steps[:, j], high)
-        gradient[:, j] = (function(above) - function(below)) / (above[:, j] - below[:, j])
+        with np.errstate(all="ignore"):
+            gradient[:, j] = (function(above) - function(below)) / (above[:, j] - below[:, j])
     return function(inside) + ((estimate - inside) * gradient).sum(axis=1), gradient
 
 

@@ -34,9 +34,8 @@ def pool_moments(summarizer: Summarizer, layout: Layout, blocks: int, rng: np.ra
     """
     share, kinds = layout.sizes / layout.sizes.sum(), layout.kinds
     if len(kinds) > blocks // 2:  # more kinds than the pool has room for: sample them evenly
-        picks = np.argsort(layout.sizes, kind="stable")[
-            ((np.arange(blocks // 2) + rng.random()) * len(layout) / (blocks // 2)).astype(int)
-        ]
+        places = (np.arange(blocks // 2) + rng.random()) * len(layout) / (blocks // 2)
+        picks = np.argsort(layout.sizes, kind="stable")[places.astype(int)]
         kinds = [(picks[slots], covariates) for slots, covariates in layout.take(picks).kinds]
     terms, weights, repeats = [], [], []
     represented = sum(len(slots) for slots, _ in kinds)

@@ -17,14 +17,22 @@ if TYPE_CHECKING:
 
 def marginals(fit: "Fit", level: float) -> Any:
     """Each parameter's valid and large-n contours, with its confidence set."""
-    figure, grid = panels(len(fit.estimate), sharey=True)
     label = "valid" if fit._options.calibration == "supremum" else fit._options.calibration
+    title = f"{literal(fit.model)} fit" + f" of {data_label(fit)}" * ("column" in fit._evidence.source)
+    return overlaid({label: fit, "large-n": fit.large_n}, level, title)
+
+
+def overlaid(models: dict[str, Inference], level: float, title: str) -> Any:
+    """Each parameter's contours under labelled IMs, with the first one's confidence set."""
+    fit = next(iter(models.values()))
+    figure, grid = panels(len(fit.estimate), sharey=True)
     for axes, name in zip(grid, fit.estimate):
         values = fit._grid(name, level, 1.8, 201 if fit._law.cheap else 25)
-        rough = np.clip(fit.large_n.estimate[name], values[0], values[-1])
-        values = np.sort(np.r_[values, fit.estimate[name], rough])
-        axes.plot(values, fit.contour(name, values), color=VALID, lw=2, label=label)
-        axes.plot(values, fit.large_n.contour(name, values), color=LARGE_N, lw=1.2, ls="--", label="large-n")
+        peaks = np.clip([model.estimate[name] for model in models.values()], values[0], values[-1])
+        values = np.sort(np.r_[values, peaks])
+        for label, model in models.items():
+            style = {"color": LARGE_N, "lw": 1.2, "ls": "--"} if label == "large-n" else {"color": VALID, "lw": 2}
+            axes.plot(values, model.contour(name, values), label=label, **style)
         for index, piece in enumerate(fit.confidence_set(name, level)):
             ends, text = np.clip(piece, values[0], values[-1]), "" if index else f"{100 * level:g}% interval"
             axes.plot(ends, [1 - level] * 2, color="black", lw=1.2, marker="|", label=text)
@@ -33,7 +41,7 @@ def marginals(fit: "Fit", level: float) -> Any:
         axes.ticklabel_format(axis="x", scilimits=(-3, 5))
     for axes in grid[::4]:
         axes.set_ylabel("possibility")
-    figure.suptitle(f"{literal(fit.model)} fit" + f" of {data_label(fit)}" * ("column" in fit._evidence.source))
+    figure.suptitle(title)
     legend(figure, grid[0])
     return figure
 

@@ -8,7 +8,7 @@ from emulators.arrays import Array
 from imdac.plots.figures import GREY, LARGE_N, VALID, legend, literal, panels
 
 if TYPE_CHECKING:
-    from imdac.study import Study
+    from imdac.study_result import Study
 
 _STYLES = (("large-n", LARGE_N), ("valid", VALID))
 

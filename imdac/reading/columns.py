@@ -1,9 +1,7 @@
 """`imdac.read`: from files to observations, with an account of every row."""
 
-import glob
-import os
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,8 +11,8 @@ import numpy as np
 from emulators.errors import InputError, require_choice
 from imdac.engine import parallel
 from imdac.observations import Observations, spooled
-from imdac.reading import codes, dates, numbers, series
-from imdac.reading.extraction import Piece, Request, pieces
+from imdac.reading import codes, dates, numbers, partitions, series
+from imdac.reading.extraction import Request
 from imdac.spool import Spool
 
 
@@ -70,7 +68,7 @@ def read(
     ):
         if value is not None:
             require_choice(what, value, choices)
-    paths, needs_time = _paths(path), bool(time or daily or log_returns)
+    paths, needs_time = partitions.expand(path), bool(time or daily or log_returns)
     filters = {str(name): str(value) for name, value in (where or {}).items()}
     spellings = frozenset(numbers.tidy(text).casefold() for text in _listed(missing))
     request = Request(
@@ -81,7 +79,7 @@ def read(
 
     spool, rows, times, skipped = None, [], list[str](), Counter[str]()
     with parallel.using(client):
-        for piece in _all_pieces(paths, request):
+        for piece in partitions.all_pieces(paths, request):
             spool = spool or Spool(piece.values.shape[1:])
             present = ~np.isnan(piece.values).any(axis=1)
             spool.append(piece.values[present])
@@ -97,7 +95,7 @@ def read(
     notes, warnings, used, data = list[str](), list[str](), spool.n, None
     if needs_time or len(times) == spool.n:
         data = series.Series(spool.read(0, spool.n), np.concatenate(rows))
-        data = _ordered(data, times, piece.time_column, request, date_order, bool(daily), log_returns, notes, warnings)
+        data = _ordered(data, times, piece.time_column, request, date_order, bool(daily), notes, warnings)
         skipped["undated"], used = used - len(data.values), len(data.values)
         if daily:
             data = series.daily(data, daily)
@@ -112,9 +110,8 @@ def read(
     if lost := dropped["missing"] + dropped["undated"]:
         warnings.insert(0, f"Dropped {lost:,} missing of {used + lost:,} values.")
     aside = [f"{count:,} {why}" for why, count in (Counter(dropped) + skipped).items()]
-    name = ("standard input" if paths == ["-"] else Path(paths[0]).name) + f" and {len(paths) - 1} more files" * (
-        len(paths) > 1
-    )
+    name = "standard input" if paths == ["-"] else Path(paths[0]).name
+    name += f" and {len(paths) - 1} more files" if len(paths) > 1 else ""
     source = {"file": name, "column": piece.column, "rows_used": used, "rows_dropped": sum(dropped.values())}
     source["notes"] = [f"set aside: {', '.join(aside)}"] * bool(aside) + notes
     source["steps"] = [f"daily {daily}"] * bool(daily) + ["log returns"] * log_returns
@@ -130,58 +127,6 @@ def _listed(value: Any) -> list[str]:
     if value is None:
         return []
     return [str(item) for item in ([value] if isinstance(value, str) or not isinstance(value, Iterable) else value)]
-
-
-def _paths(path: Any) -> list[str]:
-    found = []
-    for item in [path] if isinstance(path, str | os.PathLike) else path:
-        item = os.fspath(item)
-        if os.path.isdir(item):  # names with a leading dot or underscore are bookkeeping, as in Spark and Dask
-            inside = (
-                p for p in Path(item).rglob("*") if not any(part[0] in "._" for part in p.relative_to(item).parts)
-            )
-            matches = sorted(str(p) for p in inside if p.is_file())
-        else:
-            matches = [item] if item == "-" or os.path.exists(item) else sorted(glob.glob(item))
-        if not matches:
-            raise InputError(
-                f"No such file: {item}" if not os.path.isdir(item) else f"The folder {item} holds no files."
-            )
-        found += matches
-    if not found:
-        raise InputError("No file was given.")
-    if twice := [name for name, count in Counter(map(os.path.realpath, found)).items() if count > 1]:
-        raise InputError(f"{twice[0]} is given twice. Remove one.")
-    return found
-
-
-def _named_pieces(path: str, request: Request) -> Iterator[Piece]:
-    try:
-        yield from pieces(path, request)
-    except InputError as error:
-        raise InputError(f"In {path}: {error}") from None
-
-
-def _whole_file(path: str, request: Request) -> list[Piece]:
-    return list(_named_pieces(path, request))
-
-
-def _all_pieces(paths: list[str], request: Request) -> Iterator[Piece]:
-    if len(paths) == 1:
-        yield from pieces(paths[0], request)
-        return
-    files: Iterable[Iterable[Piece]] = (_named_pieces(path, request) for path in paths)
-    if parallel.on_cluster():
-        tasks = [(os.path.abspath(path), request) for path in paths]
-        files = parallel.run(_whole_file, tasks, threads=False, label="Reading", total=len(paths))
-    first = None
-    for path, file in zip(paths, files):
-        for piece in file:
-            if piece.column.casefold() != (first := first or piece.column.casefold()):
-                raise InputError(
-                    f"{path} has column {piece.column} where {paths[0]} has {first}. Name one with --column."
-                )
-            yield piece
 
 
 def _refuse_codes(spool: Spool, column: str) -> None:
@@ -200,7 +145,6 @@ def _ordered(
     request: Request,
     date_order: str | None,
     daily: bool,
-    returns: bool,
     notes: list[str],
     warnings: list[str],
 ) -> series.Series:
