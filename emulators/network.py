@@ -26,10 +26,19 @@ def dense_shapes(name: str, n_in: int, n_out: int) -> Shapes:
 
 def smooth(inputs: Array) -> Array:
     """Return SiLU(2x), the activation of every layer that sees whole blocks."""
-    outputs = namespace(inputs).tanh(inputs)
-    outputs += 1
-    outputs *= inputs
-    return outputs
+    if (xp := namespace(inputs)) is not np:
+        return inputs * (1 + xp.tanh(inputs))
+    outputs = np.clip(inputs, -20, 20)  # the same function through exp, which NumPy does twice as fast
+    outputs *= -2
+    np.exp(outputs, out=outputs)
+    outputs *= 0.5
+    outputs += 0.5
+    return np.divide(inputs, outputs, out=outputs)
+
+
+def _rectify(inputs: Array) -> Array:
+    xp = namespace(inputs)
+    return np.clip(inputs, 0, np.inf, out=inputs) if xp is np else xp.maximum(inputs, 0)  # clip is vectorised
 
 
 def _repeat(weights: Weights, name: str, hidden: Array, step: Callable[[Array, Array], Array]) -> Array:
@@ -60,7 +69,7 @@ def pool_points(weights: Weights, points: Array, pooling: Array, context: Array)
     m, n, _ = points.shape
     hidden = (points.reshape(m * n, -1) @ weights["point.kernel"]).reshape(m, n, -1)
     hidden += dense(weights, "steer", context)[:, None]
-    hidden = _repeat(weights, "deeper", xp.maximum(hidden, 0), lambda _, new: xp.maximum(new, 0))
+    hidden = _repeat(weights, "deeper", _rectify(hidden), lambda _, new: _rectify(new))
     return xp.concatenate([context, (pooling @ hidden).reshape(m, -1)], axis=-1)
 
 

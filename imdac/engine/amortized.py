@@ -21,7 +21,7 @@ from imdac.engine.statistics import Statistic, standard_statistics
 from imdac.engine.supremum import SupremumLaw
 from imdac.engine.surface import Surface
 
-POINT_BUDGET = 2.4e7
+POINT_BUDGET = 3e7
 """Observations simulated for a default calibration, where the layout allows so few."""
 MAX_POINTS = 4e9
 MAX_STORED = 3e8
@@ -49,7 +49,7 @@ def _default_simulations(summarizer: Summarizer, design: Design, n_blocks: int) 
         return (4000, 1000, 250)[min(design.dimension, 2)]
     if design.background:
         return 400
-    total = (20_000, 100_000, 250_000)[min(design.dimension, 2)] * (1 if n_blocks <= 8 else 0.6)
+    total = (20_000, 100_000, 330_000)[min(design.dimension, 2)] * (1 if n_blocks <= 8 else 0.7)
     return max(500, total / len(design.nodes))
 
 
