@@ -1,6 +1,6 @@
 """Train the tutorial's three models, test their coverage, and set lengths against the bound.
 
-python benchmarks/own_models.py [--minutes M] [NAME...]
+python benchmarks/own_models.py [--minutes M] [--reuse] [NAME...]
 """
 
 import argparse
@@ -57,12 +57,15 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(models))
     parser.add_argument("--minutes", type=float, default=4.5)
+    parser.add_argument("--reuse", action="store_true", help="test the checkpoints already in runs/")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", imdac.FitWarning)
     for name in arguments.names:
         start, folder = time.perf_counter(), Path("runs") / name
-        emulator = imdac.train(models[name], minutes=arguments.minutes, output=folder, overwrite=True, progress=False)
-        print(f"{name}: trained in {time.perf_counter() - start:.0f} s, quality card included")
+        if not arguments.reuse:
+            imdac.train(models[name], minutes=arguments.minutes, output=folder, overwrite=True, progress=False)
+            print(f"{name}: trained in {time.perf_counter() - start:.0f} s, quality card included")
+        emulator = imdac.load_emulator(folder, models[name])
         verdict(name, [imdac.coverage(emulator, 30, blocks=sizes) for sizes in LAYOUTS])
         if name in INTERIOR:
             truth, bound = INTERIOR[name]

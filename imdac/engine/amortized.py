@@ -10,7 +10,7 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.model import Model
-from emulators.summarizer import Summarizer
+from emulators.summarizer import Layout, Summarizer
 from imdac.engine import cache, nuisance, null_tables, parallel
 from imdac.engine.design import Design
 from imdac.engine.law import Table
@@ -21,7 +21,7 @@ from imdac.engine.statistics import Statistic, standard_statistics
 from imdac.engine.supremum import SupremumLaw
 from imdac.engine.surface import Surface
 
-POINT_BUDGET = 3e7
+POINT_BUDGET = 2.5e7
 """Observations simulated for a default calibration, where the layout allows so few."""
 MAX_POINTS = 4e9
 MAX_STORED = 3e8
@@ -41,15 +41,16 @@ def _even(count: float) -> int:
     return 2 * int(np.ceil(count / 2))
 
 
-def _default_simulations(summarizer: Summarizer, design: Design, n_blocks: int) -> float:
+def _default_simulations(summarizer: Summarizer, design: Design, layout: Layout) -> float:
     """Return the data sets to simulate at each node: what a few seconds buy, and enough for level 0.99."""
     if summarizer.sufficient:
-        return float(np.clip(1e7 // n_blocks, 1000, 200_000))
+        return float(np.clip(1e7 // len(layout), 1000, 200_000))
     if summarizer.effort < 1:
         return (4000, 1000, 250)[min(design.dimension, 2)]
     if design.background:
         return 400
-    total = (20_000, 100_000, 330_000)[min(design.dimension, 2)] * (1 if n_blocks <= 8 else 0.7)
+    work = len(layout) + 1 + layout.sizes.mean() / 60  # of one data set, in passes over a block's summary
+    total = (0.08, 0.4, 1)[min(design.dimension, 2)] * float(np.clip(1.5e6 / work, 230_000, 450_000))
     return max(500, total / len(design.nodes))
 
 
@@ -58,7 +59,7 @@ def global_law(pipeline: Pipeline, options: Options, key: tuple[Any, ...]) -> Su
     summarizer, n_blocks = pipeline.summarizer, len(pipeline.layout)
     design = Design.for_model(summarizer.model, fine=summarizer.effort >= 1)
     nodes, each = len(design.nodes), cost(summarizer, pipeline.layout)
-    simulations = _even(options.simulations or _default_simulations(summarizer, design, n_blocks))
+    simulations = _even(options.simulations or _default_simulations(summarizer, design, pipeline.layout))
     least = max(40, simulations / (2 * n_blocks) if n_blocks > 1 else simulations)
     copies = min(simulations, _even(max(least, POINT_BUDGET * summarizer.effort / (nodes * each))))
     p = summarizer.model.n_parameters
