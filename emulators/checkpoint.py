@@ -42,6 +42,12 @@ def library_versions() -> dict[str, str]:
     return {name: metadata.version(name) for name in ("imdac", "numpy", "scipy", "jax", "keras", "bayesflow")}
 
 
+def fingerprint(model: Model) -> dict[str, Any]:
+    """Return the entries of a manifest by which `require_same_model` recognises a model."""
+    probe = {"simulator": model.probe.tolist() if isinstance(model, Simulator) else None}
+    return {"model": describe_model(model), "libraries": library_versions(), "probe": probe}
+
+
 def _probe_output(emulator: Emulator, block: Array, covariates: Array | None) -> Array:
     """Return the estimate and the log information of one block, and the combiner's answer for it twice over."""
     estimate, information = emulator.summarize(block, covariates)
@@ -59,12 +65,11 @@ def assemble(model: Model, weights: Weights, recipe: dict[str, Any], seconds: fl
     manifest = {
         "format": FORMAT,
         "version": VERSION,
-        "model": describe_model(model),
+        **fingerprint(model),
         "block_sizes": list(recipe["block_sizes"]),
         "recipe": json.loads(json.dumps(recipe)),
         "seed": recipe["seed"],
         "training_seconds": round(seconds, 1),
-        "libraries": library_versions(),
         "weights": f"weights-{checksum[:8]}.safetensors",
         "checksum": checksum,
     }
@@ -72,11 +77,10 @@ def assemble(model: Model, weights: Weights, recipe: dict[str, Any], seconds: fl
     rng, size = np.random.default_rng(0), recipe["block_sizes"][0]
     covariates = model.training_covariates(rng, [size])[0]
     block = model.simulate(rng, model.standard(model.box.mean(axis=0)[None]), size, covariates).astype(float)
-    manifest["probe"] = {
+    manifest["probe"] |= {
         "block": block.tolist(),
         "covariates": None if covariates is None else covariates.tolist(),
         "output": _probe_output(emulator, block, covariates).tolist(),
-        "simulator": model.probe.tolist() if isinstance(model, Simulator) else None,
     }
     return emulator
 
@@ -113,7 +117,7 @@ def load(folder: PathLike, simulator: Model | None = None, options: dict[str, An
                 "Pass the Simulator too (--model file.py:name)."
             )
         trained = simulator or models.build(described["name"], described["options"])
-        _require_same_model(trained, manifest, folder)
+        require_same_model(trained, manifest, folder)
         emulator = Emulator(trained, weights, manifest)
         covariates = None if probe["covariates"] is None else np.array(probe["covariates"])
         if not np.allclose(_probe_output(emulator, np.array(probe["block"]), covariates), probe["output"], 2e-3, 2e-3):
@@ -146,7 +150,8 @@ def with_options(emulator: Emulator, options: dict[str, Any]) -> Emulator:
     )
 
 
-def _require_same_model(model: Model, manifest: dict[str, Any], folder: PathLike) -> None:
+def require_same_model(model: Model, manifest: dict[str, Any], folder: PathLike) -> None:
+    """Refuse a model other than the one that a manifest, or a `fingerprint`, records."""
     own, described = describe_model(model), manifest["model"]
     problem = f"This is not the simulator that {folder} was trained on"
     for key in own:

@@ -24,13 +24,22 @@ def build_flow(p: int, recipe: dict[str, Any]) -> Any:
 
 
 def numbered(variables: list[Any]) -> Weights:
-    """Name variables by position, which both BayesFlow versions agree on."""
+    """Name variables by position."""
     return {f"{index:03d}": np.asarray(variable) for index, variable in enumerate(variables)}
 
 
 def in_order(weights: Weights) -> list[Array]:
     """Undo `numbered`."""
     return [weights[name] for name in sorted(weights)]
+
+
+def fixed_state(flow: Any, stored: Weights) -> list[Array]:
+    """Return the flow's untrained variables, with the stored permutations.
+
+    The others are states of random generators. Nothing uses them, and BayesFlow versions differ in their number.
+    """
+    permutations = iter(array for array in in_order(stored) if array.dtype == np.int32)
+    return [next(permutations) if own.dtype == "int32" else np.asarray(own) for own in flow.non_trainable_variables]
 
 
 class TrainedFlow:
@@ -40,7 +49,7 @@ class TrainedFlow:
 
     def __init__(self, weights: Weights, p: int, recipe: dict[str, Any]) -> None:
         flow = build_flow(p, recipe)
-        state = [in_order(network.group(weights, name)) for name in ("flow", "flow_fixed")]
+        state = in_order(network.group(weights, "flow")), fixed_state(flow, network.group(weights, "flow_fixed"))
         self._summary = network.group(weights, "summary")
         self._invert = jax.jit(lambda z, given: flow.stateless_call(*state, z, conditions=given, inverse=True)[0])
         self._density = lambda x, given: flow.stateless_call(*state, x, conditions=given, density=True)[0][1]

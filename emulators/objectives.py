@@ -11,12 +11,12 @@ import numpy as np
 from emulators import combiner, network
 from emulators.arrays import Array, Weights, apply, diagonal
 from emulators.backend import keras
-from emulators.batches import Batches
+from emulators.batches import Batches, measure_inputs
 from emulators.combiner_batches import BANDS, LAYOUTS, REUSES, CombinerBatches
 from emulators.deep_set import DeepSet
 from emulators.devices import Devices
 from emulators.emulator import Emulator
-from emulators.flow import build_flow, in_order, numbered
+from emulators.flow import build_flow, fixed_state, in_order, numbered
 from emulators.model import Model
 from emulators.recipe import Recipe
 
@@ -45,8 +45,12 @@ def _gaussian_score(target: Array, mean: Array, factor: Array) -> tuple[Array, A
     return residual, log_determinant, 0.5 * (residual**2 + np.log(2 * np.pi)).sum(axis=1) - log_determinant
 
 
-def emulator_objective(model: Model, recipe: Recipe, fixed: Weights, devices: Devices) -> Objective:
-    """The summary network, the moment head (Gaussian log score) and the flow (log density), trained together."""
+def emulator_objective(model: Model, recipe: Recipe, kept: Weights, devices: Devices) -> Objective:
+    """The summary network, the moment head (Gaussian log score) and the flow (log density), trained together.
+
+    `kept` holds the constants of a run that resumes, and is empty otherwise.
+    """
+    fixed = network.group(kept, "fixed") or measure_inputs(model, recipe)
     batches, p = Batches(model, recipe, fixed, devices), model.n_parameters
     held_out = [batches(HELD_OUT + index) for index in range(max(1, 4096 // recipe.batch_size))]
     points, pooling, context = held_out[0]["groups"][0]
@@ -60,7 +64,7 @@ def emulator_objective(model: Model, recipe: Recipe, fixed: Weights, devices: De
     initial = network.initial_weights(np.random.default_rng([recipe.seed, 3]), shapes)
     deep_set = DeepSet(initial)
     flow = _seeded_flow(p, recipe)
-    permutations = numbered(flow.non_trainable_variables)
+    permutations = network.group(kept, "flow_fixed") or numbered(flow.non_trainable_variables)
     stride = max(1, round(1 / recipe.flow_share))
 
     def loss(weights: Weights, batch: Any) -> tuple[Array, Array]:
@@ -73,7 +77,7 @@ def emulator_objective(model: Model, recipe: Recipe, fixed: Weights, devices: De
         variable = jax.lax.stop_gradient(jnp.hstack([residual, batch["noise"]])[::stride, : max(2, p)])
         (_, log_density), _ = flow.stateless_call(
             in_order(network.group(weights, "flow")),
-            in_order(permutations),
+            fixed_state(flow, permutations),
             jnp.clip(variable, -12, 12),
             conditions=conditions[::stride],
             density=True,

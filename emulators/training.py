@@ -13,7 +13,6 @@ from threadpoolctl import threadpool_limits
 
 from emulators import checkpoint, objectives, run_state
 from emulators.atomic import PathLike
-from emulators.batches import measure_inputs
 from emulators.devices import Devices
 from emulators.emulator import Emulator
 from emulators.errors import InputError, TrainingError
@@ -54,15 +53,17 @@ class Run:
         self.started = time.monotonic() - self.state.seconds
 
     def _open(self, resume: bool, overwrite: bool) -> RunState:
-        run = json.loads(json.dumps(asdict(self.recipe) | {"simulator": self.model.identity}))
+        settings = json.loads(json.dumps(asdict(self.recipe)))
+        run = settings | {"simulator": checkpoint.fingerprint(self.model)}
         if self.folder is None:
             if resume:
                 raise InputError("To resume, give the output folder of the unfinished run.")
             return RunState(run)
         if resume:
             state = RunState.load(self.folder)
-            if changed := [name for name in run if run[name] != state.run.get(name)]:
+            if changed := [name for name in settings if settings[name] != state.run.get(name)]:
                 raise InputError(f"Cannot resume {self.folder}: it was started with another {', '.join(changed)}.")
+            checkpoint.require_same_model(self.model, state.run["simulator"], self.folder)
             return state
         if not overwrite and (self.folder / checkpoint.MANIFEST).exists():
             raise InputError(f"{self.folder} already holds a checkpoint. Choose another folder, or pass --overwrite.")
@@ -82,8 +83,8 @@ class Run:
         try:
             with threadpool_limits(1, "blas"), jax.default_device(self.devices.all[0]):
                 if self.state.stage == 0:
-                    fixed = measure_inputs(self.model, self.recipe)
-                    self._descend(objectives.emulator_objective(self.model, self.recipe, fixed, self.devices))
+                    kept = self.state.finished
+                    self._descend(objectives.emulator_objective(self.model, self.recipe, kept, self.devices))
                 if self.state.stage == 1 and self._steps() != 0:
                     self._descend(objectives.combiner_objective(self._assemble({}), self.recipe))
         except TrainingError as error:

@@ -91,3 +91,10 @@ def test_version_1_unfinished_run_resumes(v1, tmp_path, monkeypatch):
     emulator = imdac.train(v1[2], output=tmp_path / "run", resume=True, progress=False, card=False)
     log = [json.loads(line) for line in (tmp_path / "run" / "training.jsonl").read_text().splitlines()]
     assert 0 < log[0]["step"] < log[-1]["step"] == emulator.manifest["recipe"]["steps"]
+
+
+def test_a_run_does_not_resume_with_another_simulator(v1, tmp_path):
+    shutil.copytree(v1[0] / "unfinished", tmp_path / "run")
+    other = imdac.Simulator("power", v1[2].function, {"shape": (0.3, 4)}, location_scale=True)
+    with pytest.raises(imdac.InputError, match="not the simulator"):
+        imdac.train(other, output=tmp_path / "run", resume=True)
