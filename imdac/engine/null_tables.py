@@ -6,6 +6,7 @@ Monte Carlo error is added. A table holds positive factors whose product, less S
 coordinates it also lists the nodes that lie above that product, and the bound is raised near them.
 """
 
+import math
 from functools import cache
 from itertools import product
 
@@ -22,6 +23,8 @@ MONTE_CARLO_MARGIN = 1.28
 """Standard errors by which a bound exceeds the estimate: a 90% upper confidence bound."""
 INTERACTION_MARGIN = 2.33
 """With over two coordinates, standard deviations of the unmodelled interactions that a bound also covers."""
+PEAK_CAUSES = 4
+"""How many coordinates may together cause a peak. 64 random corners hold 98% of all ends of four."""
 RIDGE_SIZES = (240, 1000)
 """Ridges narrow as n grows: the knots follow them up to the first size, and not at all from the second."""
 _TAILS = (0.98, 0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.07, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002)
@@ -76,13 +79,27 @@ def _kernels(n_knots: int, pair: bool) -> list[tuple[Array, Array]]:
     return spectra
 
 
+def _deviance(rotated: Array, noise: Array, strengths: Array) -> tuple[Array, Array]:
+    """Return signal-to-noise spectra (S, points), and the deviance (S, C) under each of columns in the eigenbasis."""
+    signal = np.geomspace(1e-2, 1e5, 22)[:, None] * np.maximum(strengths, 0)
+    return signal, 1 / (signal + 1) @ (rotated**2 / noise) + np.log1p(signal).sum(axis=1, keepdims=True)
+
+
+def _white_share(values: Array, spectra: list[tuple[Array, Array]]) -> Array:
+    """Return an upper confidence bound (C,) on the share of each column's variance that is not smooth."""
+    shares, total = 0.7 ** np.arange(12), (values**2).mean(axis=0) + 1e-12
+    rotated = [(vectors.T @ values, strengths) for strengths, vectors in spectra]
+    best = [np.vstack([_deviance(each, share * total, s)[1] for each, s in rotated]).min(axis=0) for share in shares]
+    deviance = np.array(best) + len(values) * np.log(shares)[:, None]
+    return shares[(deviance <= deviance.min(axis=0) + 4).argmax(axis=0)]
+
+
 def _shrink(values: Array, noise: Array, spectra: list[tuple[Array, Array]]) -> tuple[Array, Array]:
     """Smooth each column of values (points, C), given its noise variance; return it and its remaining variance."""
     best, fit, variance = np.full(len(noise), np.inf), np.zeros_like(values), np.zeros(len(noise))
     for strengths, vectors in spectra:
-        signal = np.geomspace(1e-2, 1e5, 22)[:, None] * np.maximum(strengths, 0)
         rotated = vectors.T @ values
-        deviance = 1 / (signal + 1) @ (rotated**2 / noise) + np.log1p(signal).sum(axis=1, keepdims=True)
+        signal, deviance = _deviance(rotated, noise, strengths)
         gain = (signal / (signal + 1))[deviance.argmin(axis=0)].T
         better = deviance.min(axis=0) < best
         fit = np.where(better, vectors @ (gain * rotated), fit)
@@ -129,7 +146,9 @@ def _smooth(design: Design, log_quantiles: Array) -> Table:
     scatter = noise
     if d > 2:
         left = values - centre - sum(effect[column] for effect, column in zip(raw, indices.T))
-        scatter = np.maximum(noise, (left**2).sum(axis=0) / ((size - 1) * (size + 1 - d)))
+        # The design scrambles the other coordinates, so their interactions look like white noise on the grid.
+        white = _white_share(left, _kernels(size, True)) * (left**2).sum(axis=0)
+        scatter = np.maximum(noise, white / ((size - 1) * (size + 1 - d)))
     effects, variances = zip(*(_shrink(effect, scatter / per_knot, _kernels(size, False)) for effect in raw))
     variance = sum(variances) + scatter / len(values)
     residual = values - centre - sum(effect[column] for effect, column in zip(effects, indices.T))
@@ -161,16 +180,26 @@ def peak_factor(table: Table, design: Design, low: Array, high: Array, pinned: i
     """Return the factor (..., columns, L) for nodes that lie above the smooth bound, over boxes of shapes (..., d).
 
     A node's excess fades with the distance, in knots, along each coordinate, and excesses add in quadrature. It fades
-    fastest along a pinned coordinate, where peaks belong to the edges.
+    fastest along a pinned coordinate, where peaks belong to the edges. Past PEAK_CAUSES coordinates the nodes are too
+    sparse to tell which ones cause a peak, so it fades only along those in which it is nearest, a pinned one among them.
+    Many peaks are then near at once, and they add in fourth powers.
     """
     if not len(table.get("peaks", ())):
         return np.ones((*low.shape[:-1], *table["grid"].shape[2:]))
-    nearness: Array = 1.0
+    along: Array = 1.0
+    nearest: list[Array] = []  # the largest nearnesses so far, in decreasing order
     for j, (knots, place) in enumerate(zip(design.knots, table["peak_knots"].T)):
         first, last = (np.add(*locate(knots, end[..., j]))[..., None] for end in (low, high))
         gap = np.abs(np.clip(place, first, last) - place) / (design.n_knots - 1)
-        nearness = nearness * (1 - gap) ** (4 if j == pinned else 1.3)
-    return np.exp(np.sqrt(np.tensordot(nearness**2, table["peaks"] ** 2, 1)))
+        if j == pinned:
+            along = (1 - gap) ** 4
+            continue
+        near = (1 - gap) ** 1.3
+        for rank, kept in enumerate(nearest):
+            nearest[rank], near = np.maximum(kept, near), np.minimum(kept, near)
+        nearest = [*nearest, near][: PEAK_CAUSES - (pinned is not None)]
+    power = 2 if design.dimension <= PEAK_CAUSES else 4
+    return np.exp(np.tensordot((along * math.prod(nearest)) ** power, table["peaks"] ** power, 1) ** (1 / power))
 
 
 def _table(main: Array, grid: Array) -> Table:
