@@ -69,10 +69,10 @@ class Design:
         if d < 2:
             return np.arange(size)[:, None][:, :d]
         first, second = np.divmod(np.arange(size * size), size)
-        scramble = [np.random.default_rng(j).permutation(size) for j in range(d - 2)]  # so that nodes lie on no line
-        array = np.stack(
-            [*(order[(first + j * second) % size] for j, order in enumerate(scramble, 1)), first, second], 1
-        )
+        # Unscrambled, a knot's nodes would lie on a line of the grid, and its effect would mimic a smooth interaction.
+        rows, columns, *orders = (np.random.default_rng(j).permutation(size) for j in range(d))
+        others = (order[(rows[first] + j * columns[second]) % size] for j, order in enumerate(orders, 1))
+        array = np.stack([*others, first, second], 1)
         if d == 2 or self.background:
             return array
         corners = (np.arange(2 ** min(d, 6))[:, None] >> np.arange(d)) & 1

@@ -132,6 +132,28 @@ def _allow_for_ridges(zone: Array, share: float) -> None:
     zone += share * (np.max(near, axis=0) + np.std(near, axis=0) - zone)
 
 
+def _decompose(values: Array, indices: Array, noise: Array) -> tuple[tuple[Array, ...], Array, Array, Array]:
+    """Return the effects and the interaction in centred values (nodes, C), and the variance (C,) left in each part."""
+    size, d = indices.max() + 1, indices.shape[1]
+    per_knot, scatter, interaction, more = len(values) // size, noise, np.zeros_like(values), np.zeros_like(noise)
+    # The array confounds the other coordinates' effects with the interaction, so each is refitted without the other.
+    for _ in range(4 if d > 2 else 1):
+        raw = [
+            np.eye(size)[column].T @ (values - interaction * (j < d - 2)) / per_knot
+            for j, column in enumerate(indices.T)
+        ]
+        if d > 2:
+            left = values - sum(effect[column] for effect, column in zip(raw, indices.T))
+            # The design scrambles the other coordinates, so their interactions look like white noise on the grid.
+            white = _white_share(left, _kernels(size, True)) * (left**2).sum(axis=0)
+            scatter = np.maximum(noise, white / ((size - 1) * (size + 1 - d)))
+        effects, variances = zip(*(_shrink(effect, scatter / per_knot, _kernels(size, False)) for effect in raw))
+        if d > 1:
+            residual = values - sum(effect[column] for effect, column in zip(effects, indices.T))
+            interaction, more = _shrink(residual, scatter, _kernels(size, True))
+    return effects, interaction, sum(variances) + scatter / len(values), more
+
+
 def _smooth(design: Design, log_quantiles: Array) -> Table:
     d, size, shape = design.dimension, design.n_knots, log_quantiles.shape[2:]
     values, first, second = log_quantiles.reshape(3, len(design.nodes), -1)
@@ -141,25 +163,15 @@ def _smooth(design: Design, log_quantiles: Array) -> Table:
     halves = ((first - second) / 2) ** 2
     noise = np.minimum(halves, 25 * np.median(halves, axis=0)).mean(axis=0) + 1e-8
 
-    centre, per_knot = values.mean(axis=0), len(values) // size
-    raw = [np.eye(size)[column].T @ (values - centre) / per_knot for column in indices.T]
-    scatter = noise
-    if d > 2:
-        left = values - centre - sum(effect[column] for effect, column in zip(raw, indices.T))
-        # The design scrambles the other coordinates, so their interactions look like white noise on the grid.
-        white = _white_share(left, _kernels(size, True)) * (left**2).sum(axis=0)
-        scatter = np.maximum(noise, white / ((size - 1) * (size + 1 - d)))
-    effects, variances = zip(*(_shrink(effect, scatter / per_knot, _kernels(size, False)) for effect in raw))
-    variance = sum(variances) + scatter / len(values)
-    residual = values - centre - sum(effect[column] for effect, column in zip(effects, indices.T))
+    centre = values.mean(axis=0)
+    effects, interaction, variance, more = _decompose(values - centre, indices, noise)
+    residual = values - centre - interaction - sum(effect[column] for effect, column in zip(effects, indices.T))
     grid = centre + effects[-1][None]
     if d > 1:
-        interaction, more = _shrink(residual, scatter, _kernels(size, True))
         grid = grid + effects[-2][:, None] + interaction.reshape(size, size, -1)
-        residual, variance = residual - interaction, variance + more
 
     # No bound may lie clearly below what was simulated at its own node, however sharp the feature.
-    margin, error = MONTE_CARLO_MARGIN * np.sqrt(variance), np.sqrt(noise)
+    margin, error = MONTE_CARLO_MARGIN * np.sqrt(variance + more), np.sqrt(noise)
     if d <= 2:
         grid = np.maximum(grid + margin, values.reshape(grid.shape) - 1.5 * error)
         return _table(np.zeros((0, size, *shape)), grid.reshape(*grid.shape[:2], *shape))
@@ -181,8 +193,8 @@ def peak_factor(table: Table, design: Design, low: Array, high: Array, pinned: i
 
     A node's excess fades with the distance, in knots, along each coordinate, and excesses add in quadrature. It fades
     fastest along a pinned coordinate, where peaks belong to the edges. Past PEAK_CAUSES coordinates the nodes are too
-    sparse to tell which ones cause a peak, so it fades only along those in which it is nearest, a pinned one among them.
-    Many peaks are then near at once, and they add in fourth powers.
+    sparse to tell which ones cause a peak, so it fades only along those in which it is nearest, a pinned one among
+    them. Many peaks are then near at once, and they add in fourth powers.
     """
     if not len(table.get("peaks", ())):
         return np.ones((*low.shape[:-1], *table["grid"].shape[2:]))

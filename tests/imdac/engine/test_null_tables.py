@@ -27,7 +27,8 @@ def test_a_peak_of_two_coordinates_is_covered_at_corners_that_were_not_simulated
 
     corners = bound_less_truth(truth, 12, lambda rng, size: (size - 1) * rng.integers(2, size=(300, 12)))
     assert corners.min() > -2 * NOISE
-    assert bound_less_truth(truth, 12, lambda rng, size: np.full((1, 12), size // 2))[0] < 0.2
+    centre = bound_less_truth(truth, 12, lambda rng, size: np.full((1, 12), size // 2))[0]
+    assert 0 < centre < np.median(corners) / 2
 
 
 def test_only_an_interaction_that_is_not_tabulated_costs_a_margin():
