@@ -1,4 +1,4 @@
-"""Train the tutorial's three models, test their coverage, and set lengths against the bound.
+"""Train the tutorial's three models and one with a dozen parameters, test coverage, and set lengths against the bound.
 
 python benchmarks/own_models.py [--minutes M] [--reuse] [NAME...]
 """
@@ -28,6 +28,21 @@ def tutorial_models() -> dict[str, Any]:
     return {model.name: model for model in names.values() if isinstance(model, imdac.Simulator)}
 
 
+def dozen() -> Any:
+    """Return six independent normals with unknown means and standard deviations."""
+
+    def simulate(rng: np.random.Generator, theta: Any, n: int) -> Any:
+        return theta[:, None, :6] + theta[:, None, 6:] * rng.normal(size=(len(theta), n, 6))
+
+    ranges = {f"mean{j}": (-2.0, 2.0) for j in range(6)} | {f"sd{j}": (0.5, 2.0) for j in range(6)}
+    return imdac.Simulator("dozen", simulate, parameters=ranges)
+
+
+def dozen_bound(truth: dict[str, float], model: Any) -> Any:
+    variances = np.array(list(truth.values()))[6:] ** 2
+    return exact.bound(200 * np.diag(np.r_[1 / variances, 2 / variances]))
+
+
 def counts_bound(truth: dict[str, float], model: Any) -> Any:
     def log_density(theta: Any) -> Any:
         return stats.nbinom.logpmf(np.arange(2000), 1 / theta[1], 1 / (1 + theta[0] * theta[1]))
@@ -50,10 +65,11 @@ def regression_bound(truth: dict[str, float], model: Any) -> Any:
 INTERIOR = {
     "counts": ({"mean": 8.0, "dispersion": 0.6}, counts_bound),
     "regression": ({"intercept": 1.0, "slope": -0.7, "tail": 0.25, "scale": 1.2}, regression_bound),
+    "dozen": ({f"mean{j}": 0.3 for j in range(6)} | {f"sd{j}": 1.1 for j in range(6)}, dozen_bound),
 }
 
 if __name__ == "__main__":
-    models = tutorial_models()
+    models = tutorial_models() | {"dozen": dozen()}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(models))
     parser.add_argument("--minutes", type=float, default=4.5)

@@ -181,7 +181,9 @@ def _smooth(design: Design, log_quantiles: Array) -> Table:
         everywhere - grid[tuple(design.indices.T[-2:])] - sum(map(np.take, effects[:-2], design.indices.T, [0] * d))
     )
     corner = (np.arange(len(excess)) >= size * size)[:, None]
-    excess = np.where(corner | (excess > 2 * error), np.maximum(excess + corner * error, 0), 0)
+    # Past PEAK_CAUSES coordinates a peak reaches most of the range, so it must stand out from all the nodes' noise.
+    least = (3 if d > PEAK_CAUSES else np.where(corner, -1, 2)) * error
+    excess = np.where(excess > least, excess + corner * error, 0)
     kept = excess.any(axis=1)
     bumps = {"peaks": excess[kept].reshape(-1, *shape), "peak_knots": design.indices[kept]}
     table = _table(np.array(effects[:-2]).reshape(-1, size, *shape), grid.reshape(size, size, *shape))
