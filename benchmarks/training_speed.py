@@ -2,7 +2,8 @@
 
 Both learn g-and-k from blocks of 50, and both are scored by their flow's log density of (mu, log sigma, g, k) on the
 same held-out blocks. Stock BayesFlow gets a narrow range of mu and sigma, and its data through asinh, without which
-the heavy tails make its loss NaN. imdac's time includes its imports and compilation.
+the heavy tails make its loss NaN. imdac's time includes its imports and compilation. It runs with its default
+networks, which favour the moment head, and with smaller ones that suit a one-minute budget and favour the flow.
 """
 
 import argparse
@@ -16,6 +17,10 @@ import numpy as np
 from exact import g_and_k_quantile
 
 LOW, HIGH = np.array([-1, -1, -5, -0.5]), np.array([1, 1, 5, 5])
+RECIPES: dict[str, dict[str, Any]] = {
+    "default": {},
+    "small": {"width": 64, "point_widths": (4,), "flow_share": 1, "learning_rate": 0.015},
+}
 
 
 def simulate(rng: np.random.Generator, m: int) -> tuple[Any, Any]:
@@ -59,12 +64,12 @@ def stock(seconds: float) -> dict[str, float]:
     return {"seconds": started[-1] - started[0], "log_density": float(np.mean(density)), "steps": len(started)}
 
 
-def ours(seconds: float) -> dict[str, float]:
+def ours(seconds: float, recipe: dict[str, Any]) -> dict[str, float]:
     start = time.perf_counter()
     import imdac
 
     settings: dict[str, Any] = {"block_sizes": (50, 50), "combiner_steps": 0, "card": False, "progress": False}
-    emulator = imdac.train("g-and-k", minutes=0.9 * seconds / 60, **settings)
+    emulator = imdac.train("g-and-k", minutes=seconds / 60, **settings, **recipe)
     elapsed, (theta, blocks) = time.perf_counter() - start, simulate(np.random.default_rng(0), 4000)
     return {"seconds": elapsed, "log_density": float(emulator.flow_log_density(blocks, None, theta).mean())}
 
@@ -72,11 +77,13 @@ def ours(seconds: float) -> dict[str, float]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=10)
-    parser.add_argument("--part", choices=["stock", "ours"], help=argparse.SUPPRESS)
+    parser.add_argument("--part", choices=["stock", *RECIPES], help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if arguments.part:
-        print(json.dumps(stock(60 * arguments.minutes) if arguments.part == "stock" else ours(6 * arguments.minutes)))
+    if arguments.part == "stock":
+        print(json.dumps(stock(60 * arguments.minutes)))
+    elif arguments.part:
+        print(json.dumps(ours(6 * arguments.minutes, RECIPES[arguments.part])))
     else:
-        for part in ("stock", "ours"):
+        for part in ("stock", *RECIPES):
             command = [sys.executable, __file__, "--minutes", str(arguments.minutes), "--part", part]
             print(part, subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()[-1])

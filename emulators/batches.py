@@ -19,9 +19,10 @@ N_GROUPS = 4
 
 
 def size_ladder(model: Model, recipe: Recipe) -> Array:
-    """Return the block sizes (N_GROUPS, rungs) to train at; the network interpolates between them in log size."""
+    """Return the block sizes (groups, rungs) to train at; the network interpolates between them in log size."""
     rungs = 2 if model.jittable and not model.built_in else 6  # a JAX simulator compiles once for each size
-    return np.geomspace(*recipe.block_sizes, N_GROUPS * rungs).round().astype(int).reshape(N_GROUPS, rungs)
+    groups = 1 if recipe.block_sizes[0] == recipe.block_sizes[1] else N_GROUPS
+    return np.geomspace(*recipe.block_sizes, groups * rungs).round().astype(int).reshape(groups, rungs)
 
 
 def draw_settings(model: Model, rng: np.random.Generator, m: int) -> Array:
@@ -86,7 +87,7 @@ class Batches:
     def __init__(self, model: Model, recipe: Recipe, fixed: Weights, devices: Devices) -> None:
         self.model, self.recipe, self.devices = model, recipe, devices
         self.ladder = size_ladder(model, recipe)
-        self.rows = -(-recipe.batch_size // (N_GROUPS * len(devices.all))) * len(devices.all)
+        self.rows = -(-recipe.batch_size // (len(self.ladder) * len(devices.all))) * len(devices.all)
         self._group = group = partial(_group, model, fixed)
         self._jitted = jax.jit(
             lambda size, padded, key, *rest: group(size, padded, KeyedGenerator(key), *rest), static_argnums=(0, 1)
@@ -106,5 +107,5 @@ class Batches:
                 group, target = self._group(size, band[-1], rng, settings, covariates)
             groups.append(group)
             targets.append(target)
-        noise = rng.standard_normal((N_GROUPS * self.rows, 1), dtype=np.float32)
+        noise = rng.standard_normal((len(self.ladder) * self.rows, 1), dtype=np.float32)
         return self.devices.shard({"groups": groups, "targets": targets, "noise": noise})
