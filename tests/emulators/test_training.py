@@ -123,7 +123,7 @@ for name in ("stable", "spline-g-and-k"):
     fixed = batches.measure_inputs(model, plan)
     there, here = (batches.Batches(model, plan, fixed, devices.Devices(kind))(0) for kind in ("cpu", "cpu:0"))
     points = there["groups"][0][0]
-    assert [shard.data.shape[0] for shard in points.addressable_shards] == [32, 32]
+    assert [shard.data.shape[0] for shard in points.addressable_shards] == [128, 128]
     first, second = (np.concatenate(batch["targets"]) for batch in (there, here))
     assert np.abs(np.log(np.abs(first).mean(axis=0) / np.abs(second).mean(axis=0))).max() < 0.5
 imdac.train("g-and-k", steps=150, combiner_steps=0, device="cpu", output={folder!r}, **{settings})
