@@ -26,6 +26,8 @@ class Model(ABC):
         Names of the coordinates that only follow the units of the data.
     ranges
         The shape coordinates and their ranges.
+    overshoot
+        How far training reaches past both ends of a range, so that estimates near an end are not pulled inwards.
     conditions
         Known settings that one emulator serves a range of, and `condition_values`, their values here.
     options
@@ -47,6 +49,7 @@ class Model(ABC):
     location_scale = True
     equivariant: tuple[str, ...] = ("mu", "sigma")
     ranges: Ranges
+    overshoot: dict[str, float] = {}  # noqa: RUF012
     conditions: Ranges = {}  # noqa: RUF012
     condition_values: tuple[float, ...] = ()
     options: dict[str, Any] = {}  # noqa: RUF012

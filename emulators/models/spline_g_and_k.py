@@ -18,6 +18,8 @@ from emulators.model import Model
 from emulators.models import g_and_k
 
 CONTRAST_RANGE = (-3.0, 3.0)
+OVERSHOOT = (0.6, 3.0)
+"""For the first and the last contrast: about three standard errors, and the data say least about the wiggliest."""
 RIDGE = 0.4
 """About the variance of one log residual over that of one contrast."""
 
@@ -42,6 +44,7 @@ class SplineGAndK(Model):
         size = self.degree + 1 + len(self.interior)
         self.contrasts = np.sqrt(2 / size) * np.cos(np.pi / size * np.outer(np.arange(size) + 0.5, np.arange(1, size)))
         self.ranges = {f"contrast{j}": CONTRAST_RANGE for j in range(1, size)} | g_and_k.RANGES
+        self.overshoot = dict(zip(self.ranges, np.linspace(*OVERSHOOT, size - 1).tolist()))
 
     def basis(self, position: Array) -> Array:
         """Return the B-splines (n, size) at positions in [0, 1]."""
@@ -89,10 +92,10 @@ class SplineGAndK(Model):
 
     def notes(self, theta: Array) -> list[str]:
         notes = g_and_k.monotonicity_notes(*theta[-2:])
-        if np.abs(theta[2:-2]).max() > 0.93 * CONTRAST_RANGE[1]:
+        if (np.abs(theta[2:-2]) > CONTRAST_RANGE[1] + np.array(list(self.overshoot.values())) / 3).any():
             notes.append(
-                "The scale curve varies as much as the trained range allows, and may truly vary more; the guarantee "
-                "does not reach past that range. Fit a shorter span of time."
+                "The scale curve seems to vary more than the model's range allows, and the guarantee does not reach "
+                "past that range. Fit a shorter span of time."
             )
         return notes
 

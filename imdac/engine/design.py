@@ -8,7 +8,7 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.model import Model
 
-AMPLITUDES = (0.0, 0.85)
+AMPLITUDES = (0.0, 1.0)
 """The shares of their range over which background coordinates are spread, in turn."""
 
 

@@ -21,6 +21,10 @@ SHIFT = 0.5
 UNBOUNDED = 1e8
 MONTE_CARLO_MARGIN = 1.28
 """Standard errors by which a bound exceeds the estimate: a 90% upper confidence bound."""
+SINGLE_MARGIN = 2.33
+"""The same with one coordinate. Its own contour gets no slack from a supremum, and 99% costs little there."""
+BACKGROUND_MARGIN = 1.0
+"""Standard deviations of the effect of background coordinates that a bound also covers."""
 INTERACTION_MARGIN = 2.33
 """With over two coordinates, standard deviations of the unmodelled interactions that a bound also covers."""
 PEAK_CAUSES = 4
@@ -112,10 +116,13 @@ def tabulate(design: Design, log_quantiles: Array, rough_below: float, n: float)
     """Return the table for `node_quantiles`: "main" (d - 2, K, columns, L) and "grid" (K or 1, K or 1, columns, L)."""
     if design.background:
         plane = Design(design.knots[-2:])
-        tables = [_smooth(plane, part) for part in np.split(log_quantiles, len(AMPLITUDES), axis=1)]
+        parts = np.split(log_quantiles, len(AMPLITUDES), axis=1)
+        tables = [
+            _smooth(plane, part, BACKGROUND_MARGIN * (amplitude > 0)) for amplitude, part in zip(AMPLITUDES, parts)
+        ]
         table = {"main": tables[0]["main"], "grid": np.max([each["grid"] for each in tables], axis=0)}
     else:
-        table = _smooth(design, log_quantiles)
+        table = _smooth(design, log_quantiles, INTERACTION_MARGIN * (design.dimension > 2))
     # The edge of the range has a peak of its own, which is at a node, so it keeps apart from the rest.
     if rough := int((design.knots[-1:] < rough_below).sum()):
         for zone in (table["grid"][:, :1], table["grid"][:, 1:rough]):
@@ -132,7 +139,9 @@ def _allow_for_ridges(zone: Array, share: float) -> None:
     zone += share * (np.max(near, axis=0) + np.std(near, axis=0) - zone)
 
 
-def _decompose(values: Array, indices: Array, noise: Array) -> tuple[tuple[Array, ...], Array, Array, Array]:
+def _decompose(
+    values: Array, indices: Array, noise: Array, scattered: bool
+) -> tuple[tuple[Array, ...], Array, Array, Array]:
     """Return the effects and the interaction in centred values (nodes, C), and the variance (C,) left in each part."""
     size, d = indices.max() + 1, indices.shape[1]
     per_knot, scatter, interaction, more = len(values) // size, noise, np.zeros_like(values), np.zeros_like(noise)
@@ -142,7 +151,7 @@ def _decompose(values: Array, indices: Array, noise: Array) -> tuple[tuple[Array
             np.eye(size)[column].T @ (values - interaction * (j < d - 2)) / per_knot
             for j, column in enumerate(indices.T)
         ]
-        if d > 2:
+        if scattered:
             left = values - sum(effect[column] for effect, column in zip(raw, indices.T))
             # The design scrambles the other coordinates, so their interactions look like white noise on the grid.
             white = _white_share(left, _kernels(size, True)) * (left**2).sum(axis=0)
@@ -154,7 +163,8 @@ def _decompose(values: Array, indices: Array, noise: Array) -> tuple[tuple[Array
     return effects, interaction, sum(variances) + scatter / len(values), more
 
 
-def _smooth(design: Design, log_quantiles: Array) -> Table:
+def _smooth(design: Design, log_quantiles: Array, allowance: float) -> Table:
+    """Return the bound, with an allowance in standard deviations if nodes differ in ways that no table holds."""
     d, size, shape = design.dimension, design.n_knots, log_quantiles.shape[2:]
     values, first, second = log_quantiles.reshape(3, len(design.nodes), -1)
     if d == 0:  # one node and very many simulations: the order statistics stand as they are
@@ -164,19 +174,22 @@ def _smooth(design: Design, log_quantiles: Array) -> Table:
     noise = np.minimum(halves, 25 * np.median(halves, axis=0)).mean(axis=0) + 1e-8
 
     centre = values.mean(axis=0)
-    effects, interaction, variance, more = _decompose(values - centre, indices, noise)
+    effects, interaction, variance, more = _decompose(values - centre, indices, noise, allowance > 0)
     residual = values - centre - interaction - sum(effect[column] for effect, column in zip(effects, indices.T))
     grid = centre + effects[-1][None]
     if d > 1:
         grid = grid + effects[-2][:, None] + interaction.reshape(size, size, -1)
 
+    margin, error = (SINGLE_MARGIN if d == 1 else MONTE_CARLO_MARGIN) * np.sqrt(variance + more), np.sqrt(noise)
+    if allowance:
+        typical = np.minimum(residual**2, 14 * np.median(residual**2, axis=0)).mean(axis=0)
+        margin = np.hypot(margin, allowance * np.sqrt(np.maximum(typical + more - noise, 0)))
+    grid = grid + margin
+
     # No bound may lie clearly below what was simulated at its own node, however sharp the feature.
-    margin, error = MONTE_CARLO_MARGIN * np.sqrt(variance + more), np.sqrt(noise)
     if d <= 2:
-        grid = np.maximum(grid + margin, values.reshape(grid.shape) - 1.5 * error)
+        grid = np.maximum(grid, values.reshape(grid.shape) - 1.5 * error)
         return _table(np.zeros((0, size, *shape)), grid.reshape(*grid.shape[:2], *shape))
-    typical = np.minimum(residual**2, 14 * np.median(residual**2, axis=0)).mean(axis=0)
-    grid = grid + np.hypot(margin, INTERACTION_MARGIN * np.sqrt(np.maximum(typical + more - noise, 0)))
     excess = (
         everywhere - grid[tuple(design.indices.T[-2:])] - sum(map(np.take, effects[:-2], design.indices.T, [0] * d))
     )

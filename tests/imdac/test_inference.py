@@ -133,6 +133,12 @@ def test_the_daily_scales_and_the_band_hold_their_level(spline, seasons):
     assert study.undercovered().empty
 
 
+def test_a_curve_near_a_corner_of_the_range_is_covered():
+    coefficients = imdac.load_emulator("spline-g-and-k").model.contrasts @ [-1, 0, -2, -1.5, -2.8, -2.7, -2.5]
+    truth = {"mu": 0, **{f"b{j}": value for j, value in enumerate(coefficients, 1)}, "g": 0, "k": 2}
+    assert imdac.coverage("spline-g-and-k", truth, n=365, simulations=100, replicates=400).undercovered().empty
+
+
 def test_a_spline_fit_is_saved_and_reported(spline, tmp_path):
     spline.save(tmp_path / "fit.json")
     again = imdac.load(tmp_path / "fit.json")
