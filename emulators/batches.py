@@ -27,9 +27,9 @@ def size_ladder(model: Model, recipe: Recipe) -> Array:
 
 def draw_settings(model: Model, rng: np.random.Generator, m: int) -> Array:
     """Draw shape coordinates and conditions (m, d + c) uniformly from their ranges, with any overshoot."""
-    low, high = np.array([*model.ranges.values(), *model.conditions.values()], dtype=float).reshape(-1, 2).T
-    extra = np.array([model.overshoot.get(name, 0.0) for name in (*model.ranges, *model.conditions)])
-    return rng.uniform(low - extra, high + extra, (m, len(low)))
+    conditions = np.reshape([*model.conditions.values()], (-1, 2)).T
+    low, high = np.hstack([model.training_bounds[:, model.n_equivariant :], conditions])
+    return rng.uniform(low, high, (m, len(low)))
 
 
 def simulate_encoded(

@@ -124,7 +124,7 @@ class Emulator(Summarizer):
         residuals = self._flow.sample(hidden, rng.standard_normal((len(blocks), n_draws, max(2, p))))[..., :p]
         targets = mean[:, None] + residuals @ transpose(np.linalg.inv(factor))
         theta = encoded.offset[:, None] + encoded.factor[:, None] * (targets @ encoded.mixing.T)
-        return np.clip(theta, *self.model.bounds)
+        return np.clip(theta, *self.model.training_bounds)
 
     def flow_log_density(self, blocks: Array, covariates: Array | None, theta: Array) -> Array:
         """Return the flow's log density (m,) of each block's theta (m, p), for two parameters or more."""

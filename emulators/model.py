@@ -89,6 +89,13 @@ class Model(ABC):
         """Draw shape coordinates (count, d) uniformly from their ranges."""
         return rng.uniform(self.box[0], self.box[1], (count, len(self.ranges)))
 
+    @property
+    def training_bounds(self) -> Array:
+        """The `bounds` (2, p), widened by the overshoot."""
+        return self.bounds + np.outer(
+            [-1, 1], [self.overshoot.get(name, 0) for name in (*self.equivariant, *self.ranges)]
+        )
+
     def standardize(self, blocks: Array) -> tuple[Array, Array]:
         """Return blocks (m, n, ...) in units of their own, and a theta (m, p) whose `frame` leads back."""
         placement = np.zeros((len(blocks), self.n_parameters))

@@ -20,7 +20,8 @@ def quality_card(emulator: Emulator, folder: Path | None) -> Table:
     """Measure the emulator on fresh simulations; write quality.json and quality.png if there is a folder."""
     model, rng = emulator.model, np.random.default_rng([emulator.manifest["seed"], 5])
     size = int(np.sqrt(np.prod(emulator.block_sizes)))
-    theta = model.standard(model.random_shapes(rng, BLOCKS))
+    low, high = model.training_bounds[:, model.n_equivariant :]
+    theta = model.standard(rng.uniform(low, high, (BLOCKS, len(low))))
     theta[:, : model.n_equivariant] = rng.uniform(-1, 1, (BLOCKS, model.n_equivariant)) * [2, 1][: model.n_equivariant]
     covariates = model.training_covariates(rng, [size])[0]
     blocks = model.simulate(rng, theta, size, covariates)

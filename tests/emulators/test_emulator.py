@@ -17,7 +17,7 @@ SHIPPED = sorted(path.parent.name for path in ROOT.glob("checkpoints/*/manifest.
 
 def simulated(emulator, size, count):
     model, rng = emulator.model, np.random.default_rng(4)
-    theta = model.standard(rng.uniform(*model.box, (count, len(model.ranges))))
+    theta = model.standard(rng.uniform(*model.training_bounds[:, 2:], (count, len(model.ranges))))
     theta[:, :2] = rng.uniform(-2, 2, (count, 2))
     covariates = model.training_covariates(rng, [size])[0]
     return theta, model.simulate(rng, theta, size, covariates), covariates
