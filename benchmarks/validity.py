@@ -98,6 +98,37 @@ def spline(seed: int) -> None:
         print(f"  median daily interval over the bound, on the log scale: {np.median(ratios):.2f}")
 
 
+def spline_limits(seed: int) -> None:
+    """Where the spline model's calibration holds and where it gives way: gaps, small blocks and extreme curves."""
+    rng, points = np.random.default_rng(seed), list[dict[str, float]]()
+    contrasts = np.cos(np.pi / 8 * np.outer(np.arange(8) + 0.5, np.arange(1, 8))) / 2
+    shapes = [
+        (5, -0.5),
+        (-5, -0.5),
+        (3, -0.3),
+        (0, -0.5),
+        (5, 5),
+        (-1.4, 4.7),
+        (0, 0),
+        (2, 0.5),
+        (0, 2),
+        (0.7, 0.2),
+    ] * 3
+    while len(points) < len(shapes):
+        curve, (g, k) = rng.uniform(-2, 2, 8), shapes[len(points)]
+        if np.abs(curve @ contrasts).max() < 3:
+            points.append({"mu": 0, **{f"b{j}": value for j, value in enumerate(curve, 1)}, "g": g, "k": k})
+    gap = np.sort(rng.choice(np.r_[0:120, 190:400], 130, replace=False))
+    cases: dict[str, tuple[Any, dict[str, Any]]] = {
+        "130 points with a gap": (points, {"time": gap}),
+        "800 points": (points, {"n": 800}),
+        "365 points in 4 blocks": (points, {"n": 365, "blocks": 4}),
+        "365 points, out to the corners of the range": (30, {"n": 365}),
+    }
+    for title, (truths, layout) in cases.items():
+        verdict(title, [imdac.coverage("spline-g-and-k", truths, replicates=400, seed=seed, **layout)])
+
+
 def large(seed: int) -> None:
     shapes, studies = [(2, 0.5), (0, 0.2)], []
     for n in (10**4, 10**5):
@@ -138,7 +169,9 @@ def checks(seed: int) -> None:
 
 
 if __name__ == "__main__":
-    STUDIES = {study.__name__: study for study in (g_and_k, stable, free_alpha, length, spline, large, checks)}
+    STUDIES = {
+        study.__name__: study for study in (g_and_k, stable, free_alpha, length, spline, spline_limits, large, checks)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=list(STUDIES))
     parser.add_argument("--seed", type=int, default=0)

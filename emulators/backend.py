@@ -2,12 +2,14 @@
 
 import logging
 import os
+import warnings
 
 from emulators.errors import InputError
 
 os.environ["KERAS_BACKEND"] = "jax"
 for _name in ("bayesflow", "jax._src.xla_bridge"):  # they announce their backends
     logging.getLogger(_name).addFilter(lambda record: record.levelno > logging.INFO)
+warnings.filterwarnings("ignore", "IProgress not found")  # from a progress bar that imdac does not use
 
 import keras  # noqa: E402
 

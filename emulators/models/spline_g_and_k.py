@@ -20,6 +20,8 @@ from emulators.models import g_and_k
 CONTRAST_RANGE = (-3.0, 3.0)
 OVERSHOOT = (0.6, 3.0)
 """For the first and the last contrast: about three standard errors, and the data say least about the wiggliest."""
+SPIKE = 4.0
+"""A coefficient this far from the mean of them all can be under-covered, though its contrasts are in range."""
 RIDGE = 0.4
 """About the variance of one log residual over that of one contrast."""
 
@@ -92,10 +94,17 @@ class SplineGAndK(Model):
 
     def notes(self, theta: Array) -> list[str]:
         notes = g_and_k.monotonicity_notes(*theta[-2:])
-        if (np.abs(theta[2:-2]) > CONTRAST_RANGE[1] + np.array(list(self.overshoot.values())) / 3).any():
+        # Estimates are noisy, so each limit has about a standard error of slack.
+        contrasts, slack = theta[2:-2], np.array(list(self.overshoot.values())) / 3
+        if (np.abs(contrasts) > CONTRAST_RANGE[1] + slack).any() or np.abs(self.contrasts @ contrasts).max() > SPIKE:
             notes.append(
                 "The scale curve seems to vary more than the model's range allows, and the guarantee does not reach "
                 "past that range. Fit a shorter span of time."
+            )
+        if theta[-1] < -0.2:
+            notes.append(
+                "With k this far below zero, the spline model's intervals can be too short if blocks are small. Leave "
+                "the number of blocks automatic, and check your case with a coverage study."
             )
         return notes
 

@@ -71,7 +71,9 @@ def global_law(pipeline: Pipeline, options: Options, key: tuple[Any, ...]) -> Su
         tasks = [((options.seed, "null", j), shape, copies, simulations) for j, shape in enumerate(design.nodes)]
         return parallel.run(pipeline.simulate, tasks, threads=summarizer.thread_safe, label="Calibrating", total=nodes)
 
-    return _law(summarizer, design, each, simulations, simulate, key)
+    # In the rough zone, the bias of several blocks varies with the background, which acts like the narrowest ridges.
+    n = np.inf if design.background and n_blocks > 1 else each
+    return _law(summarizer, design, n, simulations, simulate, key)
 
 
 def local_law(summarizer: Summarizer, surface: Surface, options: Options, key: tuple[Any, ...]) -> SupremumLaw:
