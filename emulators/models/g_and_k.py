@@ -56,8 +56,8 @@ def monotonicity_notes(g: float, k: float) -> list[str]:
     if np.all(np.diff(transform(np.linspace(-8, 8, 801), g, k)) > 0):
         return []
     return [
-        f"At the estimate (g = {g:.3g}, k = {k:.3g}) the g-and-k quantile function is not monotone. The simulator "
-        "and the intervals still hold, but the formula does not give this law's quantiles."
+        f"At the estimate (g = {g:.3g}, k = {k:.3g}) the g-and-k quantile function is not monotone. The model "
+        "is still a law and can be fitted, but the formula does not give its quantiles."
     ]
 
 

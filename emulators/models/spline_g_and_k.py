@@ -103,8 +103,8 @@ class SplineGAndK(Model):
             )
         if theta[-1] < -0.2:
             notes.append(
-                "With k this far below zero, the spline model's intervals can be too short if blocks are small. Leave "
-                "the number of blocks automatic, and check your case with a coverage study."
+                "With k this far below zero, the intervals for the scale curve can be too short, above all with "
+                "several blocks. Check your case with a coverage study."
             )
         return notes
 
