@@ -12,6 +12,7 @@ import pandas
 from scipy import stats
 
 import imdac
+from emulators.models.spline_g_and_k import SplineGAndK
 from imdac.study_result import holm
 
 LAYOUTS = ([30], [50] * 4, [50] * 20, [23, 61, 140])
@@ -101,7 +102,7 @@ def spline(seed: int) -> None:
 def spline_limits(seed: int) -> None:
     """Where the spline model's calibration holds and where it gives way: gaps, small blocks and extreme curves."""
     rng, points = np.random.default_rng(seed), list[dict[str, float]]()
-    contrasts = np.cos(np.pi / 8 * np.outer(np.arange(8) + 0.5, np.arange(1, 8))) / 2
+    contrasts = SplineGAndK().contrasts
     shapes = [
         (5, -0.5),
         (-5, -0.5),
