@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from emulators.backend import bayesflow, keras
+from emulators.networks.backend import bayesflow, keras
 
 
 def approximator(n_parameters: int = 4, size: int = 50, features: int = 1, summaries: int = 10) -> Any:

@@ -31,7 +31,7 @@ def simulate(rng: np.random.Generator, m: int) -> tuple[Any, Any]:
 
 
 def stock(seconds: float) -> dict[str, float]:
-    from emulators.backend import bayesflow, keras
+    from emulators.networks.backend import bayesflow, keras
 
     def batch(rng: np.random.Generator, m: int) -> dict[str, Any]:
         theta, blocks = simulate(rng, m)

@@ -13,7 +13,7 @@ from scipy import stats
 
 import imdac
 from emulators.models.spline_g_and_k import SplineGAndK
-from imdac.study_result import holm
+from imdac.studies.study import holm
 
 LAYOUTS = ([30], [50] * 4, [50] * 20, [23, 61, 140])
 

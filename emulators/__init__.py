@@ -1,1 +1,5 @@
-"""Simulators, networks, training and checkpoints. Internal: users import `imdac`."""
+"""Simulators, networks, summarisers and training. Internal: users import `imdac`.
+
+Each folder imports only from those after it: `learning`, `summarizers`, `networks`, `models`. The loose files are what
+they all share: array types, errors, atomic writes and versioned files.
+"""

@@ -1,23 +1,34 @@
 """Array types, and the dispatch that lets one formula serve NumPy and jitted JAX."""
 
 import hashlib
+from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-Array = Any
-"""A NumPy array, or a JAX array inside training."""
+Array = NDArray[Any]
+"""A NumPy array of any precision. Inside training, a JAX array stands in for it."""
+
+Numbers = Array | float
+"""One number, or an array of them."""
 
 Weights = dict[str, Array]
 
 
-def namespace(array: Array) -> Any:
+def namespace(array: Array) -> ModuleType:
     """Return `numpy` or `jax.numpy`, whichever owns the array."""
     if isinstance(array, np.ndarray | np.generic):
         return np
     import jax.numpy
 
     return jax.numpy
+
+
+def stacked(arrays: Sequence[Array]) -> Array:
+    """Join NumPy or JAX arrays along their first axis."""
+    return namespace(arrays[0]).concatenate(arrays)
 
 
 def transpose(matrices: Array) -> Array:
@@ -40,7 +51,7 @@ def outer(vectors: Array) -> Array:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
-def digest(*arrays: Array) -> str:
+def digest(*arrays: ArrayLike) -> str:
     """Return a hash of the arrays' values."""
     state = hashlib.sha256()
     for array in arrays:

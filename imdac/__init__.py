@@ -1,25 +1,25 @@
 """Finite-sample valid inference for models that are easy to simulate and hard to fit.
 
 The names in `__all__` are the whole public interface. Each is imported on first use, so `import imdac` is instant.
+The loose files here are the front door, a file for each verb; docs/architecture.md has the layers below them.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from emulators.emulator import Emulator
     from emulators.errors import FitWarning, InputError, TrainingError
-    from emulators.simulator import Simulator
+    from emulators.models.simulator import Simulator
+    from emulators.summarizers.emulator import Emulator
     from imdac.catalog import load_emulator
-    from imdac.fitting import combine, fit, summarize
+    from imdac.facade import Fit, Summaries
+    from imdac.fitting import combine, fit, load
     from imdac.reading.columns import read
-    from imdac.result import Fit
-    from imdac.storage import load
-    from imdac.study import coverage
-    from imdac.summaries import Summaries, published
+    from imdac.runtime.version import __version__ as __version__
+    from imdac.sites import published, summarize
+    from imdac.studying import coverage
     from imdac.training import train
 
-__version__ = "0.1.0"
 __all__ = [
     "Emulator",
     "Fit",
@@ -40,16 +40,16 @@ __all__ = [
 ]
 
 _HOMES = {
-    "emulators.emulator": ("Emulator",),
     "emulators.errors": ("FitWarning", "InputError", "TrainingError"),
-    "emulators.simulator": ("Simulator",),
+    "emulators.models.simulator": ("Simulator",),
+    "emulators.summarizers.emulator": ("Emulator",),
     "imdac.catalog": ("load_emulator",),
-    "imdac.fitting": ("combine", "fit", "summarize"),
+    "imdac.facade": ("Fit", "Summaries"),
+    "imdac.fitting": ("combine", "fit", "load"),
     "imdac.reading.columns": ("read",),
-    "imdac.result": ("Fit",),
-    "imdac.storage": ("load",),
-    "imdac.study": ("coverage",),
-    "imdac.summaries": ("Summaries", "published"),
+    "imdac.runtime.version": ("__version__",),
+    "imdac.sites": ("published", "summarize"),
+    "imdac.studying": ("coverage",),
     "imdac.training": ("train",),
 }
 

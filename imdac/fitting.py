@@ -1,45 +1,55 @@
-"""From data to a fit: summarise, combine, validify, check."""
+"""The three ways to a fit: from data, from sites' summaries, and from a file."""
 
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from functools import cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from emulators.arrays import Array, digest
+from emulators.atomic import PathLike
 from emulators.errors import FitWarning, InputError
-from emulators.summarizer import Layout, Summarizer
-from imdac import catalog, diagnostics, storage
-from imdac.blocks import Sample, summarize_blocks
-from imdac.engine import parallel
+from emulators.models.description import skeleton
+from emulators.summarizers.layout import Layout
+from emulators.summarizers.own_summaries import SummaryFunction
+from emulators.summarizers.summarizer import Summarizer
+from emulators.versioning import parse_versioned
+from imdac import catalog, diagnostics
+from imdac.catalog import ModelArgument, ModelOption
+from imdac.engine import validification
+from imdac.engine.law import LargeSampleLaw, Law
 from imdac.engine.options import Options, checked_seed
-from imdac.engine.validification import large_sample, rough_estimate, validify
-from imdac.observations import Observations, prepare
-from imdac.result import Evidence, Fit
-from imdac.summaries import Summaries
-
-KEPT_POINTS = 100_000
-"""Up to this many observations stay with a fit, for its plots; beyond it, a sample does."""
+from imdac.engine.ranking import Pooled
+from imdac.engine.validification import Combined
+from imdac.facade import Fit, Summaries
+from imdac.observations.blocks import Blocks, BlockSizes, split
+from imdac.observations.checked import Data, Observations, Times, prepare
+from imdac.observations.site import Site, require_combinable, require_served, stacked, summarize_site
+from imdac.output.storage import fits, records
+from imdac.output.storage import summaries as summary_files
+from imdac.results.inference import Inference
+from imdac.results.result import KEPT_POINTS, Evidence, Result, gather_cautions
+from imdac.runtime import parallel
 
 
 def fit(
-    data: Any,
-    model: Any = "g-and-k",
+    data: Data,
+    model: ModelArgument = "g-and-k",
     *,
-    blocks: int | Iterable[int] | None = None,
-    time: Any = None,
-    covariates: Any = None,
+    blocks: BlockSizes = None,
+    time: Times | None = None,
+    covariates: ArrayLike | None = None,
     shuffle: bool = True,
-    summaries: str | Callable[..., Any] = "moments",
+    summaries: str | SummaryFunction = "moments",
     ranking: str = "debiased",
     calibration: str = "supremum",
     simulations: int | None = None,
     anchors: int = 32,
     seed: int | None = None,
-    client: Any = None,
-    **model_options: Any,
+    client: parallel.Client | None = None,
+    **model_options: ModelOption,
 ) -> Fit:
     """Fit a model to independent observations, with intervals and tests that hold their level at any sample size.
 
@@ -94,61 +104,29 @@ def fit(
     summarizer = catalog.resolve(model, summaries, model_options)
     with parallel.using(client):
         observed = prepare(data, summarizer.model, time, covariates)
-        site, layout, sample = _summarize(summarizer, observed, blocks, options.seed, shuffle, "data")
-        values = observed.values if observed.n <= KEPT_POINTS else sample.values
-        evidence = Evidence(
-            [site], layout, values, observed.time if observed.n <= KEPT_POINTS else None, observed.source
-        )
-        result = _validified(summarizer, evidence, options)
-        return _announced(result, diagnostics.check_data(summarizer, observed, sample, result._pooled, options.seed))
 
+        # The five steps of the method.
+        parts = split(observed, summarizer, blocks, options.seed, shuffle)
+        site = summarize_site("data", observed, summarizer, parts)
+        combined = _combine(summarizer, [site], parts.layout, options)
+        pooled = validification.rank(combined)
+        law = validification.calibrate(combined, pooled)
 
-def summarize(
-    data: Any,
-    model: Any = "g-and-k",
-    *,
-    name: str = "",
-    blocks: int | Iterable[int] | None = None,
-    shuffle: bool = True,
-    summaries: str | Callable[..., Any] = "moments",
-    seed: int | None = None,
-    client: Any = None,
-    **model_options: Any,
-) -> Summaries:
-    """Reduce one site's data to block summaries, which hold no observation.
-
-    The arguments are those of `imdac.fit`, and `name` labels the site. The fit checks run here, where the data
-    are, and their warnings travel with the summaries.
-    """
-    seed, summarizer = checked_seed(seed), catalog.resolve(model, summaries, model_options)
-    if summarizer.model.needs_time or summarizer.model.covariates is not None:
-        raise InputError(
-            f"The {summarizer.model.name} model is calibrated on each row's covariates, which are raw data. Use fit."
-        )
-    with parallel.using(client):
-        observed = prepare(data, summarizer.model, None, None)
-        site, layout, sample = _summarize(summarizer, observed, blocks, seed, shuffle, str(name))
-        if layout.sizes.min() < 2:
-            raise InputError("The summary of a block of one point is that point. Use fewer blocks.")
-        pooled = rough_estimate(summarizer, layout, site.estimates, site.information)
-        checks = diagnostics.check_data(summarizer, observed, sample, pooled, seed)
-    site.warnings.extend(check.warning for check in checks if check.warning)
-    for message in site.warnings:
-        warnings.warn(message, FitWarning, stacklevel=2)
-    return site
+        checks = diagnostics.check_data(summarizer, observed, parts.sample, pooled, options.seed)
+        return _concluded(_evidence(site, observed, parts), combined, pooled, law, checks)
 
 
 def combine(
-    parts: Iterable[Any],
+    parts: Summaries | PathLike | Iterable[Summaries | PathLike],
     *,
-    model: Any = None,
-    summaries: Callable[..., Any] | None = None,
+    model: ModelArgument | None = None,
+    summaries: SummaryFunction | None = None,
     ranking: str = "debiased",
     calibration: str = "supremum",
     simulations: int | None = None,
     anchors: int = 32,
     seed: int | None = None,
-    client: Any = None,
+    client: parallel.Client | None = None,
 ) -> Fit:
     """Fit from sites' summaries alone, and test that the sites agree.
 
@@ -162,69 +140,83 @@ def combine(
     The other arguments are those of `imdac.fit`.
     """
     options = Options(ranking, calibration, simulations, anchors, checked_seed(seed))
-    sites = _checked_sites([parts] if isinstance(parts, Summaries | str | os.PathLike) else parts)
-    summarizer = next((site._summarizer for site in sites if site._summarizer and model is None), None)
-    summarizer = summarizer or catalog.recall(sites[0]._reference, model, summaries)
-    least, largest = summarizer.block_sizes
-    for site in sites:
-        if not summarizer.sufficient and not np.isin(site.sizes, np.arange(least, largest + 1)).all():
-            raise InputError(f"{site.name} is damaged: its block sizes are not from {least} to {largest}.")
+    sites = _gather_sites([parts] if isinstance(parts, Summaries | str | os.PathLike) else parts)
+    summarizer = next((site.summarizer for site in sites if site.summarizer and model is None), None)
+    summarizer = summarizer or catalog.recall(sites[0].reference, model, summaries)
+    require_served(sites, summarizer)
     layout = Layout(np.concatenate([site.sizes for site in sites]))
     with parallel.using(client):
-        result = _validified(summarizer, Evidence(sites, layout), options)
-        theta = result._pooled.estimate[0]
-        return _announced(result, diagnostics.check_sites(summarizer, sites, theta, options.seed))
+        combined = _combine(summarizer, sites, layout, options)
+        pooled = validification.rank(combined)
+        law = validification.calibrate(combined, pooled)
+
+        checks = diagnostics.check_sites(summarizer, sites, pooled.estimate[0], options.seed)
+        return _concluded(Evidence(sites, layout), combined, pooled, law, checks)
 
 
-def _summarize(
-    summarizer: Summarizer, observed: Observations, blocks: Any, seed: int, shuffle: bool, name: str
-) -> tuple[Summaries, Layout, Sample]:
-    layout, estimate, information, sample = summarize_blocks(summarizer, observed, blocks, seed, shuffle)
-    stored = catalog.reference(summarizer)
-    return (
-        Summaries(name, observed.n, layout.sizes, estimate, information, observed.warnings, stored, summarizer),
-        layout,
-        sample,
-    )
+def load(
+    path: PathLike, *, model: ModelArgument | None = None, summaries: SummaryFunction | None = None
+) -> Fit | Summaries:
+    """Open a saved fit, or saved summaries.
+
+    A fit brings its calibration, so its intervals and contours are as they were, with no simulation. For a model,
+    checkpoint or summary function of your own, pass `model` and `summaries` again to ask what needs new simulations:
+    regions, functions of the parameters, and the quantile and forest plots.
+    """
+    record = parse_versioned(path, {fits.FORMAT: fits.VERSION, summary_files.FORMAT: summary_files.VERSION})
+    with records.reading(path):
+        if record["format"] == summary_files.FORMAT:
+            return Summaries(**vars(summary_files.from_record(record)))
+        evidence = fits.read_evidence(record)
+        reference = evidence.sites[0].reference
+        summarizer = cache(lambda: catalog.recall(reference, model, summaries))
+        fitted = skeleton(reference["model"]) if model is None else summarizer().model
+        return Fit(fits.read_result(record, evidence, fitted, summarizer))
 
 
-def _checked_sites(parts: Iterable[Any]) -> list[Summaries]:
-    sites: list[Summaries] = []
-    seen: dict[str, str] = {}
+def _gather_sites(parts: Iterable[Summaries | PathLike]) -> list[Site]:
+    """Read the parts that are files, and give every site a name."""
+    sites, labels = [], []
     for index, part in enumerate(parts, 1):
-        site = storage.load_summaries(part) if isinstance(part, str | os.PathLike) else part
-        if not isinstance(site, Summaries):
+        if isinstance(part, str | os.PathLike):
+            site, label = summary_files.load(part), str(part)
+        elif isinstance(part, Summaries):
+            site, label = part, part.name or f"site {index}"
+        else:
             raise InputError(f"Part {index} is a {type(part).__name__}, not summaries. Use imdac.summarize.")
-        site = replace(site, name=site.name or (f"site {index}" if site is part else str(part)))
-        label = site.name if isinstance(part, Summaries) else str(part)
-        if sites and site._reference != sites[0]._reference:
-            raise InputError(
-                f"{label} is from {catalog.describe(site._reference)}, but {next(iter(seen.values()))} is from "
-                f"{catalog.describe(sites[0]._reference)}. Summarise every site with the same model and checkpoint."
-            )
-        # Two published studies can agree to every printed digit; summaries of data cannot.
-        content = digest(site.sizes, site.estimates, site.information) + ("" if site.n else site.name)
-        if content in seen:
-            raise InputError(f"{label} is given twice: it holds the same summaries as {seen[content]}. Remove one.")
-        seen[content] = label
-        sites.append(site)
-    if not sites:
-        raise InputError("There are no summaries to combine.")
+        sites.append(replace(site, name=site.name or label))
+        labels.append(label)
+    require_combinable(sites, labels)
     return sites
 
 
-def _validified(summarizer: Summarizer, evidence: Evidence, options: Options) -> Fit:
-    stacked: tuple[Array, Array] = evidence.stacked()
-    rough = large_sample(summarizer, evidence.layout, options.ranking, *stacked)
+def _combine(summarizer: Summarizer, sites: list[Site], layout: Layout, options: Options) -> Combined:
+    """Combine one data set's summaries, or refuse them."""
+    rough = validification.large_sample(summarizer, layout, options.ranking, *stacked(sites))
     if np.isfinite(rough.estimate).all():
-        _, pooled, law = next(validify(summarizer, evidence.layout, options, *stacked))
-        if all(np.isfinite(array).all() for array in pooled):
-            return Fit(summarizer.model, evidence, options, pooled, law, rough, lambda: summarizer)
+        combined = next(validification.combine(summarizer, layout, options, *stacked(sites)))
+        if np.isfinite(combined.estimate).all() and np.isfinite(combined.covariance).all():
+            return combined
     raise InputError("The blocks' summaries are too far apart to combine. Look for extreme values, or mixed units.")
 
 
-def _announced(result: Fit, checks: list[diagnostics.Check]) -> Fit:
-    result._conclude(checks)
+def _evidence(site: Site, observed: Observations, parts: Blocks) -> Evidence:
+    if observed.n > KEPT_POINTS:
+        return Evidence([site], parts.layout, parts.sample.values, None, observed.source)
+    return Evidence([site], parts.layout, observed.values, observed.time, observed.source)
+
+
+def _concluded(
+    evidence: Evidence, combined: Combined, pooled: Pooled, law: Law, checks: list[diagnostics.Check]
+) -> Fit:
+    """Assemble the result, and issue its warnings."""
+    summarizer, options = combined.pipeline.summarizer, combined.options
+    rough = validification.large_sample(summarizer, evidence.layout, options.ranking, *stacked(evidence.sites))
+    valid = Inference(summarizer.model, pooled, law, evidence.time)
+    large_n = Inference(summarizer.model, rough, LargeSampleLaw(), evidence.time)
+    cautions = gather_cautions(evidence.sites, checks, valid)
+    by_name = {check.name: check for check in checks}
+    result = Result(evidence, options, valid, large_n, by_name, cautions, lambda: summarizer)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=3)
-    return result
+    return Fit(result)

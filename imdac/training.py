@@ -2,19 +2,21 @@
 
 import sys
 import time
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from emulators import models
 from emulators.atomic import PathLike
-from emulators.closed_form import ClosedForm
-from emulators.conformance import check_simulator
-from emulators.emulator import Emulator
 from emulators.errors import InputError
-from emulators.recipe import make_recipe, read_settings
-from emulators.run_state import RunState
-from emulators.simulator import Simulator
-from imdac.progress import bars
+from emulators.learning.recipe import make_recipe, read_settings
+from emulators.learning.run_state import RunState
+from emulators.models.closed_form import ClosedForm
+from emulators.models.conformance import check_simulator
+from emulators.models.simulator import Simulator
+from emulators.summarizers.emulator import Emulator
+from imdac.catalog import ModelOption
+from imdac.runtime.progress import bars
 
 DEFAULT_MINUTES = 5.0
 CARD_SECONDS = 35.0
@@ -34,7 +36,7 @@ def train(
     device: str | None = None,
     progress: bool = True,
     card: bool = True,
-    **settings: Any,
+    **settings: float | str | Sequence[int] | Mapping[str, ModelOption] | None,
 ) -> Emulator:
     """Train an emulator on online simulation, and return it for `imdac.fit(y, model=emulator)`.
 
@@ -89,7 +91,7 @@ def train(
         chosen.setdefault("point_widths", (24, 12))
     plan = make_recipe(chosen | {"model": built.name})
 
-    from emulators.training import Run  # loads JAX and BayesFlow, so only once the input is known to be good
+    from emulators.learning.loop import Run  # loads JAX and BayesFlow, so only once the input is known to be good
 
     with bars() as show:
 
@@ -106,7 +108,7 @@ def train(
         )
         emulator = run.train()
     if card:
-        from imdac.quality import quality_card
+        from imdac.studies.quality import quality_card
 
         table = quality_card(emulator, folder)
         if progress:

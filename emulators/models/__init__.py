@@ -1,13 +1,16 @@
-"""The built-in models, by name."""
+"""Families of laws that can be simulated: the contract (`model`), a user's `simulator`, and a file for each built-in.
+
+A model knows nothing of networks or of inference. This file lists the built-in ones by name.
+"""
 
 import inspect
 from typing import Any
 
 from emulators.errors import InputError, require_choice
-from emulators.model import Model
 from emulators.models.exponential import Exponential
 from emulators.models.g_and_k import GAndK
 from emulators.models.gaussian import Gaussian
+from emulators.models.model import Model
 from emulators.models.spline_g_and_k import SplineGAndK
 from emulators.models.stable import Stable
 

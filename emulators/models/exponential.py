@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import gammainc, gammaincc, lambertw
 
 from emulators.arrays import Array
-from emulators.closed_form import ClosedForm
 from emulators.errors import InputError
+from emulators.models.closed_form import ClosedForm
 
 
 def _equally_likely(ratio: Array) -> tuple[Array, Array]:
@@ -54,20 +54,14 @@ class Exponential(ClosedForm):
         mean = blocks.mean(axis=1, keepdims=True)
         return blocks / mean, 1 / mean
 
-    def _summary(self, size: float, mean: Array) -> tuple[Array, Array]:
+    def summary(self, size: float, mean: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             return 1 / mean, size * mean[..., None] ** 2
 
-    def summarize(self, blocks: Array, covariates: Array | None = None) -> tuple[Array, Array]:
-        return self._summary(blocks.shape[1], blocks.mean(axis=1, keepdims=True))
+    def draw_means(self, rng: np.random.Generator, theta: Array, size: float) -> Array:
+        return rng.standard_gamma(size, theta.shape) / (size * theta)
 
-    def simulate_blocks(
-        self, rng: np.random.Generator, theta: Array, size: float, covariates: Array | None
-    ) -> tuple[Array, Array]:
-        return self._summary(size, rng.standard_gamma(size, theta.shape) / (size * theta))
-
-    def combiner(self, sizes: Array, estimate: Array, information: Array) -> tuple[Array, Array]:  # type: ignore[override]
-        """Return the full-data maximum likelihood estimate and its variance."""
+    def combine(self, sizes: Array, estimate: Array, information: Array) -> tuple[Array, Array]:
         rate = sizes.sum() / (sizes @ (1 / estimate))
         return rate, rate[..., None] ** 2 / sizes.sum()
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from emulators.arrays import Array, namespace
-from emulators.model import Model
+from emulators.arrays import Array, Numbers, namespace
+from emulators.models.model import Model
 
 ASYMMETRY = 0.8
 RANGES = {"g": (-5.0, 5.0), "k": (-0.5, 5.0)}
@@ -39,7 +39,7 @@ KNOTS: dict[str, tuple[float, ...]] = {
 }
 
 
-def transform(z: Array, g: Array, k: Array) -> Array:
+def transform(z: Array, g: Numbers, k: Numbers) -> Array:
     """Return the standard quantile function at normal scores z."""
     xp = namespace(z)
     return z * (1 + ASYMMETRY * xp.tanh(g / 2 * z)) * xp.exp(k * xp.log(1 + z * z))
@@ -86,7 +86,7 @@ class GAndK(Model):
 
     def quantile(self, probability: float, theta: Array) -> Array:
         g, k = theta[..., 2], theta[..., 3]
-        standard = np.array(transform(np.float64(ndtri(probability)), g, k))
+        standard = np.array(transform(np.asarray(ndtri(probability)), g, k))
         if np.any(light := k < 0):
             standard[light] = _quantile_table(probability).ev(g[light], k[light])
         return theta[..., 0] + np.exp(theta[..., 1]) * standard

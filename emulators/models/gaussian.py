@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from emulators.arrays import Array
-from emulators.closed_form import ClosedForm
 from emulators.errors import InputError
+from emulators.models.closed_form import ClosedForm
 
 
 class Gaussian(ClosedForm):
@@ -38,19 +38,13 @@ class Gaussian(ClosedForm):
         mean = blocks.mean(axis=1, keepdims=True)
         return blocks - mean, mean
 
-    def _summary(self, size: float, mean: Array) -> tuple[Array, Array]:
+    def summary(self, size: float, mean: Array) -> tuple[Array, Array]:
         return mean, np.full((len(mean), 1, 1), size / self.sd**2)
 
-    def summarize(self, blocks: Array, covariates: Array | None = None) -> tuple[Array, Array]:
-        return self._summary(blocks.shape[1], blocks.mean(axis=1, keepdims=True))
+    def draw_means(self, rng: np.random.Generator, theta: Array, size: float) -> Array:
+        return rng.normal(theta, self.sd / np.sqrt(size))
 
-    def simulate_blocks(
-        self, rng: np.random.Generator, theta: Array, size: float, covariates: Array | None
-    ) -> tuple[Array, Array]:
-        return self._summary(size, rng.normal(theta, self.sd / np.sqrt(size)))
-
-    def combiner(self, sizes: Array, estimate: Array, information: Array) -> tuple[Array, Array]:  # type: ignore[override]
-        """Return the full-data mean and its variance."""
+    def combine(self, sizes: Array, estimate: Array, information: Array) -> tuple[Array, Array]:
         return sizes / sizes.sum() @ estimate, 1 / information.sum(axis=1)
 
     def exact_contour(self, values: Array, size: float, estimate: float) -> Array:

@@ -10,20 +10,30 @@ from typing import Any
 
 import numpy as np
 
-from emulators import encoding
 from emulators.arrays import Array, namespace
 from emulators.errors import InputError, require_count
-from emulators.feature import Feature
-from emulators.model import Model
 from emulators.models import g_and_k
+from emulators.models.feature import Feature
+from emulators.models.model import Model
 
 CONTRAST_RANGE = (-3.0, 3.0)
 OVERSHOOT = (0.6, 3.0)
 """For the first and the last contrast: about three standard errors, and the data say least about the wiggliest."""
 SPIKE = 4.0
 """A coefficient this far from the mean of them all can be under-covered, though its contrasts are in range."""
-RIDGE = 0.4
-"""About the variance of one log residual over that of one contrast."""
+TIME_CELLS = 64
+"""Training draws the density of its time points on this many equal parts of the span."""
+
+
+def _uneven_density(rng: np.random.Generator) -> Array:
+    """Draw a density (TIME_CELLS,) that drifts by a factor of about two, with up to two gaps of up to 30% each."""
+    log_density = np.interp(np.arange(TIME_CELLS), np.linspace(0, TIME_CELLS, 5), rng.normal(0, 0.6, 5))
+    density = np.exp(log_density)
+    for _ in range(rng.integers(0, 3)):
+        start = rng.integers(1, TIME_CELLS - 2)
+        stop = min(start + rng.integers(1, 20), TIME_CELLS - 1)  # the span's ends are observed, by definition
+        density[start:stop] = 0
+    return density
 
 
 class SplineGAndK(Model):
@@ -60,19 +70,13 @@ class SplineGAndK(Model):
 
     def training_covariates(self, rng: np.random.Generator, sizes: list[int]) -> list[Array | None]:
         """Draw time points that are even, or uneven with gaps."""
-        cells = 64
-        density = np.ones(cells)
-        if rng.random() < 0.5:
-            density = np.exp(np.interp(np.arange(cells), np.linspace(0, cells, 5), rng.normal(0, 0.6, 5)))
-            for _ in range(rng.integers(0, 3)):
-                start = rng.integers(1, cells - 2)
-                density[start : min(start + rng.integers(1, 20), cells - 1)] = 0
-        edges = np.concatenate([[0], np.cumsum(density + 1e-9)])
-        total = sum(sizes) * int(rng.choice([1, 2, 4]))
-        position = np.interp(
-            rng.permutation(total)[: sum(sizes)] / (total - 1), edges / edges[-1], np.arange(cells + 1)
-        )
-        return list(np.split(self.time_covariates(position / cells), np.cumsum(sizes)[:-1]))
+        density = _uneven_density(rng) if rng.random() < 0.5 else np.ones(TIME_CELLS)
+        cumulative = np.concatenate([[0], np.cumsum(density + 1e-9)])  # strictly increasing, so that it inverts
+        n_points = sum(sizes)
+        n_series = n_points * int(rng.choice([1, 2, 4]))  # the blocks may be a random part of a longer series
+        shares = rng.permutation(n_series)[:n_points] / (n_series - 1)
+        position = np.interp(shares, cumulative / cumulative[-1], np.arange(TIME_CELLS + 1)) / TIME_CELLS
+        return list(np.split(self.time_covariates(position), np.cumsum(sizes)[:-1]))
 
     def draw(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:
         assert covariates is not None
@@ -107,54 +111,3 @@ class SplineGAndK(Model):
                 "several blocks. Check your case with a coverage study."
             )
         return notes
-
-    def encode(self, blocks: Array, covariates: Array | None, units: Array) -> encoding.Encoded:
-        """Take out a rough location and scale curve, and let the network correct them.
-
-        The correction is predicted in coordinates that whiten this block's design, so one network serves any times.
-        """
-        assert covariates is not None
-        xp = namespace(blocks)
-        (m, n), q = blocks.shape, covariates.shape[1]
-        middle = covariates.mean(axis=0)
-        design = covariates - middle
-        inverse_root = xp.linalg.cholesky(design.T @ design + RIDGE * xp.eye(q))
-        root = xp.linalg.inv(inverse_root).T
-        whitened = (design @ root).astype(xp.float32)
-
-        order = xp.argsort(blocks, axis=-1)
-        ordered = xp.take_along_axis(blocks, order, axis=-1)
-        centre, unit = encoding.centre_and_scale(ordered)
-        values, ordered = encoding.standardize(blocks, centre, unit), encoding.standardize(ordered, centre, unit)
-        shift, scale = values[:, :1] * 0, values * 0 + 0.05
-        for step in range(4):
-            size = xp.log(xp.abs(values - shift) + 0.2 * scale + 1e-9)
-            level, curve = size.mean(axis=1, keepdims=True), size @ whitened
-            scale = xp.exp(xp.clip(level + curve @ whitened.T, -20, 20))
-            if step in (1, 2):  # the median, weighted by precision
-                weight = xp.take_along_axis(1 / scale, order, axis=-1)
-                above = xp.cumsum(weight, axis=1) / weight.sum(axis=1, keepdims=True)
-                share = xp.diff(xp.clip(above, 0.45, 0.55), axis=1, prepend=xp.full((m, 1), 0.45, dtype=above.dtype))
-                shift = 10 * (share * ordered).sum(axis=1, keepdims=True)
-
-        residuals = encoding.compress(encoding.standardize(values, shift, scale))
-        typical = (1 / scale**2).mean(axis=1, keepdims=True) ** -0.5
-        relative = typical / scale
-        contrasts = curve @ root.T
-        points = xp.stack([residuals, encoding.rank_scores(residuals), relative], axis=-1)
-        shared = xp.concatenate([xp.full((1, n), 1 / n, dtype=xp.float32), whitened.T / 3])
-        uneven = (relative - relative.mean(axis=1, keepdims=True))[:, None] / (3 * n**0.5)
-        pooling = xp.concatenate([xp.broadcast_to(shared, (m, q + 1, n)), uneven], axis=1)
-        context = [
-            encoding.quantile_features(xp.sort(residuals, axis=-1)),
-            contrasts,
-            contrasts @ root,
-            relative @ whitened / n**0.5,
-            relative.mean(axis=1, keepdims=True),
-            xp.tile(xp.log(root.diagonal()), (m, 1)),
-        ]
-        leading = [centre + unit * shift, xp.log(unit) + level - (contrasts @ middle)[:, None], contrasts]
-        offset, factor = encoding.box_frame(self.box[:, -2:], leading, unit * typical)
-        lift = xp.concatenate([xp.zeros((1, q)), -(middle @ root)[None], root - xp.eye(q), xp.zeros((2, q))])
-        mixing = xp.eye(q + 4) + xp.pad(lift, ((0, 0), (2, 2)))
-        return encoding.Encoded(points, pooling, xp.concatenate(context, axis=1), offset, factor, mixing)

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from emulators.arrays import Array, namespace
+from emulators.arrays import Array, Numbers, namespace
 from emulators.errors import InputError, require_choice
-from emulators.feature import Feature
-from emulators.model import Model
+from emulators.models.feature import Feature
+from emulators.models.model import Model
 
 ALPHA_RANGE = (0.6, 2.0)
 
@@ -39,7 +39,7 @@ def transform(angle: Array, waiting: Array, alpha: Array, beta: Array) -> Array:
     )
 
 
-def location_gap(alpha: Array, beta: Array, log_c: Array) -> Array:
+def location_gap(alpha: Numbers, beta: Numbers, log_c: Numbers) -> Array:
     """Return the S0 location less the S1 location."""
     return beta * np.exp(log_c) * np.where(alpha == 1, 2 / np.pi * log_c, np.tan(np.pi / 2 * alpha))
 

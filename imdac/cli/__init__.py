@@ -1,4 +1,7 @@
-"""The `imdac` command. Modules here import the numerical code late, so that `--help` is instant."""
+"""The `imdac` command: `options` and `commands` declare it, `inputs` reads its text, and `actions` does the work.
+
+Only the last two import numerical code, and they load late, so that `--help` is instant.
+"""
 
 import sys
 import warnings
@@ -18,7 +21,7 @@ def main() -> None:
             warnings.simplefilter("ignore", FitWarning)  # the commands print them in their place
             app(prog_name="imdac")
     except (InputError, TrainingError) as error:
-        from imdac.tables import printable
+        from imdac.output.tables import printable
 
         print(f"Error: {printable(str(error))}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -10,14 +10,16 @@ from types import SimpleNamespace
 from typing import Any
 
 import imdac
-from emulators.closed_form import ClosedForm
 from emulators.errors import InputError
 from emulators.models import MODELS
-from imdac import catalog, tables
+from emulators.models.closed_form import ClosedForm
+from imdac import catalog
 from imdac.cli import inputs
 from imdac.cli.inputs import picked
 from imdac.engine.law import LargeSampleLaw
 from imdac.engine.options import Options
+from imdac.facade import Fit, result_of
+from imdac.output import tables
 
 MODEL_OPTIONS = ("alpha", "parameterization", "sd")
 ENGINE_OPTIONS = ("ranking", "calibration", "simulations", "seed")
@@ -44,9 +46,9 @@ def _read(arguments: SimpleNamespace) -> tuple[Any, Any]:
     return model, data
 
 
-def _present(result: Any, arguments: SimpleNamespace) -> None:
-    level, source = arguments.level, result._evidence.source
-    intervals, notes = result._intervals(level)
+def _present(result: Fit, arguments: SimpleNamespace) -> None:
+    level, source = arguments.level, result_of(result).evidence.source
+    intervals, notes = result_of(result).intervals(level)
     if arguments.json:
         parameters = {name: {"estimate": result.estimate[name], "interval": ends} for name, ends in intervals.items()}
         record = {"model": result.model, "n": result.n, "level": level, "parameters": parameters, "warnings": notes}
@@ -92,7 +94,7 @@ def combine(arguments: SimpleNamespace) -> None:
     LargeSampleLaw().require_level(arguments.level)
     with inputs.working(arguments):
         result = imdac.combine(arguments.files, model=inputs.model(arguments), **picked(arguments, *ENGINE_OPTIONS))
-    result._evidence.source["command"] = shlex.join(["imdac", *sys.argv[1:]])
+    result_of(result).evidence.source["command"] = shlex.join(["imdac", *sys.argv[1:]])
     _present(result, arguments)
 
 
@@ -140,7 +142,7 @@ def models(arguments: SimpleNamespace) -> None:
         ]
         how = (
             "closed form"
-            if isinstance(summarizer, ClosedForm)
+            if isinstance(summarizer.model, ClosedForm)
             else "emulator, blocks of {} to {}".format(*summarizer.block_sizes)
         )
         print(f"{name}: {summarizer.model.description}\n    parameters: {', '.join(parameters)}\n    summaries:  {how}")

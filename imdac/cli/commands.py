@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from imdac import __version__
 from imdac.cli import options as o
+from imdac.runtime.version import __version__
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
 

@@ -12,13 +12,13 @@ from types import SimpleNamespace
 from typing import Any
 
 from emulators.errors import InputError
-from emulators.simulator import Simulator
+from emulators.models.simulator import Simulator
 from imdac import catalog
-from imdac.engine import parallel
-from imdac.observations import Observations
-from imdac.progress import engine_progress
+from imdac.observations.checked import Observations
 from imdac.reading.columns import read
 from imdac.reading.sources import optional
+from imdac.runtime import parallel
+from imdac.runtime.progress import engine_progress
 
 CONNECT_SECONDS = 10
 
@@ -117,7 +117,7 @@ def check_outputs(arguments: SimpleNamespace) -> None:
             raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
         if name in ("plot", "forest", "map_"):
             os.environ.setdefault("MPLBACKEND", "agg")
-            from imdac.plots.figures import image_format
+            from imdac.output.plots.figures import image_format
 
             image_format(path)
 

@@ -3,11 +3,12 @@
 import numpy as np
 
 from emulators.arrays import Array
-from emulators.summarizer import Layout, Summarizer
+from emulators.summarizers.layout import Layout
+from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics.check import Check, monte_carlo_pvalue
-from imdac.engine.parallel import stream
 from imdac.engine.ranking import invert, weighted_mean
-from imdac.summaries import Summaries
+from imdac.observations.site import Site
+from imdac.runtime.streams import stream
 
 BLOCK_LEVEL, SITE_LEVEL = 0.005, 0.01
 REPLICATES = 999
@@ -33,7 +34,7 @@ def check_blocks(layout: Layout, estimate: Array, information: Array) -> list[Ch
     return [Check("blocks agree", pvalue, warning if pvalue <= BLOCK_LEVEL else None)]
 
 
-def check_sites(summarizer: Summarizer, sites: list[Summaries], theta: Array, seed: int) -> list[Check]:
+def check_sites(summarizer: Summarizer, sites: list[Site], theta: Array, seed: int) -> list[Check]:
     """Test that the sites share one theta, comparing their mean estimates less each block size's bias."""
     if len(sites) < 2:
         return []

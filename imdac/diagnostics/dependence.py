@@ -4,9 +4,9 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from emulators.arrays import Array
-from emulators.model import Model
+from emulators.models.model import Model
 from imdac.diagnostics.check import Check, monte_carlo_pvalue
-from imdac.observations import Observations
+from imdac.observations.checked import Observations
 
 LAGS = 5
 LEVEL = 0.004

@@ -4,15 +4,16 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from emulators.arrays import Array, diagonal, outer
-from emulators.model import Model
-from emulators.summarizer import Layout, Summarizer
-from imdac.blocks import Sample, summarize_rows
+from emulators.models.model import Model
+from emulators.summarizers.layout import Layout
+from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics.agreement import check_blocks
 from imdac.diagnostics.check import Check, monte_carlo_pvalue
 from imdac.diagnostics.dependence import check_dependence
-from imdac.engine.parallel import stream
 from imdac.engine.ranking import Pooled
-from imdac.observations import Observations
+from imdac.observations.blocks import Run, summarize_rows
+from imdac.observations.checked import Observations
+from imdac.runtime.streams import stream
 
 REPLICATES = 199
 FIT_LEVEL = 0.01
@@ -24,13 +25,11 @@ def simulate_like(model: Model, rng: np.random.Generator, thetas: Array, layout:
     """Simulate a data set (n, ...) at each theta (r, p), laid out block after block."""
     if layout.covariates is None and model.built_in:
         return model.simulate(rng, thetas, int(layout.sizes.sum()))
-    blocks = zip(layout.sizes.tolist(), layout.covariates or [None] * len(layout))
+    blocks = zip(layout.sizes.tolist(), layout.block_covariates)
     return np.concatenate([model.simulate(rng, thetas, size, rows) for size, rows in blocks], axis=1)
 
 
-def check_data(
-    summarizer: Summarizer, observed: Observations, sample: Sample, pooled: Pooled, seed: int
-) -> list[Check]:
+def check_data(summarizer: Summarizer, observed: Observations, sample: Run, pooled: Pooled, seed: int) -> list[Check]:
     """Run every check that needs the observations."""
     model, layout, rng = summarizer.model, sample.layout, stream(seed, "checks")
     theta, spread = np.clip(pooled.estimate[0], *model.bounds), np.sqrt(diagonal(pooled.covariance[0]))
@@ -80,7 +79,7 @@ def _goodness_of_fit(model: Model, values: Array, estimates: Array, pointwise: b
 def _familiarity(summarizer: Summarizer, values: Array, layout: Layout) -> Check:
     def novelty(rows: Array) -> Array:
         blocks = np.split(rows, np.cumsum(layout.sizes)[:-1], axis=1)
-        return np.max(list(map(summarizer.novelty, blocks, layout.covariates or [None] * len(layout))), axis=0)
+        return np.max(list(map(summarizer.novelty, blocks, layout.block_covariates)), axis=0)
 
     strange = novelty(values[:1])[0] > 1 and monte_carlo_pvalue(novelty(values)) <= 1 / len(values)
     warning = (

@@ -9,9 +9,10 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from emulators.model import Model
-from emulators.summarizer import Layout, Summarizer
-from imdac.engine import cache, nuisance, null_tables, parallel
+from emulators.models.model import Model
+from emulators.summarizers.layout import Layout
+from emulators.summarizers.summarizer import Summarizer
+from imdac.engine import cache, nuisance, null_tables
 from imdac.engine.design import Design
 from imdac.engine.law import Table
 from imdac.engine.options import Options
@@ -20,6 +21,8 @@ from imdac.engine.simulation import Pipeline, cost
 from imdac.engine.statistics import Statistic, standard_statistics
 from imdac.engine.supremum import SupremumLaw
 from imdac.engine.surface import Surface
+from imdac.runtime import parallel
+from imdac.runtime.streams import stream
 
 POINT_BUDGET = 2.5e7
 """Observations simulated for a default calibration, where the layout allows so few."""
@@ -84,7 +87,7 @@ def local_law(summarizer: Summarizer, surface: Surface, options: Options, key: t
 
     def simulate() -> Iterable[Pooled]:
         for node in range(nodes):
-            estimate, covariance = surface.simulate(parallel.stream(options.seed, "null", node), node, simulations)
+            estimate, covariance = surface.simulate(stream(options.seed, "null", node), node, simulations)
             yield Pooled(estimate, covariance, covariance)
 
     return _law(summarizer, surface.design, np.inf, simulations, simulate, key)

@@ -12,7 +12,7 @@ import numpy as np
 
 from emulators.arrays import Array, apply, transpose
 from emulators.errors import InputError
-from emulators.model import Model
+from emulators.models.model import Model
 from imdac.engine.design import locate
 from imdac.engine.law import Law, Null, Table, TabulatedLaw
 from imdac.engine.ranking import Pooled, invert

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from emulators.arrays import Array
-from emulators.model import Model
+from emulators.models.model import Model
 
 AMPLITUDES = (0.0, 1.0)
 """The shares of their range over which background coordinates are spread, in turn."""

@@ -13,7 +13,7 @@ from emulators.arrays import Array
 from emulators.errors import InputError
 from imdac.engine import level_sets
 from imdac.engine.ranking import Pooled
-from imdac.engine.statistics import Profile, Statistic
+from imdac.engine.statistics import Profile, Statistic, named
 
 Table = dict[str, Array]
 
@@ -65,8 +65,6 @@ class Law(ABC):
 
     def _at_jump(self, statistic: Profile, pooled: Pooled) -> Array:
         """Return the contour (r,) at the point where a feature is discontinuous, and so can take any value."""
-        from imdac.engine.statistics import named
-
         contour = np.zeros(len(pooled.estimate))
         for name, value in (feature.jump for feature in statistic.features if feature.jump):
             at_jump = self.contour(named(statistic.model, [name]), pooled, np.full((len(contour), 1, 1), value))

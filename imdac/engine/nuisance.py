@@ -6,10 +6,12 @@ laws are simulated with the penalty in, so each such test is valid, and so is th
 implausible nuisance values from deciding the interval.
 """
 
+from typing import Any
+
 import numpy as np
 
 from emulators.arrays import Array, diagonal
-from emulators.model import Model
+from emulators.models.model import Model
 from imdac.engine.design import Design, interpolation
 from imdac.engine.law import Table
 from imdac.engine.null_tables import SHIFT, peak_factor
@@ -81,7 +83,7 @@ def confidence_box(model: Model, design: Design, table: Table, pooled: Pooled) -
     return box
 
 
-def supremum(statistic: Statistic, design: Design, table: Table, pooled: Pooled, box: Array) -> Array:
+def supremum(statistic: Statistic, design: Design, table: Table, pooled: Pooled, box: Any) -> Array:
     """Return the largest quantiles (r, K or columns, L), less the penalty, within a `confidence_box`.
 
     A pinned coordinate is kept, at its knots. The search takes in the knots, and points around the estimate.

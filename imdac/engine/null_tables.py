@@ -213,7 +213,7 @@ def peak_factor(table: Table, design: Design, low: Array, high: Array, pinned: i
     """
     if not len(table.get("peaks", ())):
         return np.ones((*low.shape[:-1], *table["grid"].shape[2:]))
-    along: Array = 1.0
+    along: Array = np.ones(())
     nearest: list[Array] = []  # the largest nearnesses so far, in decreasing order
     for j, (knots, place) in enumerate(zip(design.knots, table["peak_knots"].T)):
         first, last = (np.add(*locate(knots, end[..., j]))[..., None] for end in (low, high))

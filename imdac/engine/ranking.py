@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from emulators.arrays import Array, apply, diagonal, outer, transpose
-from emulators.model import Model
-from emulators.summarizer import Combiner
+from emulators.models.model import Model
+from emulators.summarizers.summarizer import Combiner
+from imdac.engine.gradients import linearize
 
 RANKINGS = ("debiased", "weighted", "paper")
 
@@ -28,13 +29,18 @@ class Pooled(NamedTuple):
         return Pooled(offset + factor * self.estimate, self.covariance * stretch, self.marginal * stretch)
 
 
+def concatenate(parts: list[Pooled]) -> Pooled:
+    """Stack the data sets of several results."""
+    return Pooled(*(np.concatenate(arrays) for arrays in zip(*parts)))
+
+
 def invert(matrices: Array) -> Array:
     """Invert positive-definite matrices, whatever the units of their coordinates."""
     stretch = outer(diagonal(matrices) ** -0.5)
     return np.linalg.inv(matrices * stretch) * stretch
 
 
-def weighted_mean(sizes: Array, estimate: Array, information: Array) -> tuple[Array, Array]:
+def weighted_mean(sizes: Array | None, estimate: Array, information: Array) -> tuple[Array, Array]:
     """The paper's combination: the information-weighted mean, and the inverse of the total information."""
     covariance = invert(information.sum(axis=1))
     first = estimate[:, 0]
@@ -43,8 +49,6 @@ def weighted_mean(sizes: Array, estimate: Array, information: Array) -> tuple[Ar
 
 def _diagonal_marginal(model: Model, estimate: Array, covariance: Array) -> Array:
     """Return the matrix under which each reported parameter has variance 1 / J_qq, as in the paper."""
-    from imdac.engine.statistics import linearize
-
     rows = []
     for feature in model.features.values():
         top, top_gradient = linearize(feature.numerator, estimate, covariance, model.bounds)
@@ -57,24 +61,35 @@ def _diagonal_marginal(model: Model, estimate: Array, covariance: Array) -> Arra
     return back * conditional[:, None] @ transpose(back)
 
 
-def pool(model: Model, ranking: str, combiner: Combiner, sizes: Array, estimate: Array, information: Array) -> Pooled:
-    """Combine estimates (r, B, p) and information (r, B, p, p). Observed and simulated data both come this way."""
+def combine_blocks(combiner: Combiner, sizes: Array, estimate: Array, information: Array) -> tuple[Array, Array]:
+    """Combine estimates (r, B, p) and information (r, B, p, p); a data set whose summaries failed gives NaN."""
     r, _, p = estimate.shape
     usable = np.isfinite(estimate.sum(axis=(1, 2)) + information.sum(axis=(1, 2, 3)))
     if usable.all():
         try:
             with np.errstate(all="ignore"):
-                mean, covariance = combiner(sizes, estimate, information)
-                if ranking == "debiased":
-                    mean = np.clip(mean, *model.bounds)
-                marginal = _diagonal_marginal(model, mean, covariance) if ranking == "paper" else covariance
-            return Pooled(mean, covariance, marginal)
+                return combiner(sizes, estimate, information)
         except np.linalg.LinAlgError:  # one singular matrix fails the whole stack, so halve until it is alone
             groups = np.array_split(np.arange(r), 2) if r > 1 else []
     else:
         groups = [np.flatnonzero(usable)] if usable.any() else []
-    pooled = Pooled(np.full((r, p), np.nan), np.full((r, p, p), np.nan), np.full((r, p, p), np.nan))
+    mean, covariance = np.full((r, p), np.nan), np.full((r, p, p), np.nan)
     for rows in groups:
-        for whole, part in zip(pooled, pool(model, ranking, combiner, sizes, estimate[rows], information[rows])):
-            whole[rows] = part
-    return pooled
+        mean[rows], covariance[rows] = combine_blocks(combiner, sizes, estimate[rows], information[rows])
+    return mean, covariance
+
+
+def working_likelihood(model: Model, ranking: str, mean: Array, covariance: Array) -> Pooled:
+    """Return the ranking of combined estimates (r, p). Observed and simulated data both come this way."""
+    if ranking == "debiased":
+        mean = np.clip(mean, *model.bounds)
+    if ranking != "paper":
+        return Pooled(mean, covariance, covariance)
+    try:
+        with np.errstate(all="ignore"):
+            return Pooled(mean, covariance, _diagonal_marginal(model, mean, covariance))
+    except np.linalg.LinAlgError:
+        if len(mean) == 1:
+            return Pooled(mean * np.nan, covariance * np.nan, covariance * np.nan)
+        halves = np.array_split(np.arange(len(mean)), 2)
+        return concatenate([working_likelihood(model, ranking, mean[rows], covariance[rows]) for rows in halves])

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from emulators import combiner
 from emulators.arrays import Array, apply, transpose
 from emulators.errors import InputError
-from emulators.model import Model
+from emulators.models.model import Model
+from emulators.networks import combiner
 from imdac.engine.law import Table
 
 

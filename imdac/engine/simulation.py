@@ -6,17 +6,14 @@ from functools import partial
 import numpy as np
 
 from emulators.arrays import Array
-from emulators.summarizer import Combiner, Layout, Summarizer
-from imdac.engine import parallel
-from imdac.engine.ranking import Pooled, pool
+from emulators.summarizers.layout import Layout
+from emulators.summarizers.summarizer import Combiner, Summarizer
+from imdac.engine.ranking import Pooled, combine_blocks, concatenate, working_likelihood
+from imdac.runtime import parallel
+from imdac.runtime.streams import stream
 
 POINTS_PER_TASK = 150_000
 BLOCKS_PER_PASS = 4096
-
-
-def concatenate(parts: list[Pooled]) -> Pooled:
-    """Stack the data sets of several results."""
-    return Pooled(*(np.concatenate(arrays) for arrays in zip(*parts)))
 
 
 def cost(summarizer: Summarizer, layout: Layout) -> float:
@@ -25,7 +22,7 @@ def cost(summarizer: Summarizer, layout: Layout) -> float:
 
 
 def _summaries(summarizer: Summarizer, layout: Layout, key: tuple, theta: Array) -> tuple[Array, Array]:
-    return summarizer.simulate_layout(parallel.stream(*key), theta, layout)
+    return summarizer.simulate_layout(stream(*key), theta, layout)
 
 
 def simulate_summaries(summarizer: Summarizer, layout: Layout, theta: Array, key: tuple) -> tuple[Array, Array]:
@@ -46,12 +43,16 @@ class Pipeline:
     ranking: str
     combiner: Combiner
 
-    def rank(self, estimate: Array, information: Array) -> Pooled:
-        """Pool estimates (r, B, p) and information (r, B, p, p), a cache-sized piece at a time."""
+    def combine(self, estimate: Array, information: Array) -> tuple[Array, Array]:
+        """Combine estimates (r, B, p) and information (r, B, p, p), a cache-sized piece at a time."""
         step = max(1, BLOCKS_PER_PASS // len(self.layout))
-        fixed = (self.summarizer.model, self.ranking, self.combiner, self.layout.sizes)
-        starts = range(0, len(estimate), step)
-        return concatenate([pool(*fixed, estimate[i : i + step], information[i : i + step]) for i in starts])
+        pieces = [slice(start, start + step) for start in range(0, len(estimate), step)]
+        parts = [combine_blocks(self.combiner, self.layout.sizes, estimate[rows], information[rows]) for rows in pieces]
+        return np.concatenate([mean for mean, _ in parts]), np.concatenate([covariance for _, covariance in parts])
+
+    def rank(self, estimate: Array, information: Array) -> Pooled:
+        """Return the working likelihoods of r data sets' block summaries."""
+        return working_likelihood(self.summarizer.model, self.ranking, *self.combine(estimate, information))
 
     def simulate(self, key: tuple, shape: Array, copies: int, replicates: int) -> Pooled:
         """Simulate `copies` data sets at a shape (d,), and make `replicates` from them.
@@ -59,7 +60,7 @@ class Pipeline:
         Blocks are independent, so any choice of one copy for each block is another data set. The pool's own error
         widens the resampled law, which is the safe side. The two halves of the result share no block.
         """
-        rng = parallel.stream(*key)
+        rng = stream(*key)
         theta = self.summarizer.model.standard(np.tile(shape, (copies, 1)))
         estimate, information = self.summarizer.simulate_layout(rng, theta, self.layout)
         if replicates == copies:

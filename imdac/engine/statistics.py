@@ -6,27 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from emulators.arrays import Array, diagonal, outer, transpose
-from emulators.feature import Feature, Function
-from emulators.model import Model
+from emulators.models.feature import Feature
+from emulators.models.model import Model
+from imdac.engine.gradients import linearize
 from imdac.engine.ranking import Pooled
 
 CURVE_POSITIONS = np.linspace(0, 1, 49)
 """Where in the time span the daily scale's null law is tabulated."""
-
-
-def linearize(function: Function | Array, estimate: Array, covariance: Array, bounds: Array) -> tuple[Array, Array]:
-    """Return a function's values (r,) and gradients (r, p), by differences that stay within the bounds (2, p)."""
-    if not callable(function):
-        return estimate @ function, np.broadcast_to(function, estimate.shape)
-    inside, gradient = np.clip(estimate, *bounds), np.empty_like(estimate)
-    steps = 0.1 * np.sqrt(diagonal(covariance))
-    for j, (low, high) in enumerate(bounds.T):
-        below, above = inside.copy(), inside.copy()
-        below[:, j] = np.maximum(inside[:, j] - steps[:, j], low + 1e-9 * steps[:, j])
-        above[:, j] = np.minimum(inside[:, j] + steps[:, j], high)
-        with np.errstate(all="ignore"):
-            gradient[:, j] = (function(above) - function(below)) / (above[:, j] - below[:, j])
-    return function(inside) + ((estimate - inside) * gradient).sum(axis=1), gradient
 
 
 def _variances(weights: Array, covariance: Array) -> Array:

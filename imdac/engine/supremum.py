@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from emulators.arrays import Array
-from emulators.model import Model
+from emulators.models.model import Model
 from imdac.engine import nuisance
 from imdac.engine.design import Design, locate
 from imdac.engine.law import Null, Table, TabulatedLaw
@@ -51,7 +51,7 @@ class _Quantiles:
         )
 
     def critical(self, level: float) -> Array:
-        segment, part = locate(self._axis(self.tails), self._axis(1 - level - self.price))
+        segment, part = locate(self._axis(self.tails), self._axis(np.asarray(1 - level - self.price)))
         critical = (1 - part) * self.quantiles[..., segment] + part * self.quantiles[..., segment + 1]
         return np.where(critical > 1e-3 * UNBOUNDED, np.inf, critical)
 
@@ -64,7 +64,7 @@ class SupremumLaw(TabulatedLaw):
         self.model, self.design = model, design
         self.tails = np.concatenate([[1.0], tail_grid(simulations)])
         self.resolution = smallest_tail(simulations) * (2 if design.dimension else 1)
-        self._seen: tuple[Pooled, Array, dict[str | Statistic, Null]] | None = None
+        self._seen: tuple[Pooled, Array | None, dict[str | Statistic, Null]] | None = None
 
     def _finish(self, quantiles: Array, statistic: Statistic, price: bool, knots: Array | None = None) -> _Quantiles:
         quantiles = np.concatenate([np.zeros((*quantiles.shape[:-1], 1)), quantiles], axis=-1)

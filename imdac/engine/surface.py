@@ -11,8 +11,9 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from emulators.arrays import Array, diagonal, outer
-from emulators.model import Model
-from emulators.summarizer import Layout, Summarizer
+from emulators.models.model import Model
+from emulators.summarizers.layout import Layout
+from emulators.summarizers.summarizer import Summarizer
 from imdac.engine.design import Design
 from imdac.engine.law import Table
 

@@ -8,16 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from emulators.arrays import Array, digest
-from emulators.combiner import MAX_BLOCKS
-from emulators.summarizer import Combiner, Layout, Summarizer
-from imdac.engine import amortized, anchors, cache, parallel, regression
+from emulators.networks.combiner import MAX_BLOCKS
+from emulators.summarizers.layout import Layout
+from emulators.summarizers.summarizer import Combiner, Summarizer
+from imdac.engine import amortized, anchors, cache, regression
 from imdac.engine.design import Design
 from imdac.engine.law import Law, Table
 from imdac.engine.options import Options
-from imdac.engine.ranking import Pooled, weighted_mean
+from imdac.engine.ranking import Pooled, weighted_mean, working_likelihood
 from imdac.engine.simulation import Pipeline, cost, simulate_summaries
 from imdac.engine.statistics import standard_statistics
 from imdac.engine.surface import Surface, block_terms, pool_moments
+from imdac.runtime import parallel
+from imdac.runtime.streams import stream
 
 MAX_GLOBAL_POINTS = 8000
 """Above this many observations, or MAX_BLOCKS blocks, the default ranking and its calibration are local."""
@@ -46,10 +49,22 @@ def rough_estimate(summarizer: Summarizer, layout: Layout, estimate: Array, info
     return pipeline.rank(estimate[None, first], information[None, first])
 
 
-def validify(
+class Combined(NamedTuple):
+    """Data sets of one layout that share a combiner, with their combined estimates (r, p) and covariances."""
+
+    rows: Array
+    estimate: Array
+    covariance: Array
+    pipeline: Pipeline
+    options: Options
+    surface: Surface | None
+    key: tuple[Any, ...]
+
+
+def combine(
     summarizer: Summarizer, layout: Layout, options: Options, estimate: Array, information: Array
-) -> Iterator[Validified]:
-    """Combine and calibrate r data sets of one layout: estimates (r, B, p) and information (r, B, p, p)."""
+) -> Iterator[Combined]:
+    """Combine the blocks of r data sets of one layout: estimates (r, B, p) and information (r, B, p, p)."""
     if layout.covariates is None:  # the order of the blocks is immaterial, so equal layouts share a calibration
         order = np.argsort(layout.sizes, kind="stable")
         layout, estimate, information = layout.take(order), estimate[:, order], information[:, order]
@@ -69,18 +84,38 @@ def validify(
 
     for some, combiner, surface, name in groups:
         pipeline = Pipeline(summarizer, layout, options.ranking, combiner)
-        pooled = pipeline.rank(estimate[some], information[some])
-        if summarizer.sufficient and options.ranking == "debiased":  # one block of all the data has the same law
-            pipeline = Pipeline(summarizer, Layout(layout.sizes.sum(keepdims=True)), "debiased", combiner)
         key = (*identity, options.ranking, options.simulations, name)
-        if options.calibration != "supremum":
-            for index in range(len(some)):
-                one = pooled.take(slice(index, index + 1))
-                yield Validified(some[index : index + 1], one, _anchored_law(pipeline, options, one.estimate[0], key))
-        elif surface is not None:
-            yield Validified(some, pooled, amortized.local_law(summarizer, surface, options, key))
-        else:
-            yield Validified(some, pooled, amortized.global_law(pipeline, options, key))
+        yield Combined(some, *pipeline.combine(estimate[some], information[some]), pipeline, options, surface, key)
+
+
+def rank(combined: Combined) -> Pooled:
+    """Return the working likelihoods, which rank each theta by its distance from the combined estimate."""
+    model = combined.pipeline.summarizer.model
+    return working_likelihood(model, combined.options.ranking, combined.estimate, combined.covariance)
+
+
+def calibrate(combined: Combined, pooled: Pooled) -> Law:
+    """Return the null law of the ranking. The paper's calibrations take one data set at a time."""
+    pipeline, options, key = combined.pipeline, combined.options, combined.key
+    summarizer = pipeline.summarizer
+    if summarizer.sufficient and options.ranking == "debiased":  # one block of all the data has the same law
+        pipeline = Pipeline(summarizer, Layout(pipeline.layout.sizes.sum(keepdims=True)), "debiased", pipeline.combiner)
+    if options.calibration != "supremum":
+        return _anchored_law(pipeline, options, pooled.estimate[0], key)
+    if combined.surface is not None:
+        return amortized.local_law(summarizer, combined.surface, options, key)
+    return amortized.global_law(pipeline, options, key)
+
+
+def validify(
+    summarizer: Summarizer, layout: Layout, options: Options, estimate: Array, information: Array
+) -> Iterator[Validified]:
+    """Combine, rank and calibrate r data sets of one layout."""
+    for combined in combine(summarizer, layout, options, estimate, information):
+        pooled, count = rank(combined), len(combined.rows)
+        for some in np.split(np.arange(count), 1 if options.calibration == "supremum" else count):
+            part = pooled.take(some)
+            yield Validified(combined.rows[some], part, calibrate(combined, part))
 
 
 def _regression(summarizer: Summarizer, layout: Layout, identity: tuple[Any, ...]) -> Combiner:
@@ -88,7 +123,7 @@ def _regression(summarizer: Summarizer, layout: Layout, identity: tuple[Any, ...
 
     def fit() -> Table:
         count = max(1000, 8000 // len(layout))
-        theta = model.standard(model.random_shapes(parallel.stream(seed, "combiner"), count))
+        theta = model.standard(model.random_shapes(stream(seed, "combiner"), count))
         summaries = simulate_summaries(summarizer, layout, theta, (seed, "combiner"))
         return regression.fit(model, layout.sizes, theta, *summaries)
 
@@ -97,7 +132,7 @@ def _regression(summarizer: Summarizer, layout: Layout, identity: tuple[Any, ...
 
 
 def _node_moments(summarizer: Summarizer, layout: Layout, blocks: int, key: tuple, shape: Array) -> Table:
-    return pool_moments(summarizer, layout, blocks, parallel.stream(*key), shape)
+    return pool_moments(summarizer, layout, blocks, stream(*key), shape)
 
 
 def _surfaces(
@@ -170,7 +205,7 @@ def _anchored_law(pipeline: Pipeline, options: Options, estimate: Array, key: tu
 def _importance_law(pipeline: Pipeline, seed: int, anchor: Array, simulations: int) -> Law:
     model, layout = pipeline.summarizer.model, pipeline.layout
     amortized.require_affordable(0, 4 * simulations * layout.sizes.sum())
-    rng, covariates = parallel.stream(seed, "anchor"), layout.covariates or [None] * len(layout)
+    rng, covariates = stream(seed, "anchor"), layout.block_covariates
     thetas = np.tile(anchor, (simulations, 1))
     blocks = [
         (model.simulate(rng, thetas, max(1, round(size)), rows), rows) for size, rows in zip(layout.sizes, covariates)
@@ -178,7 +213,7 @@ def _importance_law(pipeline: Pipeline, seed: int, anchor: Array, simulations: i
 
     def log_likelihood(theta: Array) -> Array:
         repeated = np.tile(theta, (simulations, 1))
-        return sum(model.log_density(data, repeated, rows).sum(axis=1) for data, rows in blocks)
+        return np.sum([model.log_density(data, repeated, rows).sum(axis=1) for data, rows in blocks], axis=0)
 
     log_likelihood(anchor)  # refuses, now, a model without a density
     summaries = zip(*(pipeline.summarizer.summarize(*block) for block in blocks))

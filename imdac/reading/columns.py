@@ -8,22 +8,24 @@ from typing import Any
 
 import numpy as np
 
+from emulators.atomic import PathLike
 from emulators.errors import InputError, require_choice
-from imdac.engine import parallel
-from imdac.observations import Observations, spooled
-from imdac.reading import codes, dates, numbers, partitions, series
+from imdac.observations import codes, dates, numbers
+from imdac.observations.checked import Observations
+from imdac.observations.spool import Spool, spooled
+from imdac.reading import partitions, series
 from imdac.reading.extraction import Request
-from imdac.spool import Spool
+from imdac.runtime import parallel
 
 
 def read(
-    path: Any,
+    path: PathLike | Iterable[PathLike],
     column: str | Iterable[str] | None = None,
     *,
     time: str | None = None,
     log_returns: bool = False,
     daily: str | None = None,
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, str | float] | None = None,
     missing: str | float | Iterable[str | float] = (),
     keep_codes: bool = False,
     covariates: str | Iterable[str] = (),
@@ -32,7 +34,7 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
-    client: Any = None,
+    client: parallel.Client | None = None,
 ) -> Observations:
     """Read a column of numbers for `imdac.fit` or `imdac.summarize`, in bounded memory.
 
@@ -86,7 +88,7 @@ def read(
             skipped.update(piece.skipped + Counter(missing=int((~present).sum())))
             if needs_time or (piece.times is not None and len(paths) == 1):
                 rows.append(piece.rows[present])
-                times.extend(cell for cell, keep in zip(piece.times or (), present) if keep)
+                times.extend(cell for cell, keep in zip(piece.times or (), np.atleast_1d(present)) if keep)
     if spool is None or not spool.n:
         raise InputError(f"Column {piece.column} is empty: it has no values that are not missing.")
     if not keep_codes:

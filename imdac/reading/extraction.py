@@ -11,7 +11,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from imdac.reading import dates, numbers
+from imdac.observations import dates, numbers
 from imdac.reading.header import folded
 from imdac.reading.sources import as_text, open_table
 from imdac.reading.table import Table

@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from emulators.errors import InputError
-from imdac.reading import dates, numbers
+from imdac.observations import dates, numbers
 
 MAX_COLUMNS = 20_000
 TYPED = ("number", "date", "clock")

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from emulators.errors import InputError
-from imdac.engine import parallel
 from imdac.reading.extraction import Piece, Request, pieces
+from imdac.runtime import parallel
 
 
 def expand(path: Any) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from imdac.reading import dates, numbers
+from imdac.observations import dates, numbers
 
 WHERE = "If the file stacks several sites, keep one with --where 'COLUMN=VALUE'"
 
@@ -22,7 +22,8 @@ class Series(NamedTuple):
 
     def take(self, rows: Array | slice) -> "Series":
         """Return some of the rows."""
-        return Series(*(None if array is None else array[rows] for array in self))
+        time, day = (None if array is None else array[rows] for array in (self.time, self.day))
+        return Series(self.values[rows], self.rows[rows], time, day)
 
 
 def timed(series: Series, cells: list[str], name: str, order: str | None, only_order: bool) -> Series:
@@ -50,8 +51,10 @@ def _counted(series: Series, time: Array, name: str) -> Series:
     return series._replace(time=time)
 
 
-def newest_first(time: Array) -> bool:
-    """Whether times never rise, and do fall."""
+def newest_first(time: Array | None) -> bool:
+    """Whether times are known, never rise, and do fall."""
+    if time is None:
+        return False
     time = time[~np.isnan(time)]
     return len(time) > 1 and bool((time[1:] <= time[:-1]).all() and time[-1] < time[0])
 

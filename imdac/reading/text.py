@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import IO
 
 from emulators.errors import InputError
-from imdac.reading import numbers
+from imdac.observations import numbers
 
 HEAD_BYTES = 2**20
 """What is examined to decide a file's form, and also the longest line allowed."""

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import imdac
-from imdac import spool
 
 
 def intervals(fit):
@@ -135,18 +134,6 @@ def test_an_empty_set_is_reported_as_empty():
     )
     assert fit.confidence_set("m") == []
     assert any("is empty" in text for text in fit.warnings)
-
-
-def test_a_sorted_stream_is_shuffled_uniformly_on_disk(monkeypatch):
-    monkeypatch.setattr(spool, "CHUNK", 1000)
-    rows = spool.Spool()
-    for piece in np.array_split(np.arange(20_000.0), 7):
-        rows.append(piece)
-    shuffled = np.concatenate(list(rows.shuffled(0)))
-    assert np.array_equal(np.sort(shuffled), np.arange(20_000))
-    assert (
-        stats.kstest((shuffled.reshape(-1, 100).mean(axis=1) - 9999.5) / (20_000 / np.sqrt(1200)), "norm").pvalue > 1e-3
-    )
 
 
 def test_imports_stay_light():

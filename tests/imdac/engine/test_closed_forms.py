@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import imdac
 from emulators import models
-from imdac.engine.ranking import pool, weighted_mean
+from imdac.engine.ranking import combine_blocks, weighted_mean, working_likelihood
 from imdac.engine.statistics import named
 
 PAPER = {  # Hector, Cella and Martin's coverage table, from 10,000 replicates
@@ -79,7 +79,7 @@ def test_the_profile_and_the_papers_diagonal(seed):
     total = information.sum(axis=(0, 1))
     mean = np.linalg.solve(total, sum(j @ e for j, e in zip(information[0], estimate[0])))
     for ranking, variance in (("weighted", np.linalg.inv(total)[2, 2]), ("paper", 1 / total[2, 2])):
-        pooled = pool(model, ranking, weighted_mean, np.ones(3), estimate, information)
+        pooled = working_likelihood(model, ranking, *combine_blocks(weighted_mean, np.ones(3), estimate, information))
         distance = named(model, ["g"]).distance(pooled, np.full((1, 1, 1), 0.3))
         assert distance.item() == pytest.approx(abs(mean[2] - 0.3) / np.sqrt(variance))
 
@@ -88,5 +88,5 @@ def test_failed_simulations_count_as_far():
     model, estimate = models.build("g-and-k", {}), np.zeros((3, 2, 4))
     information = np.tile(np.eye(4), (3, 2, 1, 1))
     estimate[1, 0, 2], information[2] = np.nan, 1.0
-    pooled = pool(model, "weighted", weighted_mean, np.ones(2), estimate, information)
+    pooled = working_likelihood(model, "weighted", *combine_blocks(weighted_mean, np.ones(2), estimate, information))
     assert named(model, ["g"]).null(pooled, np.zeros((3, 4))).ravel().tolist() == [0, np.inf, np.inf]

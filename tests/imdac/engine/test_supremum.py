@@ -55,7 +55,7 @@ def test_interpolation_agrees_with_fresh_simulation(fit, g_and_k):
     shifts = np.array([[0, 0, 0.4, 0.05], [0.08, -0.1, -0.3, 0.1], [-0.1, 0.2, 0.5, -0.1], [0.1, 0.3, 0, -0.17]])
     points = {name: value + shift for (name, value), shift in zip(fit.estimate.items(), shifts.T)}
     reference, ours = fresh.joint_contour(points), fit.joint_contour(points)
-    error = np.sqrt(reference * (1 - reference) * (1 / 2000 + 1 / fit._law.simulations))
+    error = np.sqrt(reference * (1 - reference) * (1 / 2000 + 1 / fit._inference.law.simulations))
     assert np.all((-3 * error < ours - reference) & (ours - reference < 5 * error))
     assert fit.contour("g", points["g"][:1]) > fresh.contour("g", points["g"][:1]) - 3 * 0.5 / np.sqrt(2000)
 

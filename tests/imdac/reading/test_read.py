@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import imdac
-from imdac.reading import dates, extraction, numbers, table
+from imdac.observations import dates, numbers
+from imdac.reading import extraction, table
 
 VALUES = [1234.5, -2.25, 30.0, 4.125, 0.5]
 DAYS = ["2021-01-11", "2021-01-12", "2021-01-13", "2021-02-01", "2021-02-02"]

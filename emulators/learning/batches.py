@@ -1,0 +1,123 @@
+"""Online simulation of training batches. A batch is a function of the seed and the step alone."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from emulators.arrays import Array, Weights, namespace
+from emulators.errors import TrainingError
+from emulators.learning.devices import Devices, KeyedGenerator
+from emulators.learning.recipe import Recipe
+from emulators.models.model import Model
+from emulators.models.units import centre_and_scale
+from emulators.networks.encoding import Encoded
+from emulators.networks.inputs import encode_blocks, full_context, normalize, scaled_conditions
+
+N_GROUPS = 4
+"""A batch holds this many block sizes, each padded to the top of its own band, so that one shape is compiled."""
+BLOCKS_FOR_UNITS = 256
+DESIGNS_PER_SIZE, BLOCKS_PER_DESIGN = 8, 250
+"""Blocks behind the fixed weights: 2,000 of each size, which is just enough to place USUAL_SHARE."""
+USUAL_SHARE = 0.999
+"""A block is unfamiliar if its inputs lie further out than this share of training's."""
+SPREAD_FLOOR = 1e-2
+"""Keeps an input that hardly varies in training from being magnified."""
+
+
+def size_ladder(model: Model, recipe: Recipe) -> Array:
+    """Return the block sizes (groups, rungs) to train at; the network interpolates between them in log size."""
+    rungs = 2 if model.jittable and not model.built_in else 6  # a JAX simulator compiles once for each size
+    groups = 1 if recipe.block_sizes[0] == recipe.block_sizes[1] else N_GROUPS
+    return np.geomspace(*recipe.block_sizes, groups * rungs).round().astype(int).reshape(groups, rungs)
+
+
+def simulate_encoded(
+    model: Model, fixed: Weights, rng: Any, settings: Array, size: int, covariates: Array | None
+) -> tuple[Encoded, Array, Array]:
+    """Simulate a block at each row of settings; return its encoding, its full context and the target (m, p)."""
+    xp = namespace(settings)
+    blocks = model.draw(rng, settings, size, covariates)
+    if xp is np and not (finite := np.isfinite(blocks.reshape(len(blocks), -1)).all(axis=1)).all():
+        where = ", ".join(f"{name} = {value:.6g}" for name, value in zip(model.ranges, settings[~finite][0]))
+        raise TrainingError(f"The simulator returned non-finite values at {where}. Narrow the ranges, or mend it.")
+    encoded = encode_blocks(model, blocks, covariates, fixed)
+    d = len(model.ranges)
+    theta = xp.concatenate([xp.zeros((len(settings), model.n_equivariant)), settings[:, :d]], axis=1)
+    target = (theta - encoded.offset) / encoded.factor @ xp.linalg.inv(encoded.mixing).T
+    return encoded, full_context(encoded, scaled_conditions(model, settings[:, d:])), target.astype(xp.float32)
+
+
+def measure_inputs(model: Model, recipe: Recipe) -> Weights:
+    """Return the fixed weights that standardise the network's inputs and tell unfamiliar ones."""
+    rng = np.random.default_rng([recipe.seed, 0])
+    sizes = sorted(set(size_ladder(model, recipe).ravel().tolist()))
+    fixed = _measure_units(model, rng, sizes[-1])
+
+    def context(size: int) -> Array:
+        rows = model.training_covariates(rng, [size])[0]
+        settings = model.training_settings(rng, BLOCKS_PER_DESIGN)
+        return simulate_encoded(model, fixed, rng, settings, size, rows)[1]
+
+    contexts = np.array([np.vstack([context(size) for _ in range(DESIGNS_PER_SIZE)]) for size in sizes])
+    flat = contexts.reshape(-1, contexts.shape[-1])
+    fixed["centre"] = flat.mean(axis=0)
+    fixed["scale"] = flat.std(axis=0) + np.float32(SPREAD_FLOOR)
+    variances, axes = np.linalg.eigh(np.cov(normalize(flat, fixed).T))
+    fixed["whitening"] = (axes / np.sqrt(np.abs(variances) + SPREAD_FLOOR)).astype(np.float32)
+    distances = np.linalg.norm(normalize(contexts, fixed) @ fixed["whitening"], axis=-1)
+    fixed["usual_distance"] = np.array([sizes, np.quantile(distances, USUAL_SHARE, axis=1)])
+    return fixed
+
+
+def _measure_units(model: Model, rng: np.random.Generator, size: int) -> Weights:
+    """Return a typical centre and scale (2, k + q) of each coordinate of the data, and then of each covariate."""
+    rows = model.training_covariates(rng, [size])[0]
+    data = model.draw(rng, model.training_settings(rng, BLOCKS_FOR_UNITS), size, rows)
+    by_coordinate = data.reshape(BLOCKS_FOR_UNITS * size, -1).T
+    units = np.hstack(centre_and_scale(np.sort(by_coordinate))).T.astype(float)
+    if rows is not None:
+        spread = np.where(np.ptp(rows, axis=0) > 0, rows.std(axis=0), 1)
+        units = np.hstack([units, [rows.mean(axis=0), spread]])
+    return {"units": units}
+
+
+def _group(
+    model: Model, fixed: Weights, size: int, padded: int, rng: Any, settings: Array, covariates: Array | None
+) -> tuple[list[Array], Array]:
+    xp = namespace(settings)
+    encoded, context, target = simulate_encoded(model, fixed, rng, settings, size, covariates)
+    points = xp.pad(encoded.points, ((0, 0), (0, padded - size), (0, 0)))
+    pooling = xp.pad(encoded.pooling, ((0, 0), (0, 0), (0, padded - size)))
+    return [points, pooling.astype(xp.float32), normalize(context, fixed)], target
+
+
+class Batches:
+    """The stream of batches for the summary network and its two heads."""
+
+    def __init__(self, model: Model, recipe: Recipe, fixed: Weights, devices: Devices) -> None:
+        self.model, self.recipe, self.devices = model, recipe, devices
+        self.ladder = size_ladder(model, recipe)
+        self.rows = -(-recipe.batch_size // (len(self.ladder) * len(devices.all))) * len(devices.all)
+        self._group = group = partial(_group, model, fixed)
+        self._jitted = jax.jit(
+            lambda size, padded, key, *rest: group(size, padded, KeyedGenerator(key), *rest), static_argnums=(0, 1)
+        )
+
+    def __call__(self, step: int) -> dict[str, Any]:
+        rng = np.random.default_rng([self.recipe.seed, 1, step])
+        groups, targets = [], []
+        for band in self.ladder.tolist():
+            size = band[rng.integers(len(band))]
+            settings = self.model.training_settings(rng, self.rows)
+            covariates = self.model.training_covariates(rng, [size])[0]
+            if self.devices.simulate_there and self.model.jittable:
+                key = jax.random.key(rng.integers(2**31))
+                group, target = self._jitted(size, band[-1], key, self.devices.shard(settings), covariates)
+            else:
+                group, target = self._group(size, band[-1], rng, settings, covariates)
+            groups.append(group)
+            targets.append(target)
+        noise = rng.standard_normal((len(self.ladder) * self.rows, 1), dtype=np.float32)
+        return self.devices.shard({"groups": groups, "targets": targets, "noise": noise})

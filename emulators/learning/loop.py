@@ -1,0 +1,189 @@
+"""The training loop: two stages, a budget, held-out scores, and a state that survives a kill."""
+
+import json
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from emulators.arrays import Array
+from emulators.atomic import PathLike
+from emulators.errors import InputError, TrainingError
+from emulators.learning import objectives, run_state
+from emulators.learning.devices import Devices
+from emulators.learning.optimizer import OPTIMIZER, make_step, schedule
+from emulators.learning.recipe import Recipe
+from emulators.learning.run_state import RunState
+from emulators.models.description import fingerprint, require_same_model
+from emulators.models.model import Model
+from emulators.networks import checkpoint
+from emulators.networks.flow import in_order, numbered
+from emulators.summarizers import checkpoints
+from emulators.summarizers.emulator import Emulator
+
+LOG = "training.jsonl"
+STAGES = ("emulator", "combiner")
+EMULATOR_SHARE = 0.65
+"""The first stage's share of a budget in minutes."""
+SAVE_SECONDS = 10.0
+"""The most work that a kill can lose."""
+REPORT_STEPS = 20
+"""Often enough for a progress bar to move smoothly."""
+
+Report = Callable[[dict[str, Any]], None]
+
+
+class Run:
+    """One training run. `reserved` is the part of a budget in minutes that the caller keeps for itself, in seconds."""
+
+    def __init__(
+        self,
+        model: Model,
+        recipe: Recipe,
+        output: PathLike | None,
+        *,
+        resume: bool = False,
+        overwrite: bool = False,
+        device: str | None = None,
+        report: Report = lambda entry: None,
+        reserved: float = 0.0,
+    ) -> None:
+        self.model, self.recipe, self.report, self.reserved = model, recipe, report, reserved
+        self.devices = Devices(device)
+        self.folder = None if output is None else Path(output)
+        self.state = self._open(resume, overwrite)
+        self.started = time.monotonic() - self.state.seconds
+
+    def _open(self, resume: bool, overwrite: bool) -> RunState:
+        settings = json.loads(json.dumps(asdict(self.recipe)))
+        run = settings | {"simulator": fingerprint(self.model)}
+        if self.folder is None:
+            if resume:
+                raise InputError("To resume, give the output folder of the unfinished run.")
+            return RunState(run)
+        if resume:
+            state = RunState.load(self.folder)
+            if changed := [name for name in settings if settings[name] != state.run.get(name)]:
+                raise InputError(f"Cannot resume {self.folder}: it was started with another {', '.join(changed)}.")
+            require_same_model(self.model, state.run["simulator"], self.folder)
+            return state
+        if not overwrite and (self.folder / checkpoint.MANIFEST).exists():
+            raise InputError(f"{self.folder} already holds a checkpoint. Choose another folder, or pass --overwrite.")
+        if not overwrite and (self.folder / run_state.FILE).exists():
+            raise InputError(f"{self.folder} holds an unfinished run. Pass --resume, or --overwrite to start again.")
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            (self.folder / LOG).write_text("")
+        except OSError as error:
+            raise InputError(f"Cannot write to {self.folder}: {error.strerror}. Choose another folder.") from error
+        state = RunState(run)
+        state.save(self.folder)
+        return state
+
+    def train(self) -> Emulator:
+        """Run what is left of both stages, and write the checkpoint."""
+        try:
+            with threadpool_limits(1, "blas"), jax.default_device(self.devices.all[0]):
+                if self.state.stage == 0:
+                    kept = self.state.finished
+                    self._descend(objectives.emulator_objective(self.model, self.recipe, kept, self.devices))
+                if self.state.stage == 1 and self._steps() != 0:
+                    self._descend(objectives.combiner_objective(self._assemble({}), self.recipe))
+        except TrainingError as error:
+            raise TrainingError(f"Training stopped at step {self.state.step}. {error} {self._keep_best()}") from None
+        emulator = self._assemble({})
+        if self.folder is not None:
+            checkpoint.write(self.folder, emulator.weights, emulator.manifest)
+            (self.folder / run_state.FILE).unlink(missing_ok=True)
+        return emulator
+
+    def _assemble(self, more: dict[str, Any]) -> Emulator:
+        return checkpoints.assemble(self.model, self.state.finished | more, asdict(self.recipe), self._seconds())
+
+    def _keep_best(self) -> str:
+        if self.folder is None or not (self.state.best or self.state.stage):
+            return "No weights were kept."
+        best = self._assemble(self.state.best)
+        checkpoint.write(self.folder / "best", best.weights, best.manifest)
+        return f"The best weights so far are in {self.folder / 'best'}."
+
+    def _seconds(self) -> float:
+        return time.monotonic() - self.started
+
+    def _steps(self) -> int | None:
+        """Return the current stage's number of steps, if it has one."""
+        recipe = self.recipe
+        if self.state.stage == 0:
+            return recipe.steps
+        return recipe.steps // 3 if recipe.combiner_steps is None and recipe.steps else recipe.combiner_steps
+
+    def _advance(self, seconds: float) -> float:
+        """Return the stage's progress after one more step, which took this long."""
+        if steps := self._steps():
+            return self.state.step / steps
+        assert self.recipe.minutes is not None
+        share = EMULATOR_SHARE if self.state.stage == 0 and self.recipe.combiner_steps != 0 else 1
+        left = (60 * self.recipe.minutes - self.reserved) * share - self._seconds()
+        return 1.0 if left <= 0 else 1 - (1 - self.state.progress) * left / (left + seconds)
+
+    def _descend(self, objective: objectives.Objective) -> None:
+        state = self.state
+        step, score = make_step(objective.loss, self.devices), jax.jit(self.devices.averaged(objective.loss))
+        state.finished |= objective.constant
+        weights = state.weights or objective.initial
+        moments = OPTIMIZER.init(weights)
+        if state.optimizer:
+            moments = jax.tree.unflatten(jax.tree.structure(moments), in_order(state.optimizer))
+        weights, moments = jax.device_put((weights, moments), self.devices.replicated)
+
+        def record() -> None:
+            held_out = float(np.mean([float(score(weights, batch)[1]) for batch in objective.held_out]))
+            state.weights, state.optimizer = jax.device_get(weights), numbered(jax.tree.leaves(moments))
+            if held_out < state.best_score:
+                state.best, state.best_score = state.weights, held_out
+            self._save(held_out)
+
+        record()
+        loss: Array | float = 0.0
+        first_step = state.step
+        saved_at = stepped_at = time.monotonic()
+        while state.progress < 1:
+            batch = objective.batch(state.step)  # simulated while the previous step is still running
+            self._require_finite(loss)
+            rate = np.float32(self.recipe.learning_rate * schedule(state.progress, state.step))
+            weights, moments, loss = step(weights, moments, batch, rate)
+            state.step += 1
+            now = time.monotonic()
+            compiled_now = state.step == first_step + 1  # that step's time says nothing of the others'
+            state.progress = self._advance(0.0 if compiled_now else now - stepped_at)
+            stepped_at = now
+            if now - saved_at > SAVE_SECONDS or state.progress >= 1:
+                self._require_finite(loss + sum(np.sum(value) for value in jax.device_get(weights).values()))
+                record()
+                saved_at = time.monotonic()
+            elif state.step % REPORT_STEPS == 0:
+                self.report({"stage": STAGES[state.stage], "progress": state.progress})
+        self.state = RunState(state.run, state.stage + 1, finished=state.finished | state.weights)
+
+    def _require_finite(self, loss: Any) -> None:
+        if not np.isfinite(loss):
+            raise TrainingError(
+                "The loss is not finite: the optimiser diverged, or the simulator gave values that overflow. "
+                f"Lower learning_rate from {self.recipe.learning_rate:g}, or narrow the ranges."
+            )
+
+    def _save(self, held_out: float) -> None:
+        state = self.state
+        state.seconds = self._seconds()
+        entry = {"stage": STAGES[state.stage], "step": state.step, "progress": round(state.progress, 4)}
+        entry |= {"seconds": round(state.seconds, 1), "held_out_loss": round(held_out, 4)}
+        if self.folder is not None:
+            state.save(self.folder)
+            with (self.folder / LOG).open("a") as log:
+                log.write(json.dumps(entry) + "\n")
+        self.report(entry)

@@ -1,0 +1,119 @@
+"""The two stages of training, each as starting weights, a stream of batches and a loss."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from emulators.arrays import Array, Weights, apply, diagonal, namespace, stacked
+from emulators.learning.batches import Batches, measure_inputs
+from emulators.learning.combiner_batches import BANDS, LAYOUTS, REUSES, CombinerBatches
+from emulators.learning.deep_set import DeepSet
+from emulators.learning.devices import Devices
+from emulators.learning.recipe import Recipe
+from emulators.models.model import Model
+from emulators.networks import combiner, network
+from emulators.networks.backend import keras
+from emulators.networks.flow import build_flow, fixed_state, in_order, numbered
+from emulators.summarizers.emulator import Emulator
+
+HELD_OUT = 2**40
+"""Held-out batches come from steps that no run reaches."""
+
+
+@dataclass(frozen=True)
+class Objective:
+    """What the optimiser needs. `loss(weights, batch)` gives the value to descend and the score to report."""
+
+    initial: Weights
+    constant: Weights
+    batch: Callable[[int], Any]
+    held_out: list[Any]
+    loss: Callable[[Weights, Any], tuple[Array, Array]]
+
+
+def _prefixed(prefix: str, weights: Weights) -> Weights:
+    return {f"{prefix}/{name}": value for name, value in weights.items()}
+
+
+def _gaussian_score(target: Array, mean: Array, factor: Array) -> tuple[Array, Array, Array]:
+    """Return the whitened residual, the log determinant of the whitening, and the negative log density."""
+    residual = apply(factor, target - mean)
+    log_determinant = namespace(factor).log(diagonal(factor)).sum(axis=1)
+    return residual, log_determinant, 0.5 * (residual**2 + np.log(2 * np.pi)).sum(axis=1) - log_determinant
+
+
+def emulator_objective(model: Model, recipe: Recipe, kept: Weights, devices: Devices) -> Objective:
+    """The summary network, the moment head (Gaussian log score) and the flow (log density), trained together.
+
+    `kept` holds the constants of a run that resumes, and is empty otherwise.
+    """
+    fixed = network.group(kept, "fixed") or measure_inputs(model, recipe)
+    batches, p = Batches(model, recipe, fixed, devices), model.n_parameters
+    held_out = [batches(HELD_OUT + index) for index in range(max(1, 4096 // recipe.batch_size))]
+    points, pooling, context = held_out[0]["groups"][0]
+    n_pooled = context.shape[1] + pooling.shape[1] * recipe.point_widths[-1]
+    shapes = {
+        **network.point_shapes(points.shape[2], context.shape[1], recipe.point_widths),
+        **network.trunk_shapes(n_pooled, recipe.width, recipe.depth),
+        **network.dense_shapes("head", recipe.width + n_pooled, network.head_width(p)),
+        **network.dense_shapes("summaries", recipe.width + n_pooled, recipe.summaries),
+    }
+    initial = network.initial_weights(np.random.default_rng([recipe.seed, 3]), shapes)
+    deep_set = DeepSet(initial)
+    flow = _seeded_flow(p, recipe)
+    permutations = network.group(kept, "flow_fixed") or numbered(flow.non_trainable_variables)
+    stride = max(1, round(1 / recipe.flow_share))
+
+    def loss(weights: Weights, batch: Any) -> tuple[Array, Array]:
+        summary = in_order(network.group(weights, "summary"))
+        (outputs, conditions), _ = deep_set.stateless_call(summary, [], batch["groups"])
+        residual, log_determinant, head = _gaussian_score(stacked(batch["targets"]), *network.moments(outputs, p))
+        # The flow is the dearer head and has less to learn, so it sees a share of the batch.
+        variable = jax.lax.stop_gradient(jnp.hstack([residual, batch["noise"]])[::stride, : max(2, p)])
+        (_, log_density), _ = flow.stateless_call(
+            in_order(network.group(weights, "flow")),
+            fixed_state(flow, permutations),
+            jnp.clip(variable, -12, 12),
+            conditions=conditions[::stride],
+            density=True,
+        )
+        return head.mean() - 0.25 * log_density.mean(), -(log_density + log_determinant[::stride]).mean()
+
+    weights = _prefixed("summary", initial) | _prefixed("flow", numbered(flow.trainable_variables))
+    return Objective(
+        weights, _prefixed("flow_fixed", permutations) | _prefixed("fixed", fixed), batches, held_out, loss
+    )
+
+
+def _seeded_flow(p: int, recipe: Recipe) -> Any:
+    """Build the flow from the recipe's seed. Keras seeds through the global generators, so put those back."""
+    import random
+
+    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+    keras.utils.set_random_seed(recipe.seed % 2**31)
+    flow = build_flow(p, asdict(recipe))
+    random.setstate(python_state)
+    np.random.set_state(numpy_state)  # noqa: NPY002
+    return flow
+
+
+def combiner_objective(emulator: Emulator, recipe: Recipe) -> Objective:
+    """The combiner, by Gaussian log score, on summaries from the finished emulator."""
+    batches, p = CombinerBatches(emulator, recipe), emulator.model.n_parameters
+    rng = np.random.default_rng([recipe.seed, 4])
+    held_out = {"bands": [batches.band(rng, *band, LAYOUTS * REUSES // 2) for band in BANDS]}
+    blocks, _, context, _, _ = held_out["bands"][0]
+    shapes = combiner.shapes(blocks.shape[2], context.shape[1], p, recipe.combiner_width)
+
+    def loss(weights: Weights, batch: Any) -> tuple[Array, Array]:
+        own = network.group(weights, "combiner")
+        pooled = stacked([combiner.pool_blocks(own, *band[:3]) for band in batch["bands"]])
+        n_blocks, target = (stacked([band[index] for band in batch["bands"]]) for index in (3, 4))
+        score = _gaussian_score(target, *combiner.correction(own, pooled, n_blocks, p))[2].mean()
+        return score, score
+
+    return Objective(_prefixed("combiner", network.initial_weights(rng, shapes)), {}, batches, [held_out], loss)

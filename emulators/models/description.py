@@ -1,0 +1,85 @@
+"""Models as JSON values, by which stored files recognise the model that they were made with."""
+
+import json
+import warnings
+from importlib import metadata
+from typing import Any, NoReturn
+
+import numpy as np
+
+from emulators import models
+from emulators.arrays import Array
+from emulators.atomic import PathLike
+from emulators.errors import FitWarning, InputError
+from emulators.models.model import Model
+from emulators.models.simulator import Simulator
+
+
+def describe_model(model: Model) -> dict[str, Any]:
+    """Return what a checkpoint must know to recognise its model, as JSON values."""
+    description = {
+        "name": model.name,
+        "built_in": model.built_in,
+        "options": model.options,
+        "location_scale": model.location_scale,
+        "ranges": model.ranges,
+        "conditions": model.conditions,
+        "n_covariates": 0 if model.covariates is None else model.covariates.shape[1],
+    }
+    return json.loads(json.dumps(description))
+
+
+def library_versions() -> dict[str, str]:
+    """Return the versions of the libraries that results depend on."""
+    return {name: metadata.version(name) for name in ("imdac", "numpy", "scipy", "jax", "keras", "bayesflow")}
+
+
+def fingerprint(model: Model) -> dict[str, Any]:
+    """Return the entries of a manifest by which `require_same_model` recognises a model."""
+    probe = {"simulator": model.probe.tolist() if isinstance(model, Simulator) else None}
+    return {"model": describe_model(model), "libraries": library_versions(), "probe": probe}
+
+
+def skeleton(described: dict[str, Any]) -> Model:
+    """Return the described model or, for a user's, one with the same parameters that cannot simulate."""
+    if described["built_in"]:
+        return models.build(described["name"], described["options"])
+
+    def absent(rng: Any, theta: Array, *arguments: Any) -> NoReturn:
+        raise InputError(f"This needs your own model {described['name']!r}. Pass it to imdac.load as model=.")
+
+    return Simulator(described["name"], absent, described["ranges"], location_scale=described["location_scale"])
+
+
+def serves(described: dict[str, Any], model: Model) -> bool:
+    """Whether a checkpoint trained for the described model serves this built-in one."""
+    free = {*model.conditions, *model.reporting_options}
+
+    def essentials(description: dict[str, Any]) -> dict[str, Any]:
+        options = {name: value for name, value in description["options"].items() if name not in free}
+        return description | {"options": options}
+
+    return essentials(describe_model(model)) == essentials(described)
+
+
+def require_same_model(model: Model, manifest: dict[str, Any], folder: PathLike) -> None:
+    """Refuse a model other than the one that a manifest, or a `fingerprint`, records."""
+    own, described = describe_model(model), manifest["model"]
+    problem = f"This is not the simulator that {folder} was trained on"
+    for key in own:
+        if json.dumps(own[key]) != json.dumps(described[key]):
+            raise InputError(f"{problem}: it has {key} {own[key]}, and the checkpoint has {described[key]}.")
+    if not isinstance(model, Simulator):
+        return
+    recorded = np.array(manifest["probe"]["simulator"])
+    if recorded.shape == model.probe.shape and np.allclose(recorded, model.probe, rtol=1e-4, atol=1e-7):
+        return
+    library = "jax" if model.jittable else "numpy"
+    if recorded.shape != model.probe.shape or manifest["libraries"][library] == metadata.version(library):
+        raise InputError(f"{problem}: it gives other values from the same seed. Use the original, or train again.")
+    warnings.warn(
+        f"{problem}, or {library}'s random streams have changed since version {manifest['libraries'][library]}. "
+        "Intervals are valid for the simulator as it is now, but may be long.",
+        FitWarning,
+        stacklevel=4,
+    )

@@ -1,0 +1,219 @@
+"""The simulator contract, which built-in and users' models both meet."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.errors import InputError, require_choice
+from emulators.models.feature import Feature
+from emulators.models.units import centre_and_scale
+
+Ranges = dict[str, tuple[float, float]]
+
+
+class Model(ABC):
+    """A family of laws that can be simulated.
+
+    Inside the package `theta` is always in working coordinates: first the equivariant ones (location and log scale,
+    for a location-scale model), then the shape coordinates. Null laws depend on the shape coordinates alone.
+
+    Attributes
+    ----------
+    equivariant
+        Names of the coordinates that only follow the units of the data.
+    ranges
+        The shape coordinates and their ranges.
+    overshoot
+        How far training reaches past both ends of a range, so that estimates near an end are not pulled inwards.
+    conditions
+        Known settings that one emulator serves a range of, and `condition_values`, their values here.
+    options
+        The keyword arguments that rebuild the model.
+    reporting_options
+        Those of the options that change how results are reported, and not the law.
+    knots
+        Where to tabulate null laws along a shape coordinate, if the default spacing would miss something.
+    rough_below
+        A value of the last coordinate below which null laws change faster than any affordable spacing follows.
+    background
+        Whether the shape coordinates but the last two are centred at zero and matter mainly through their size.
+    covariates
+        The fixed covariates (n, k) that the model brings, if any.
+    """
+
+    name: str
+    description = ""
+    location_scale = True
+    equivariant: tuple[str, ...] = ("mu", "sigma")
+    ranges: Ranges
+    overshoot: dict[str, float] = {}  # noqa: RUF012
+    conditions: Ranges = {}  # noqa: RUF012
+    condition_values: tuple[float, ...] = ()
+    options: dict[str, Any] = {}  # noqa: RUF012
+    reporting_options: tuple[str, ...] = ()
+    knots: dict[str, tuple[float, ...]] = {}  # noqa: RUF012
+    rough_below = -np.inf
+    background = False
+    covariates: Array | None = None
+    observation_shape: tuple[int, ...] = ()
+    needs_time = False
+    built_in = True
+    jittable = True
+    min_observations = 1
+
+    @abstractmethod
+    def draw(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:
+        """Simulate (m, n, ...) in standard units, given shape coordinates and then conditions (m, d + c)."""
+
+    def simulate(self, rng: np.random.Generator, theta: Array, n: int, covariates: Array | None = None) -> Array:
+        """Simulate (m, n, ...) observations at theta (m, p)."""
+        conditions = np.broadcast_to(self.condition_values, (len(theta), len(self.conditions)))
+        data = self.draw(rng, np.hstack([theta[:, self.n_equivariant :], conditions]), n, covariates)
+        if not self.location_scale or not theta[:, :2].any():
+            return data
+        per_row = (-1,) + (1,) * (data.ndim - 1)
+        location, scale = theta[:, 0].reshape(per_row), np.exp(theta[:, 1]).reshape(per_row)
+        return location + scale * data
+
+    def frame(self, theta: Array) -> tuple[Array, Array]:
+        """Return the offset and factor (..., p) that carry standard units to those of theta (..., p)."""
+        offset, factor = np.zeros_like(theta), np.ones_like(theta)
+        if self.location_scale:
+            offset[..., :2] = theta[..., :2]
+            factor[..., 0] = np.exp(theta[..., 1])
+        return offset, factor
+
+    def training_settings(self, rng: np.random.Generator, count: int) -> Array:
+        """Draw shape coordinates and then conditions (count, d + c) from the law that training uses."""
+        shape_bounds = self.training_bounds[:, self.n_equivariant :]
+        condition_bounds = np.reshape([*self.conditions.values()], (-1, 2)).T
+        low, high = np.hstack([shape_bounds, condition_bounds])
+        return rng.uniform(low, high, (count, len(low)))
+
+    def random_shapes(self, rng: np.random.Generator, count: int) -> Array:
+        """Draw shape coordinates (count, d) uniformly from their ranges."""
+        return rng.uniform(self.box[0], self.box[1], (count, len(self.ranges)))
+
+    @property
+    def training_bounds(self) -> Array:
+        """The `bounds` (2, p), widened by the overshoot."""
+        overshoot = [self.overshoot.get(name, 0) for name in self.coordinates]
+        return self.bounds + np.outer([-1, 1], overshoot)
+
+    def standardize(self, blocks: Array) -> tuple[Array, Array]:
+        """Return blocks (m, n, ...) in units of their own, and a theta (m, p) whose `frame` leads back."""
+        placement = np.zeros((len(blocks), self.n_parameters))
+        if not self.location_scale:
+            return blocks, placement
+        centre, scale = centre_and_scale(np.sort(blocks.reshape(len(blocks), -1).astype(float)))
+        placement[:, :2] = np.hstack([centre, np.log(scale)])
+        return ((blocks.T - centre[:, 0]) / scale[:, 0]).T, placement
+
+    def standard(self, shape: Array) -> Array:
+        """Return theta (m, p) in standard units for shape coordinates (m, d)."""
+        return np.hstack([np.zeros((len(shape), self.n_equivariant)), shape])
+
+    @property
+    def coordinates(self) -> list[str]:
+        """The names of theta's entries."""
+        return [*self.equivariant, *self.ranges]
+
+    @property
+    def n_equivariant(self) -> int:
+        """The number of leading coordinates that are not shape."""
+        return len(self.equivariant)
+
+    @property
+    def n_parameters(self) -> int:
+        """The length of theta."""
+        return self.n_equivariant + len(self.ranges)
+
+    @cached_property
+    def box(self) -> Array:
+        """Lower and upper ends (2, d) of the shape coordinates."""
+        return np.array(list(self.ranges.values()), dtype=float).reshape(-1, 2).T
+
+    @cached_property
+    def bounds(self) -> Array:
+        """Lower and upper ends (2, p) of all coordinates."""
+        return np.hstack([np.tile([[-np.inf], [np.inf]], self.n_equivariant), self.box])
+
+    def coordinate_features(self) -> dict[str, Feature]:
+        """Return each working coordinate as a feature."""
+        unit = np.eye(self.n_parameters)
+        return {
+            name: Feature(name, unit[i], log=self.location_scale and i == 1, bounds=(low, high), coordinate=i)
+            for i, (name, (low, high)) in enumerate(zip([*self.equivariant, *self.ranges], self.bounds.T))
+        }
+
+    @cached_property
+    def features(self) -> dict[str, Feature]:
+        """The reported parameters."""
+        return self.coordinate_features()
+
+    def to_parameters(self, theta: Array) -> dict[str, Array]:
+        """Return the reported parameters at theta (..., p)."""
+        return {name: feature.report(feature.working(theta)) for name, feature in self.features.items()}
+
+    def to_theta(self, parameters: dict[str, Any]) -> Array:
+        """Return theta (..., p) for values of all the reported parameters."""
+        for name in parameters:
+            require_choice("parameter", name, self.features)
+        if missing := [name for name in self.features if name not in parameters]:
+            raise InputError(f"Give a value for every parameter; missing: {', '.join(missing)}.")
+        try:
+            columns = [f.unreport(np.asarray(parameters[name], dtype=float)) for name, f in self.features.items()]
+            values = np.stack(np.broadcast_arrays(*columns), axis=-1)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"Parameter values must be numbers, or arrays of matching shapes: {error}") from error
+        if np.isnan(values).any():
+            raise InputError("Parameter values must be numbers, not NaN.")
+        with np.errstate(invalid="ignore"):
+            return self.from_features(values)
+
+    def from_features(self, values: Array) -> Array:
+        """Return theta for the features' working values (..., p)."""
+        return values
+
+    def training_covariates(self, rng: np.random.Generator, sizes: list[int]) -> list[Array | None]:
+        """Draw the covariates of blocks that come from one data set."""
+        if self.covariates is None:
+            return [None] * len(sizes)
+        rows = len(self.covariates)
+        return [self.covariates[rng.choice(rows, size, replace=size > rows)] for size in sizes]
+
+    def time_covariates(self, position: Array) -> Array:
+        """Return the covariates (n, k) at positions (n,) in the time span, for a model that `needs_time`."""
+        raise InputError(f"The {self.name} model has no scale curve. Use the spline-g-and-k model, with time=.")
+
+    def scale_weights(self, position: Array) -> Array:
+        """Return the weights (n, p) that give the log scale at positions (n,) in the time span."""
+        weights = np.zeros((len(position), self.n_parameters))
+        covariates = self.time_covariates(position)
+        weights[:, 1] = 1
+        weights[:, 2 : 2 + covariates.shape[1]] = covariates
+        return weights
+
+    def quantile(self, probability: float, theta: Array) -> Array:
+        """Return a quantile (...) of the law at theta (..., p)."""
+        raise InputError(f"The {self.name} model has no quantile function. Pass your own to fit.derive().")
+
+    def log_density(self, blocks: Array, theta: Array, covariates: Array | None = None) -> Array:
+        """Return each observation's log density (m, n) at theta (m, p)."""
+        raise InputError(f"The density of the {self.name} model is not known. Use another calibration.")
+
+    def check_data(self, values: Array) -> None:
+        """Refuse data that the model cannot have produced."""
+        return None
+
+    def notes(self, theta: Array) -> list[str]:
+        """Say what the user should know about an estimate (p,)."""
+        return []
+
+    @property
+    def identity(self) -> str:
+        """A string that changes whenever the simulated law does."""
+        return f"{self.name}{sorted(self.options.items())}"

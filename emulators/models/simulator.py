@@ -1,0 +1,159 @@
+"""A user's own model, made from a simulating function."""
+
+import hashlib
+import inspect
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from emulators.arrays import Array, digest, namespace
+from emulators.errors import InputError, require_choice
+from emulators.models.model import Model
+
+MAX_PARAMETERS = 20
+
+
+class Simulator(Model):
+    """A model given by a function that simulates from it.
+
+    Parameters
+    ----------
+    name
+        The model's name, for tables and files.
+    simulate
+        `simulate(rng, theta, n)` returns n independent observations for each row of theta (m, p): an array (m, n),
+        or (m, n, k) for vector observations. With covariates it is `simulate(rng, theta, n, covariates)`, and gets
+        the block's rows (n, q).
+    parameters
+        The range (low, high) of each column of theta. Guarantees hold within these ranges.
+    location_scale
+        Add parameters mu and sigma: the data are `mu + sigma * simulate(...)`, in any units.
+    covariates
+        Fixed covariates (N, q) or (N,): the design of the data, or one like it.
+    log_density
+        Optionally `log_density(y, theta)`, or `log_density(y, theta, covariates)`: from data (m, n) and theta
+        (m, p) to the log density (m, n) of each observation, before any location and scale.
+    backend
+        "numpy": `rng` is a NumPy Generator. "jax": it is a JAX key, and the function is jitted. By default "jax"
+        if the function's first argument is called `key`.
+
+    Examples
+    --------
+    >>> def simulate(rng, theta, n):
+    ...     return rng.standard_t(theta, size=(len(theta), n))
+    >>> Simulator("student", simulate, parameters={"df": (1, 20)}, location_scale=True)
+    <Simulator student: mu, sigma, df>
+    """
+
+    built_in = False
+
+    def __init__(
+        self,
+        name: str,
+        simulate: Callable[..., ArrayLike],
+        parameters: Mapping[str, tuple[float, float]],
+        *,
+        location_scale: bool = False,
+        covariates: ArrayLike | None = None,
+        log_density: Callable[..., ArrayLike] | None = None,
+        backend: str | None = None,
+    ) -> None:
+        if not isinstance(name, str) or not name or not callable(simulate):
+            raise InputError("A Simulator takes a name and then a function simulate(rng, theta, n).")
+        self.name, self.function, self.density = name, simulate, log_density
+        self.location_scale = bool(location_scale)
+        self.equivariant = ("mu", "sigma") if location_scale else ()
+        self.ranges = _checked_ranges(parameters, self.equivariant)
+        if backend is None:
+            backend = "jax" if list(inspect.signature(simulate).parameters)[:1] == ["key"] else "numpy"
+        require_choice("backend", backend, ("numpy", "jax"))
+        self.jittable = backend == "jax"
+        if covariates is not None:
+            self.covariates = checked_covariates(covariates)
+
+    def __repr__(self) -> str:
+        return f"<Simulator {self.name}: {', '.join(self.features)}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_jitted"}
+
+    @cached_property
+    def _jitted(self) -> Callable[..., Any]:
+        import jax
+
+        return jax.jit(self.function, static_argnums=2)
+
+    def draw(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:
+        extra = () if covariates is None else (covariates,)
+        if namespace(shape) is not np:
+            return namespace(shape).asarray(self.function(rng.key(), shape, n, *extra), dtype=np.float32)
+        if not self.jittable:
+            return np.asarray(self.function(rng, shape.copy(), n, *(rows.copy() for rows in extra)), dtype=float)
+        import jax
+
+        # Rows are padded to a power of four, since every new shape is compiled anew.
+        padded = np.resize(shape, (4 ** int(np.ceil(np.log2(max(len(shape), 16)) / 2)), shape.shape[1]))
+        data = np.asarray(self._jitted(jax.random.key(rng.integers(2**31)), padded, n, *extra), dtype=float)
+        return data[: len(shape)] if data.shape[:1] == padded.shape[:1] else data
+
+    @cached_property
+    def probe(self) -> Array:
+        """The output at fixed parameters and a fixed seed, by which a checkpoint recognises its simulator."""
+        rng = np.random.default_rng(0)
+        shape = self.random_shapes(rng, 16)
+        return self.draw(rng, shape, 12, self.training_covariates(rng, [12])[0])
+
+    @property
+    def observation_shape(self) -> tuple[int, ...]:  # type: ignore[override]
+        """The shape of one observation."""
+        return tuple(self.probe.shape[2:])
+
+    @cached_property
+    def identity(self) -> str:
+        try:
+            source = inspect.getsource(self.function)
+        except (OSError, TypeError):
+            source = ""
+        text = f"{self.name}{self.ranges}{self.location_scale}{source}{digest(self.probe)}"
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def log_density(self, blocks: Array, theta: Array, covariates: Array | None = None) -> Array:
+        if self.density is None:
+            raise InputError(f"The density of {self.name} is not known. Pass log_density= to the Simulator.")
+        extra = () if covariates is None else (covariates,)
+        if not self.location_scale:
+            return np.asarray(self.density(blocks, theta, *extra), dtype=float)
+        mu, log_sigma = theta[:, :2].T.reshape((2, -1) + (1,) * (blocks.ndim - 1))
+        standard = np.asarray(self.density((blocks - mu) / np.exp(log_sigma), theta[:, 2:], *extra), dtype=float)
+        return standard - theta[:, 1:2] * np.prod(blocks.shape[2:])
+
+
+def checked_covariates(covariates: Any) -> Array:
+    """Return covariates as a finite array (n, q)."""
+    try:
+        rows = np.array(covariates, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Covariates must be numeric: {error}") from error
+    if rows.ndim not in (1, 2) or not rows.size or not np.isfinite(rows).all():
+        raise InputError(f"Covariates must be finite, of shape (n,) or (n, q); got shape {rows.shape}.")
+    return rows.reshape(len(rows), -1)
+
+
+def _checked_ranges(parameters: Any, reserved: tuple[str, ...]) -> dict[str, tuple[float, float]]:
+    if not isinstance(parameters, Mapping) or not 0 < len(parameters) + len(reserved) <= MAX_PARAMETERS:
+        raise InputError(f"parameters must map 1 to {MAX_PARAMETERS} names to ranges, such as {{'rate': (0.1, 5)}}.")
+    ranges = {}
+    for name, ends in parameters.items():
+        if not isinstance(name, str) or name in reserved:
+            raise InputError(f"{name!r} cannot name a parameter: names are text, and location_scale adds mu and sigma.")
+        try:
+            low, high = (float(end) for end in ends)
+        except (TypeError, ValueError):
+            low = high = np.nan
+        if not -np.inf < low < high < np.inf:
+            raise InputError(f"The range of {name} must be two finite numbers (low, high), not {ends!r}.")
+        ranges[name] = (low, high)
+    return ranges

@@ -1,0 +1,35 @@
+"""What the summary network is fed: a model's encoding of the blocks, with their size and the model's conditions."""
+
+import numpy as np
+
+from emulators.arrays import Array, Weights, namespace
+from emulators.models.model import Model
+from emulators.networks.curve_encoding import encode_curve
+from emulators.networks.encoding import Encoded, encode
+
+
+def encode_blocks(model: Model, blocks: Array, covariates: Array | None, fixed: Weights) -> Encoded:
+    """Encode blocks (m, n, ...) with the encoder that suits the model. `fixed` holds the checkpoint's constants."""
+    if model.needs_time:
+        assert covariates is not None
+        return encode_curve(blocks, covariates, model.box)
+    return encode(blocks, covariates, fixed["units"], model.box, model.location_scale)
+
+
+def scaled_conditions(model: Model, values: Array) -> Array:
+    """Map values (..., c) of the model's conditions to [-1.5, 1.5]."""
+    low, high = np.array(list(model.conditions.values()), dtype=float).reshape(-1, 2).T
+    return 3 * (values - (low + high) / 2) / (high - low)
+
+
+def full_context(encoded: Encoded, conditions: Array) -> Array:
+    """Append the block size and the scaled conditions (m or 1, c) to the encoder's context."""
+    xp = namespace(encoded.context)
+    m, n = encoded.points.shape[:2]
+    extra = [xp.full((m, 1), np.log(n)), xp.broadcast_to(conditions, (m, conditions.shape[-1]))]
+    return xp.concatenate([encoded.context, *extra], axis=1).astype(xp.float32)
+
+
+def normalize(context: Array, fixed: Weights) -> Array:
+    """Standardise the context as in training, and cut what lies far outside it."""
+    return namespace(context).clip((context - fixed["centre"]) / fixed["scale"], -20, 20)

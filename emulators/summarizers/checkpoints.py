@@ -1,0 +1,92 @@
+"""Emulators to and from checkpoints, with the probe that shows that one still computes what it did."""
+
+import json
+from typing import Any
+
+import numpy as np
+import safetensors
+
+from emulators import models
+from emulators.arrays import Array, Weights, diagonal
+from emulators.atomic import PathLike
+from emulators.errors import InputError
+from emulators.models.description import fingerprint, require_same_model, serves
+from emulators.models.model import Model
+from emulators.networks import checkpoint
+from emulators.summarizers.emulator import Emulator
+
+PROBE_TOLERANCE = 2e-3
+"""Single-precision networks differ by less than this between processors."""
+
+
+def _probe_output(emulator: Emulator, block: Array, covariates: Array | None) -> Array:
+    """Return the estimate and the log information of one block, and the combiner's answer for it twice over."""
+    estimate, information = emulator.summarize(block, covariates)
+    output = [estimate[0], np.log(diagonal(information[0]))]
+    if emulator.combiner is not None:
+        twice = [np.stack([array, array], axis=1) for array in (estimate, information)]
+        output.append(emulator.combiner(np.full(2, block.shape[1]), *twice)[0][0])
+    return np.concatenate(output)
+
+
+def assemble(model: Model, weights: Weights, recipe: dict[str, Any], seconds: float = 0.0) -> Emulator:
+    """Give trained weights their manifest."""
+    weights = {name: np.ascontiguousarray(value) for name, value in sorted(weights.items())}
+    manifest = {
+        "format": checkpoint.FORMAT,
+        "version": checkpoint.VERSION,
+        **fingerprint(model),
+        "block_sizes": list(recipe["block_sizes"]),
+        "recipe": json.loads(json.dumps(recipe)),
+        "seed": recipe["seed"],
+        "training_seconds": round(seconds, 1),
+        **checkpoint.name_weights(weights),
+    }
+    emulator = Emulator(model, weights, manifest)
+    rng, size = np.random.default_rng(0), recipe["block_sizes"][0]
+    covariates = model.training_covariates(rng, [size])[0]
+    block = model.simulate(rng, model.standard(model.box.mean(axis=0)[None]), size, covariates).astype(float)
+    manifest["probe"] |= {
+        "block": block.tolist(),
+        "covariates": None if covariates is None else covariates.tolist(),
+        "output": _probe_output(emulator, block, covariates).tolist(),
+    }
+    return emulator
+
+
+def load(folder: PathLike, simulator: Model | None = None, options: dict[str, Any] | None = None) -> Emulator:
+    """Read a checkpoint, and check its checksum, its probe and that the model is the one it was trained for."""
+    manifest = checkpoint.read_manifest(folder)
+    try:
+        weights = checkpoint.read_weights(folder, manifest)
+        described, probe = manifest["model"], manifest["probe"]
+        if simulator is None and not described["built_in"]:
+            raise InputError(
+                f"The checkpoint {folder} is for your own model {described['name']!r}, and holds no code. "
+                "Pass the Simulator too (--model file.py:name)."
+            )
+        trained = simulator or models.build(described["name"], described["options"])
+        require_same_model(trained, manifest, folder)
+        emulator = Emulator(trained, weights, manifest)
+        covariates = None if probe["covariates"] is None else np.array(probe["covariates"])
+        output = _probe_output(emulator, np.array(probe["block"]), covariates)
+        if not np.allclose(output, probe["output"], rtol=PROBE_TOLERANCE, atol=PROBE_TOLERANCE):
+            raise ValueError("its probe input does not give the recorded output")
+    except InputError:
+        raise
+    except (OSError, KeyError, IndexError, TypeError, ValueError, safetensors.SafetensorError) as error:
+        raise InputError(f"The checkpoint {folder} is damaged: {error}. Restore it, or train it again.") from error
+    return with_options(emulator, options or {})
+
+
+def with_options(emulator: Emulator, options: dict[str, Any]) -> Emulator:
+    """Return the emulator with some of its model's options changed."""
+    if not options:
+        return emulator
+    if emulator.model.built_in:
+        model = models.build(emulator.model.name, emulator.model.options | options)
+        if serves(emulator.manifest["model"], model):
+            return Emulator(model, emulator.weights, emulator.manifest)
+    raise InputError(
+        f"This checkpoint was not trained for the options {options}. Leave them out, or train one that is."
+    )

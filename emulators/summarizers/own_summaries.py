@@ -1,0 +1,90 @@
+"""Summarisers that need no training: a user's function, and maximum likelihood."""
+
+import uuid
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from emulators.arrays import Array, outer
+from emulators.errors import InputError
+from emulators.models.model import Model
+from emulators.summarizers.likelihood import maximize
+from emulators.summarizers.summarizer import Summarizer
+
+SummaryFunction = Callable[..., tuple[ArrayLike | Mapping[str, float], ArrayLike]]
+"""From a block, and its covariates if it has any, to an estimate and a positive-definite matrix."""
+
+
+class _Standardizing(Summarizer):
+    """Summarises each block in its own units, which makes any function follow the model's changes of units."""
+
+    block_sizes = (5, 5000)
+    automatic_size = 250
+    effort = 0.03
+    persistent = False
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.identity = f"{self.kind}:{uuid.uuid4().hex}"  # code cannot be hashed reliably, so never share a cache
+
+    @abstractmethod
+    def _summarize(self, blocks: Array, covariates: Array | None) -> tuple[Array, Array]: ...
+
+    def summarize(self, blocks: Array, covariates: Array | None = None) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            standard, placement = self.model.standardize(np.asarray(blocks, dtype=float))
+            estimate, information = self._summarize(standard, covariates)
+            information = (information + information.swapaxes(1, 2)) / 2
+            usable = np.isfinite(estimate.sum(axis=1) + information.sum(axis=(1, 2)))
+            usable[usable] = np.linalg.eigvalsh(information[usable])[:, 0] > 0
+            estimate[~usable], information[~usable] = np.nan, np.nan
+            offset, factor = self.model.frame(placement)
+            return offset + factor * estimate, information / outer(factor)
+
+
+class MaximumLikelihood(_Standardizing):
+    """The maximum likelihood estimate within the ranges, and the observed information."""
+
+    kind = "mle"
+
+    def _summarize(self, blocks: Array, covariates: Array | None) -> tuple[Array, Array]:
+        return maximize(self.model, blocks, covariates)
+
+
+class OwnFunction(_Standardizing):
+    """A user's function from a block to an estimate and an information matrix of the reported parameters."""
+
+    def __init__(self, model: Model, function: SummaryFunction) -> None:
+        self.kind = f"function {getattr(function, '__qualname__', type(function).__name__)}"
+        super().__init__(model)
+        self.function = function
+
+    def _call(self, block: Array, covariates: Array | None) -> tuple[Array, Array]:
+        p = self.model.n_parameters
+        try:
+            result = self.function(block) if covariates is None else self.function(block, covariates)
+        except (ArithmeticError, np.linalg.LinAlgError):  # a numerical failure, which calibration allows for
+            return np.full(p, np.nan), np.full((p, p), np.nan)
+        try:
+            estimate, information = result
+            if isinstance(estimate, Mapping):
+                estimate = [estimate[name] for name in self.model.features]
+            return np.array(estimate, dtype=float).reshape(p), np.array(information, dtype=float).reshape(p, p)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"A summary function must return an estimate of shape {(p,)} and a matrix of shape {(p, p)}, for "
+                f"{', '.join(self.model.features)}: {error}"
+            ) from error
+
+    def _summarize(self, blocks: Array, covariates: Array | None) -> tuple[Array, Array]:
+        reported, information = (np.array(part) for part in zip(*(self._call(block, covariates) for block in blocks)))
+        features = self.model.features.values()
+        theta = self.model.from_features(np.stack([f.unreport(x) for f, x in zip(features, reported.T)], axis=1))
+
+        def at(step: Array) -> Array:
+            return np.stack(list(self.model.to_parameters(theta + step).values()), axis=1)
+
+        jacobian = np.stack([(at(step) - at(-step)) / 2e-6 for step in 1e-6 * np.eye(theta.shape[1])], axis=2)
+        return theta, jacobian.swapaxes(1, 2) @ information @ jacobian

@@ -1,0 +1,86 @@
+"""The summariser contract: from blocks to estimates and information matrices."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.models.model import Model
+from emulators.summarizers.layout import Layout
+
+Combiner = Callable[[Array, Array, Array], tuple[Array, Array]]
+"""Sizes (B,), estimates (r, B, p) and information (r, B, p, p) to estimates (r, p) and covariances (r, p, p)."""
+POINTS_PER_DRAW = 2**17
+"""Observations simulated at a time: enough to amortise a call, and few enough to stay in the processor's cache."""
+
+
+class Summarizer(ABC):
+    """A deterministic function from a block to a summary, with the model that it is for.
+
+    Attributes
+    ----------
+    kind, checksum
+        How stored summaries name it: the value of `summaries=`, and the checkpoint if there is one.
+    identity
+        Changes whenever the function does.
+    block_sizes
+        The least and the largest block size served.
+    automatic_size
+        The block size to aim for, if it is less than the largest.
+    effort
+        Scales default simulation budgets; below 1 for a slow summariser.
+    combiner
+        A bias-removing combiner, if the summariser brings one.
+    sufficient
+        Whether summaries are sufficient statistics, drawn directly at a cost that does not grow with the block.
+    persistent
+        Whether `identity` can be trusted in another process.
+    """
+
+    model: Model
+    kind = "moments"
+    checksum: str | None = None
+    identity: str
+    block_sizes: tuple[int, int]
+    automatic_size = 10**6
+    effort = 1.0
+    combiner: Combiner | None = None
+    sufficient = False
+    persistent = True
+    thread_safe = False
+
+    @abstractmethod
+    def summarize(self, blocks: Array, covariates: Array | None = None) -> tuple[Array, Array]:
+        """Reduce blocks (m, n, ...) to estimates (m, p) and information (m, p, p); NaN where that fails."""
+
+    def simulate_blocks(
+        self, rng: np.random.Generator, theta: Array, size: float, covariates: Array | None
+    ) -> tuple[Array, Array]:
+        """Simulate one block at each theta (m, p) and summarise it."""
+        step = max(1, POINTS_PER_DRAW // int(size))
+        parts = []
+        for start in range(0, len(theta), step):
+            blocks = self.model.simulate(rng, theta[start : start + step], int(size), covariates)
+            estimate, information = self.summarize(blocks, covariates)
+            estimate[~np.isfinite(blocks.reshape(len(blocks), -1)).all(axis=1)] = np.nan
+            parts.append((estimate, information))
+        return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+
+    def simulate_layout(self, rng: np.random.Generator, theta: Array, layout: Layout) -> tuple[Array, Array]:
+        """Simulate a data set at each theta (m, p); return its estimates (m, B, p) and information (m, B, p, p)."""
+        m, p = theta.shape
+        estimate, information = np.empty((m, len(layout), p)), np.empty((m, len(layout), p, p))
+        for slots, covariates in layout.kinds:
+            repeated = np.repeat(theta, len(slots), axis=0)
+            first, second = self.simulate_blocks(rng, repeated, layout.sizes[slots[0]], covariates)
+            estimate[:, slots], information[:, slots] = first.reshape(m, -1, p), second.reshape(m, -1, p, p)
+        return estimate, information
+
+    def novelty(self, blocks: Array, covariates: Array | None = None) -> Array:
+        """Score blocks (m,) by how unlike anything the summariser was made for they are; above 1 is unusual."""
+        return np.zeros(len(blocks))
+
+    def with_summaries(self, summaries: str) -> "Summarizer":
+        """Return the variant for `summaries="moments"` or `"draws"`; most summarisers have only one."""
+        return self

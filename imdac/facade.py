@@ -1,0 +1,249 @@
+"""The objects that users hold. Each method passes its question to a result, or the result to an output function."""
+
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+from numpy.typing import ArrayLike
+
+from emulators.arrays import Array
+from emulators.atomic import PathLike
+from emulators.errors import FitWarning, InputError, require_choice
+from imdac.observations.checked import Times
+from imdac.observations.site import Site
+from imdac.output import tables
+from imdac.results import joint
+from imdac.results.functions import ParameterFunction, expectations
+from imdac.results.inference import Inference
+from imdac.results.marginal import DEFAULT_LEVEL, Hypothesis, Interval, Marginal, numbers
+from imdac.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+Value = TypeVar("Value")
+
+
+class Decision(NamedTuple):
+    """A test's p-value, which is the hypothesis's possibility, and whether it is rejected."""
+
+    pvalue: float
+    reject: bool
+
+
+class Summaries(Site):
+    """One site's block summaries. They hold no observation.
+
+    Attributes
+    ----------
+    name
+        The site's name.
+    n
+        The number of observations; 0 for published estimates.
+    sizes, estimates, information
+        Arrays (B,), (B, p) and (B, p, p), in the model's working coordinates (docs/models.md).
+    warnings
+        What the fit checks found at the site.
+    """
+
+    def save(self, path: PathLike) -> None:
+        """Write the summaries as JSON, for `imdac.combine` or `imdac.load`."""
+        from imdac.output.storage import summaries
+
+        summaries.save(self, path)
+
+
+class Region(joint.Region):
+    """A two-parameter confidence region on a grid: the points where `contour` (len(y), len(x)) exceeds 1 - level."""
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """Draw the region; return the Matplotlib figure, and save it if a path is given."""
+        from imdac.output.plots import contours, figures
+
+        return figures.finish(contours.region(self), path)
+
+
+class _Questions:
+    """What both a fit and its `large_n` can be asked. Warnings in `said` are not issued again."""
+
+    def __init__(self, inference: Inference, said: list[str]) -> None:
+        self._inference, self._said = inference, said
+        self.estimate = inference.estimate
+
+    def interval(self, name: str, level: float = DEFAULT_LEVEL) -> Interval:
+        """Return a parameter's confidence interval: the smallest interval that holds `confidence_set`.
+
+        A warning says if it reaches the edge of the trained range, is unbounded, or spans a disconnected set. An
+        empty set, which the default ranking never gives, is (nan, nan) with a warning.
+        """
+        interval, notes = self._inference.marginal(name).noted_interval(level)
+        for note in notes:
+            if note not in self._said:
+                warnings.warn(note, FitWarning, stacklevel=2)
+        return interval
+
+    def confidence_set(self, name: str, level: float = DEFAULT_LEVEL) -> list[Interval]:
+        """Return the values of a parameter whose contour exceeds 1 - level, as a list of intervals."""
+        return self._inference.marginal(name).confidence_set(level)
+
+    def contour(self, name: str, values: ArrayLike) -> Array:
+        """Return a parameter's marginal contour at the values, as an array of their shape."""
+        return self._inference.marginal(name).contour(values)
+
+    def joint_contour(self, values: Mapping[str, ArrayLike] | None = None, /, **more: ArrayLike) -> Array:
+        """Return the contour of the named parameters together, such as `joint_contour(g=2, k=[0.4, 0.5])`.
+
+        Values are broadcast against each other. Parameters left out are nuisance.
+        """
+        return self._inference.joint_contour(_merged(values, more))
+
+    def possibility(self, hypothesis: Mapping[str, Hypothesis] | None = None, /, **more: Hypothesis) -> float:
+        """Return how plausible a hypothesis is, such as `possibility(g=(0, None), k=0.5)`. It is a valid p-value.
+
+        Each named parameter takes a value, or a closed range (low, high) with None for no bound. All must hold.
+        """
+        return self._inference.possibility(_merged(hypothesis, more))
+
+    def necessity(self, hypothesis: Mapping[str, Hypothesis] | None = None, /, **more: Hypothesis) -> float:
+        """Return how strongly the data support a hypothesis: one less the possibility that it is false."""
+        return self._inference.necessity(_merged(hypothesis, more))
+
+    def test(
+        self, hypothesis: Mapping[str, Hypothesis] | None = None, /, *, level: float = DEFAULT_LEVEL, **more: Hypothesis
+    ) -> Decision:
+        """Test a hypothesis, given as to `possibility`. A true one is rejected with probability at most 1 - level."""
+        level = self._inference.law.require_level(level)
+        pvalue = self.possibility(hypothesis, **more)
+        return Decision(pvalue, pvalue <= 1 - level + 1e-12)
+
+    def region(self, first: str, second: str, level: float = DEFAULT_LEVEL) -> Region:
+        """Return the confidence region of two parameters, on a grid, with a `plot` method."""
+        return Region(**vars(self._inference.region(first, second, level)))
+
+    def derive(self, function: ParameterFunction, name: str = "the function") -> Marginal:
+        """Return the marginal contour of a smooth function of the parameters, such as `lambda p: p["g"] / p["k"]`.
+
+        The function gets a dict of arrays. Its own null law is calibrated, on first use.
+        """
+        return self._inference.derive(function, name)
+
+    def quantile(self, probability: float) -> Marginal:
+        """Return the marginal contour of a quantile of the fitted law. Value at risk is minus a low quantile."""
+        return self._inference.quantile(probability)
+
+    def expectation(self, function: ParameterFunction) -> Interval:
+        """Return the lower and upper expectations of a function of the parameters, under the joint contour."""
+        return expectations(self._inference.law, self._inference.model, self._inference.pooled, function)
+
+    def scale_curve(
+        self, level: float = DEFAULT_LEVEL, *, simultaneous: bool = False, time: Times | None = None
+    ) -> "DataFrame":
+        """Return the spline model's scale, with columns time, estimate, low and high.
+
+        Each row's interval holds at this level or, if `simultaneous`, the whole curve lies in the band. By default
+        there is a row for each observed time; `time` may name others within their span.
+        """
+        return self._inference.curve.table(level, simultaneous, time)
+
+    def scale_contour(self, values: ArrayLike, *, time: Times | None = None) -> Array:
+        """Return the contour (times, v) of each time's scale, at values (v,) or (times, v)."""
+        return self._inference.curve.contour(numbers(values), time)
+
+
+class LargeSample(_Questions):
+    """Chi-square inference from the weighted mean, as `fit.large_n`: valid only in large samples."""
+
+    def summary(self, level: float = DEFAULT_LEVEL) -> tables.Table:
+        """Return the table of estimates and intervals."""
+        return tables.large_sample_table(self._inference, level)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def plot(self, path: PathLike | None = None, *, level: float = DEFAULT_LEVEL) -> "Figure":
+        """Draw each parameter's contour, save the figure if a path is given, and return it."""
+        from imdac.output.plots import contours, figures
+
+        title = f"{figures.literal(self._inference.model.name)} fit"
+        return figures.finish(contours.overlaid({"large-n": self._inference}, level, title), path)
+
+
+class Fit(_Questions):
+    """A fitted model with valid intervals and tests, from `imdac.fit`, `imdac.combine` or `imdac.load`.
+
+    Attributes
+    ----------
+    estimate
+        Each parameter's estimate, by name.
+    model, n, blocks
+        The model's name, the number of observations, and the block sizes.
+    large_n
+        Chi-square inference from the weighted mean, with the same methods. It is valid only in large samples.
+    warnings
+        Reasons for care, in plain words; each was also issued as an `imdac.FitWarning`.
+    checks
+        Each fit check by name, with its `pvalue` and its `warning` if it failed.
+    """
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(result.valid, result.warnings)
+        self._result = result
+        self.model = result.model.name
+        self.n = result.evidence.n
+        self.blocks: list[int] = result.evidence.layout.sizes.tolist()
+        self.large_n = LargeSample(result.large_n, [])
+        self.checks = result.checks
+        self.warnings = result.warnings
+
+    def summary(self, level: float = DEFAULT_LEVEL) -> tables.Table:
+        """Return the table of estimates, intervals and warnings: text in a terminal, HTML in a notebook."""
+        return tables.fit_table(self._result, level)
+
+    def _shown(self) -> tables.Table:
+        return self.summary(min(DEFAULT_LEVEL, 1 - self._inference.law.resolution))
+
+    def __repr__(self) -> str:
+        return str(self._shown())
+
+    def _repr_html_(self) -> str:
+        return self._shown().html()
+
+    def exact_contour(self, values: ArrayLike, *, block: int | None = None) -> Array:
+        """Return a closed-form model's exact likelihood-ratio contour: of all the data, or of one block (from 0)."""
+        return self._result.exact_contour(numbers(values), block)
+
+    def plot(self, path: PathLike | None = None, *, kind: str = "contours", level: float = DEFAULT_LEVEL) -> "Figure":
+        """Draw a Matplotlib figure, save it if a path is given, and return it.
+
+        `kind` is "contours", "data" or "quantiles" (observed against fitted); "forest" for combined sites; or, for
+        the spline model, "scale", "basis" or "months" (each day's contour).
+        """
+        from imdac.output import plots
+
+        require_choice("kind of plot for this fit", kind, plots.kinds(self._result))
+        figure = plots.KINDS[kind](self._result, self._inference.law.require_level(level))
+        return plots.figures.finish(figure, path)
+
+    def report(self, path: PathLike, *, level: float = DEFAULT_LEVEL) -> None:
+        """Write one self-contained HTML page: data, intervals, contours, checks, and how to reproduce them."""
+        from imdac.output.report import write_report
+
+        write_report(self._result, path, level)
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit to one file, for `imdac.load`. It includes the data; summaries are the format that does not."""
+        from imdac.output.storage import fits
+
+        fits.save(self._result, path)
+
+
+def result_of(fit: Fit) -> Result:
+    """Return the value behind a fit. This is for the command line, and is not public."""
+    return fit._result  # noqa: SLF001
+
+
+def _merged(mapping: Mapping[str, Value] | None, keywords: dict[str, Value]) -> dict[str, Value]:
+    if mapping is not None and not hasattr(mapping, "keys"):
+        raise InputError(f"Give parameters by name, as keywords or in a dict, not as {type(mapping).__name__}.")
+    return {**({} if mapping is None else mapping), **keywords}

@@ -1,0 +1,177 @@
+"""Data as the rest of the package sees it, checked once on the way in."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from emulators.arrays import Array
+from emulators.errors import InputError
+from emulators.models.model import Model
+from emulators.models.simulator import checked_covariates
+from imdac.observations import codes, numbers
+from imdac.observations.spool import Spool, spooled
+from imdac.observations.times import checked_time, positions
+
+MAX_WITH_COVARIATES = 100_000
+"""Calibration simulates at every row's covariates, so they must all stay in memory."""
+
+
+@dataclass
+class Observations:
+    """Finite observations, in time order where that is known, as `imdac.read` returns them.
+
+    Attributes
+    ----------
+    n
+        The number of observations.
+    values
+        The observations, as an array.
+    time
+        Their dates or times, if known.
+    source
+        Where they came from, and how many rows were used and dropped.
+    warnings
+        What the reader dropped or doubts.
+    """
+
+    spool: Spool = field(repr=False)
+    time: Array | None = field(default=None, repr=False)
+    covariates: Array | None = field(default=None, repr=False)
+    source: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def n(self) -> int:
+        return self.spool.n
+
+    @property
+    def values(self) -> Array:
+        return self.spool.read(0, self.n).copy()
+
+
+Data = ArrayLike | Iterable[float | str | None] | Observations
+"""A list, an array, a pandas or Polars column, or the result of `imdac.read`."""
+Times = ArrayLike | Iterable[date | str | None]
+"""Dates, times or numbers, one for each observation."""
+
+
+def _numeric(data: Any) -> Array:
+    """Return the data as floats, with NaN for what is missing."""
+    if isinstance(data, str | bytes | dict | set) or not hasattr(data, "__iter__"):
+        raise InputError(
+            f"The data must be a list, array or column, not {type(data).__name__}. For a file, use imdac.read."
+        )
+    try:
+        raw = np.asarray(data if hasattr(data, "__len__") else list(data))
+    except ValueError as error:
+        raise InputError("The data's rows have different lengths.") from error
+    if raw.ndim == 0 or raw.dtype.kind in "cMm":
+        raise InputError(f"The data are non-numeric: expected real numbers, and got {raw.dtype} of shape {raw.shape}.")
+    if raw.dtype.kind in "biuf":
+        values = raw.astype(float, copy=False)
+    else:
+        cells = ["" if cell is None else str(cell) for cell in raw.ravel()]
+        values, unreadable = numbers.parse(cells, numbers.decimal_mark(cells, [], None), set())
+        if unreadable:
+            raise InputError(f"The data are non-numeric: position {unreadable[0]} holds {cells[unreadable[0]]!r}.")
+        values = values.reshape(raw.shape)
+    return np.where(data.mask, np.nan, values) if np.ma.isMaskedArray(data) else values
+
+
+def prepare(data: Data, model: Model, time: Times | None, covariates: ArrayLike | None) -> Observations:
+    """Check data against the model, drop missing values aloud, and attach the covariates that it needs."""
+    if isinstance(data, Observations) and time is None and covariates is None:
+        observed = Observations(data.spool, data.time, data.covariates, data.source, list(data.warnings))
+    elif isinstance(data, Observations):
+        raise InputError("Data from imdac.read bring their own time and covariates. Name those columns there.")
+    else:
+        index = getattr(data, "index", None)
+        if time is None and model.needs_time and type(index).__name__ == "DatetimeIndex":
+            time = index
+        observed = _from_arrays(_numeric(data), model, time, covariates)
+    _require_usable(observed, model)
+    _attach_covariates(observed, model)
+    return observed
+
+
+def _from_arrays(values: Array, model: Model, time: Any, covariates: Any) -> Observations:
+    if values.shape[1:] == (1,) and not model.observation_shape:
+        values = values[:, 0]
+    if not values.size:
+        raise InputError("The data are empty.")
+    rows = values.reshape(len(values), -1)
+    if (infinite := np.isinf(rows).any(axis=1)).any():
+        raise InputError(f"The data hold infinite values, first at position {infinite.argmax()}. Remove them.")
+    if covariates is None and model.covariates is not None and len(model.covariates) == len(values):
+        covariates = model.covariates
+    time = None if time is None else checked_time(time)
+    covariates = None if covariates is None else checked_covariates(covariates)
+    for name, column in (("time", time), ("covariates", covariates)):
+        if column is not None and len(column) != len(values):
+            raise InputError(f"{name} has {len(column)} rows, and the data have {len(values)}.")
+
+    missing = np.isnan(rows).any(axis=1)
+    if time is not None:
+        missing |= np.isnan(time)
+    warnings = [f"Dropped {missing.sum():,} missing of {len(values):,} values."] if missing.any() else []
+    if missing.any() or time is not None:
+        kept = np.flatnonzero(~missing)
+        if time is not None:
+            kept = kept[np.argsort(time[kept], kind="stable")]
+            time = time[kept]
+        values = values[kept]
+        covariates = None if covariates is None else covariates[kept]
+
+    spool = spooled(values)
+    for code, count in codes.suspects(spool.chunks()).items():
+        warnings.append(
+            f"The value {code:g} occurs {count:,} times and looks like a code for missing data, but was fitted. "
+            "If it is one, replace it with NaN."
+        )
+    return Observations(spool, time, covariates, {}, warnings)
+
+
+def _require_usable(observed: Observations, model: Model) -> None:
+    if observed.n == 0:
+        raise InputError("The data are empty: every value is missing.")
+    if observed.spool.row_shape != model.observation_shape:
+        expected, actual = (
+            f"(n{''.join(f', {k}' for k in s)})" for s in (model.observation_shape, observed.spool.row_shape)
+        )
+        raise InputError(f"The {model.name} model takes data of shape {expected}, and these have shape {actual}.")
+    if observed.n < max(2, model.min_observations):
+        raise InputError(
+            f"Too few points: {observed.n}. The {model.name} model needs at least {max(2, model.min_observations)}."
+        )
+    low, high = np.inf, -np.inf
+    for chunk in observed.spool.chunks():
+        model.check_data(chunk)
+        low, high = min(low, chunk.min()), max(high, chunk.max())
+    if low == high:
+        raise InputError(f"The data are constant: every value is {low:g}. Check the column.")
+
+
+def _attach_covariates(observed: Observations, model: Model) -> None:
+    if model.covariates is None and observed.covariates is not None:
+        raise InputError(f"The {model.name} model takes no covariates.")
+    if (model.needs_time or model.covariates is not None) and observed.n > MAX_WITH_COVARIATES:
+        raise InputError(
+            f"With times or covariates, the limit is {MAX_WITH_COVARIATES:,} points. Aggregate them (--daily)."
+        )
+    if model.needs_time:
+        if observed.time is None:
+            raise InputError(f"The {model.name} model needs each observation's time: pass time= (--time).")
+        if len(np.unique(observed.time)) < 2 * model.n_parameters:
+            raise InputError(f"The {model.name} model needs at least {2 * model.n_parameters} distinct times.")
+        observed.covariates = model.time_covariates(positions(observed.time))
+    elif model.covariates is not None:
+        if observed.covariates is None and len(model.covariates) == observed.n:
+            observed.covariates = model.covariates
+        if observed.covariates is None or observed.covariates.shape[1] != model.covariates.shape[1]:
+            raise InputError(
+                f"This model needs covariates= (--covariate) of shape {(observed.n, model.covariates.shape[1])}."
+            )

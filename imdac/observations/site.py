@@ -1,0 +1,66 @@
+"""Block summaries: all that leaves a site, and all that a combined fit needs."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from emulators.arrays import Array, digest
+from emulators.errors import InputError
+from emulators.summarizers.reference import Reference, in_words, reference_to
+from emulators.summarizers.summarizer import Summarizer
+from imdac.observations.blocks import Blocks, summarize_blocks
+from imdac.observations.checked import Observations
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """One site's block summaries. `summarizer` is None if they came from a file; `reference` names it either way."""
+
+    name: str
+    n: int
+    sizes: Array = field(repr=False)
+    estimates: Array = field(repr=False)
+    information: Array = field(repr=False)
+    warnings: list[str]
+    reference: Reference = field(repr=False)
+    summarizer: Summarizer | None = field(default=None, repr=False)
+
+
+def summarize_site(name: str, observed: Observations, summarizer: Summarizer, blocks: Blocks) -> Site:
+    """Reduce each block to its summary."""
+    estimates, information = summarize_blocks(summarizer, blocks)
+    sizes, reference = blocks.layout.sizes, reference_to(summarizer)
+    return Site(name, observed.n, sizes, estimates, information, observed.warnings, reference, summarizer)
+
+
+def stacked(sites: list[Site]) -> tuple[Array, Array]:
+    """Return all the estimates (1, B, p) and information (1, B, p, p), as one data set for the engine."""
+    estimates = np.concatenate([site.estimates for site in sites])
+    information = np.concatenate([site.information for site in sites])
+    return estimates[None], information[None]
+
+
+def require_combinable(sites: list[Site], labels: list[str]) -> None:
+    """Refuse sites that were summarised in different ways, or that are given twice. `labels` name them to the user."""
+    if not sites:
+        raise InputError("There are no summaries to combine.")
+    seen: dict[str, str] = {}
+    for site, label in zip(sites, labels):
+        if site.reference != sites[0].reference:
+            raise InputError(
+                f"{label} is from {in_words(site.reference)}, but {labels[0]} is from "
+                f"{in_words(sites[0].reference)}. Summarise every site with the same model and checkpoint."
+            )
+        # Two published studies can agree to every printed digit; summaries of data cannot.
+        content = digest(site.sizes, site.estimates, site.information) + ("" if site.n else site.name)
+        if content in seen:
+            raise InputError(f"{label} is given twice: it holds the same summaries as {seen[content]}. Remove one.")
+        seen[content] = label
+
+
+def require_served(sites: list[Site], summarizer: Summarizer) -> None:
+    """Refuse block sizes that the summariser cannot have made."""
+    least, largest = summarizer.block_sizes
+    for site in sites:
+        if not summarizer.sufficient and not np.isin(site.sizes, np.arange(least, largest + 1)).all():
+            raise InputError(f"{site.name} is damaged: its block sizes are not from {least} to {largest}.")

@@ -1,0 +1,30 @@
+"""Matplotlib figures of a fit. Each is a function of its result; this file lists them by kind.
+
+Importing the folder loads Matplotlib, so callers import it late.
+"""
+
+from collections.abc import Callable
+
+from matplotlib.figure import Figure
+
+from imdac.output.plots import contours, data, figures, spline
+from imdac.results.result import Result
+
+KINDS: dict[str, Callable[[Result, float], Figure]] = {
+    "data": data.observed,
+    "contours": contours.marginals,
+    "scale": spline.scale,
+    "months": spline.months,
+    "basis": spline.basis,
+    "quantiles": data.quantiles,
+    "forest": contours.forest,
+}
+__all__ = ["KINDS", "figures", "kinds"]
+
+
+def kinds(result: Result) -> list[str]:
+    """Return the kinds of plot that this fit has."""
+    has = {"contours": True, "forest": len(result.evidence.sites) > 1}
+    has |= dict.fromkeys(("data", "quantiles"), result.evidence.values is not None)
+    has |= dict.fromkeys(("scale", "months", "basis"), result.model.needs_time and result.valid.law.cheap)
+    return [kind for kind in KINDS if has[kind]]

@@ -1,0 +1,111 @@
+"""Results as text and as HTML."""
+
+import math
+import re
+import textwrap
+from collections import Counter
+from html import escape
+from typing import Any
+
+from imdac.results.inference import Inference
+from imdac.results.result import Result
+
+
+def printable(text: str) -> str:
+    """Replace control characters, so that a name from a file cannot steer the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+class Table(str):
+    """A string that prints as itself, and shows as an HTML table in a notebook."""
+
+    heading: list[str]
+    rows: list[list[str]]
+    notes: list[str]
+
+    def __new__(cls, heading: list[str], rows: list[list[str]], notes: list[str]) -> "Table":
+        widths = [max(map(len, column)) for column in zip(*rows)]
+        lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+        lines.insert(1, "-" * len(lines[0]))
+        wrapped = [textwrap.fill(f"Warning: {note}", 100, subsequent_indent="  ") for note in notes]
+        table = super().__new__(cls, printable("\n".join([*heading, "", *lines, *([""] if notes else []), *wrapped])))
+        table.heading, table.rows, table.notes = heading, rows, notes
+        return table
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def html(self) -> str:
+        """Return the table as HTML, with every text escaped."""
+
+        def tagged(tag: str, texts: list[str]) -> str:
+            return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
+
+        body = "".join(f"<tr>{tagged('td' if i else 'th', row)}</tr>" for i, row in enumerate(self.rows))
+        content = f"{tagged('div', self.heading)}<table>{body}</table><ul>{tagged('li', self.notes)}</ul>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
+
+    _repr_html_ = html
+
+
+def formatted(value: float, width: float) -> str:
+    """Show a number to about three digits of the width of its interval."""
+    if not math.isfinite(value):
+        return "empty" if math.isnan(value) else f"{value}"
+    if not 0 < width < math.inf or value == 0:
+        return f"{value:.4g}"
+    places = 2 - math.floor(math.log10(width))
+    if 0 <= places <= 7 and abs(value) < 1e9:
+        return f"{value:.{places}f}"
+    return f"{value:.{min(15, max(1, places + 1 + math.floor(math.log10(abs(value)))))}g}"
+
+
+def describe_blocks(sizes: list[Any]) -> str:
+    """Describe a layout in a few words."""
+    counts = Counter(sizes)
+    span = f"{min(counts):g}" if len(counts) == 1 else f"{min(counts):g} to {max(counts):g}"
+    return f"{len(sizes):,} block{'s' * (len(sizes) > 1)} of {span}"
+
+
+def describe_source(source: dict[str, Any]) -> str:
+    """Say which column was read, and what became of the rows."""
+    counts = f"{source['rows_used']:,} rows used, {source['rows_dropped']:,} dropped"
+    return "; ".join([f"Read column {source['column']} of {source['file']}: {counts}", *source["notes"]]) + "."
+
+
+def large_sample_table(inference: Inference, level: float) -> Table:
+    """Return the large-n estimates and intervals."""
+    rows = [["parameter", "estimate", "low", "high"]]
+    for name, estimate in inference.estimate.items():
+        (low, high), _ = inference.marginal(name).noted_interval(level)
+        rows.append([name, *(formatted(number, high - low) for number in (estimate, low, high))])
+    return Table([f"Model {inference.model.name}: {100 * level:g}% large-n intervals, approximate"], rows, [])
+
+
+def fit_table(result: Result, level: float) -> Table:
+    """Return a fit's estimates, with the valid and the large-n intervals."""
+    intervals, notes = result.intervals(level)
+    rows = [["parameter", "estimate", "low", "high", "large-n low", "large-n high"]]
+    for name, (low, high) in intervals.items():
+        large_n, _ = result.large_n.marginal(name).noted_interval(level)
+        numbers = (result.valid.estimate[name], low, high, *large_n)
+        rows.append([name, *(formatted(number, high - low) for number in numbers)])
+    return Table(_heading(result, level), rows, notes)
+
+
+def _heading(result: Result, level: float) -> list[str]:
+    options, evidence = result.options, result.evidence
+    settings = [f"{name} = {value}" for name, value in result.model.options.items() if isinstance(value, str | float)]
+    size = "published estimates"
+    if all(site.n for site in evidence.sites):
+        size = f"n = {evidence.n:,} in {describe_blocks(evidence.layout.sizes.tolist())}"
+    if len(evidence.sites) > 1:
+        size += f", from {len(evidence.sites)} sites"
+    status = "valid" if options.calibration == "supremum" else "approximate"
+    heading = [
+        f"Model {', '.join([result.model.name, *settings])}: {size}",
+        f"{100 * level:g}% intervals, {status} ({options.ranking} ranking, {options.calibration} calibration)",
+    ]
+    if "sites agree" in result.checks:
+        heading.append(f"Test that the sites agree: p = {result.checks['sites agree'].pvalue:.3g}")
+    return heading

@@ -1,0 +1,132 @@
+"""The questions that a possibility contour answers. Valid and large-n inference share them all.
+
+`imdac.facade` documents each question as users see it.
+"""
+
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import product
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from emulators.arrays import Array, diagonal
+from emulators.errors import FitWarning, InputError, require_choice
+from emulators.models.feature import Feature
+from emulators.models.model import Model
+from imdac.engine import statistics
+from imdac.engine.law import Law
+from imdac.engine.ranking import Pooled
+from imdac.results import joint
+from imdac.results.functions import ParameterFunction, evaluate
+from imdac.results.marginal import Hypothesis, Marginal, ends, numbers
+from imdac.results.scale_curve import Curve
+
+REGION_STRETCH = 1.9
+"""A region's grid spans this multiple of each interval, since a joint set outreaches the marginal ones."""
+REGION_POINTS = {True: 101, False: 15}
+"""Grid points along each side, by whether a contour value costs no simulation."""
+PLAUSIBLE_ERRORS = 3.5
+"""A function that depends on the data's units is calibrated this many standard errors to each side of them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """One data set's working likelihood, and the null law that turns its ranking into a contour."""
+
+    model: Model
+    pooled: Pooled
+    law: Law
+    time: Array | None = None
+
+    @property
+    def theta(self) -> Array:
+        """The estimate (p,) in working coordinates, within the ranges."""
+        return np.clip(self.pooled.estimate[0], *self.model.bounds)
+
+    @cached_property
+    def estimate(self) -> dict[str, float]:
+        """Each parameter's estimate."""
+        return {name: self.marginal(name).estimate for name in self.model.features}
+
+    @cached_property
+    def curve(self) -> Curve:
+        """The scale over time."""
+        return Curve(self.model, self.pooled, self.law, self.time)
+
+    def _in_order(self, names: Collection[str]) -> list[str]:
+        for name in names:
+            require_choice("parameter", name, self.model.features)
+        if not names:
+            raise InputError(f"Name at least one parameter: {', '.join(self.model.features)}.")
+        return [name for name in self.model.features if name in names]
+
+    def marginal(self, name: str) -> Marginal:
+        """Return one parameter's contour."""
+        return Marginal(statistics.named(self.model, self._in_order([name])), self.pooled, self.law)
+
+    def joint_contour(self, values: Mapping[str, ArrayLike]) -> Array:
+        """Return the contour of the named parameters together."""
+        model, names = self.model, self._in_order(values)
+        if len(names) == model.n_parameters > 1:
+            return joint.contour(self.law, statistics.joint(model), self.pooled, model.to_theta(dict(values)))
+        columns = [model.features[name].unreport(numbers(values[name])) for name in names]
+        try:
+            working = np.stack(np.broadcast_arrays(*columns), axis=-1)
+        except ValueError as error:
+            raise InputError(f"The values' shapes do not match: {[np.shape(column) for column in columns]}.") from error
+        return joint.contour(self.law, statistics.named(model, names), self.pooled, working)
+
+    def possibility(self, hypothesis: Mapping[str, Hypothesis]) -> float:
+        """Return the largest contour at which every named parameter meets its hypothesis."""
+        names = self._in_order(hypothesis)
+        if len(names) == 1:
+            return self.marginal(names[0]).possibility(hypothesis[names[0]])
+        sides = [self.model.features[name].unreport(np.array(ends(name, hypothesis[name]))) for name in names]
+        return joint.box_possibility(self.law, statistics.named(self.model, names), self.pooled, np.array(sides).T)
+
+    def necessity(self, hypothesis: Mapping[str, Hypothesis]) -> float:
+        """Return one less the possibility that any named parameter fails its hypothesis."""
+        return min(self.marginal(name).necessity(hypothesis[name]) for name in self._in_order(hypothesis))
+
+    def region(self, first: str, second: str, level: float) -> joint.Region:
+        """Return the confidence region of two parameters, on a grid."""
+        if len(self._in_order([first, second])) != 2:
+            raise InputError("A region needs two different parameters.")
+        level = self.law.require_level(level)
+        count = REGION_POINTS[self.law.cheap]
+        x, y = (self.marginal(name).grid(level, REGION_STRETCH, count) for name in (first, second))
+        contour = self.joint_contour({first: x, second: y[:, None]})
+        region = joint.Region((first, second), level, (self.estimate[first], self.estimate[second]), x, y, contour)
+        if region.n_parts != 1:
+            state = "disconnected" if region.n_parts else "empty"
+            warnings.warn(f"The {100 * level:g}% region for {first} and {second} is {state}.", FitWarning, stacklevel=3)
+        return region
+
+    def derive(self, function: ParameterFunction, name: str) -> Marginal:
+        """Return the contour of a user's function of the parameters."""
+        statistic = statistics.Profile(self.model, [Feature(name, partial(evaluate, function, self.model))], None)
+        statistic.placements = self._plausible_units() if self.model.n_equivariant else None
+        value, gradient, _, _ = statistic.linearized(self.pooled)
+        if not np.isfinite(value + gradient.sum()).all() or not gradient.any():
+            raise InputError("The function must be finite and smooth, with a slope that is not zero, at the estimate.")
+        return Marginal(statistic, self.pooled, self.law)
+
+    def _plausible_units(self) -> Array:
+        """Return thetas (k, p): the estimate, and the corners of a box around its location and scale."""
+        model, centre = self.model, self.pooled.estimate[0]
+        signs = np.array(list(product(*[(-1, 1)] * model.n_equivariant, *[(0,)] * len(model.ranges))))
+        corners = centre + PLAUSIBLE_ERRORS * signs * np.sqrt(diagonal(self.pooled.covariance[0]))
+        corners = np.where(corners > model.bounds[0], corners, 0.05 * centre)  # a rate must stay positive
+        return np.vstack([centre, corners])
+
+    def quantile(self, probability: float) -> Marginal:
+        """Return the contour of a quantile of the fitted law."""
+        if not isinstance(probability, Real) or not 0 < probability < 1:
+            raise InputError(f"probability must be between 0 and 1, not {probability!r}.")
+        feature = Feature(f"the {probability:g} quantile", partial(self.model.quantile, float(probability)))
+        statistic = statistics.Profile(self.model, [feature], f"quantile {float(probability)!r}")
+        return Marginal(statistic, self.pooled, self.law)

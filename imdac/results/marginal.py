@@ -1,0 +1,142 @@
+"""Inference on one number: a parameter, or a function of the parameters."""
+
+import warnings
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from emulators.arrays import Array, diagonal
+from emulators.errors import FitWarning, InputError
+from imdac.engine import level_sets
+from imdac.engine.law import Law
+from imdac.engine.ranking import Pooled
+from imdac.engine.statistics import Profile
+from imdac.results import joint
+
+DEFAULT_LEVEL = 0.95
+
+Interval = tuple[float, float]
+Hypothesis = float | Sequence[float | None]
+"""A value, or a closed range (low, high) with None for no bound."""
+
+
+def numbers(values: ArrayLike) -> Array:
+    """Return the values at which a contour is wanted, as floats."""
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Values must be numbers: {error}") from error
+    if np.isnan(array).any():
+        raise InputError("Values must be numbers, not NaN or None.")
+    return array
+
+
+def ends(name: str, hypothesis: Any) -> tuple[float, float]:
+    """Read a hypothesis, a number or (low, high) with None for no bound, as a closed interval."""
+    try:
+        low, high = (hypothesis, hypothesis) if isinstance(hypothesis, Real) else hypothesis
+        low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not low <= high:
+        raise InputError(f"A hypothesis on {name} is a number, or (low, high) with low <= high; got {hypothesis!r}.")
+    return low, high
+
+
+class Marginal:
+    """The marginal contour of one number, from `fit.derive` or `fit.quantile`.
+
+    Attributes
+    ----------
+    name, estimate
+        The number's name, and the value where its contour is one.
+    """
+
+    def __init__(self, statistic: Profile, pooled: Pooled, law: Law) -> None:
+        self._statistic, self._pooled, self._law = statistic, pooled, law
+        (self._feature,) = statistic.features
+        self.name = self._feature.name
+        top, _, bottom, _ = statistic.linearized(pooled)
+        self._centre = float(np.clip(top[0, 0] / bottom[0, 0], *self._feature.bounds))
+        self.estimate = float(self._feature.report(np.asarray(self._centre)))
+
+    def __repr__(self) -> str:
+        return f"<Marginal {self.name}: estimate {self.estimate:.4g}>"
+
+    def _contour(self, working: Array) -> Array:
+        return joint.contour(self._law, self._statistic, self._pooled, working[..., None])
+
+    def contour(self, values: ArrayLike) -> Array:
+        """Return the contour at the values, as an array of their shape."""
+        array = numbers(values)
+        return self._contour(np.asarray(self._feature.unreport(array))) if array.size else array
+
+    def confidence_set(self, level: float = DEFAULT_LEVEL) -> list[Interval]:
+        """Return the values whose contour exceeds 1 - level, as intervals: usually one, but maybe none or more."""
+        pieces = self._law.confidence_set(self._statistic, self._pooled, level)[0]
+        return level_sets.merged(self._feature.report(pieces))
+
+    def interval(self, level: float = DEFAULT_LEVEL) -> Interval:
+        """Return the smallest interval that holds the confidence set; warn if it is not the set, or hits an edge."""
+        interval, notes = self.noted_interval(level)
+        for note in notes:
+            warnings.warn(note, FitWarning, stacklevel=2)
+        return interval
+
+    def noted_interval(self, level: float) -> tuple[Interval, list[str]]:
+        # Internal, for tables: the interval, with its warnings as text.
+        parts = self.confidence_set(level)
+        title, feature = f"The {100 * level:g}%", self._feature
+        if not parts:
+            note = (
+                f"{title} confidence set for {self.name} is empty: no value in its range fits, so there is no "
+                "interval. The model may be wrong for these data; the default ranking always gives a set."
+            )
+            return (np.nan, np.nan), [note]
+        low, high = parts[0][0], parts[-1][1]
+        notes = []
+        if len(parts) > 1:
+            pieces = " and ".join(f"[{start:.4g}, {stop:.4g}]" for start, stop in parts)
+            notes.append(f"{title} confidence set for {self.name} is disconnected: {pieces}. The interval spans it.")
+        if np.isinf([low, high]).any():
+            why = "the data or the simulations do not limit it."
+            if feature.jump:
+                why = f"it jumps at {feature.jump[0]} = {feature.jump[1]:g}, which these data do not rule out firmly."
+            notes.append(f"{title} interval for {self.name} is unbounded: {why} {feature.remedy}".strip())
+        elif feature.identified and (edges := [f"{end:g}" for end in (low, high) if end in feature.bounds]):
+            notes.append(
+                f"{title} interval for {self.name} reaches the edge of the model's trained range, at "
+                f"{' and '.join(edges)}. Values beyond it were not considered."
+            )
+        return (low, high), notes
+
+    def grid(self, level: float, stretch: float, count: int) -> Array:
+        # Internal, for plots and regions: values that span the interval, stretched about the estimate.
+        _, gradient, bottom, _ = (array[0, 0] for array in self._statistic.linearized(self._pooled))
+        error = np.sqrt(gradient @ self._pooled.covariance[0] @ gradient) / abs(bottom)
+        reach = self._feature.unreport(np.array(self.noted_interval(level)[0])) - self._centre
+        reach = np.where(np.isfinite(reach), reach, [-4 * error, 4 * error])  # an unbounded end shows its start
+        reach = np.array([min(reach[0], -error), max(reach[1], error)])
+        low, high = np.clip(self._centre + stretch * reach, *self._feature.bounds)
+        return self._feature.report(np.linspace(low, high, count))
+
+    def possibility(self, hypothesis: Hypothesis) -> float:
+        """Return the largest contour over a value or a range (low, high): a valid p-value for that hypothesis."""
+        low, high = self._feature.unreport(np.array(ends(self.name, hypothesis)))
+        low, high = max(low, self._feature.bounds[0]), min(high, self._feature.bounds[1])
+        if low > high or (np.isinf(low) and low == high):
+            return 0.0
+        # The contour falls away from the estimate, but not always steadily, so search beyond the nearest value.
+        nearest, spread = np.clip(self._centre, low, high), np.sqrt(diagonal(self._pooled.covariance)).max()
+        steps = np.geomspace(1e-3, 1e6, 400 if self._law.cheap else 0) * max(spread, abs(nearest - self._centre))
+        return float(self._contour(np.unique(np.clip(nearest + np.r_[0, steps, -steps], low, high))).max())
+
+    def necessity(self, hypothesis: Hypothesis) -> float:
+        """Return one less the possibility of the opposite: how strongly the data support the hypothesis."""
+        low, high = ends(self.name, hypothesis)
+        least, most = self._feature.report(np.array(self._feature.bounds))
+        opposite = [(None, low)] * bool(low > least) + [(high, None)] * bool(high < most)
+        return 1 - max(map(self.possibility, opposite), default=0.0)

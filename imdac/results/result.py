@@ -1,0 +1,100 @@
+"""All that a fit found, as one value."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.errors import InputError, require_count
+from emulators.models.closed_form import ClosedForm
+from emulators.models.model import Model
+from emulators.summarizers.layout import Layout
+from emulators.summarizers.summarizer import Summarizer
+from imdac.diagnostics import Check
+from imdac.engine.options import Options
+from imdac.engine.validification import validify
+from imdac.observations.site import Site, stacked
+from imdac.results.inference import Inference
+from imdac.results.marginal import DEFAULT_LEVEL, Interval
+
+KEPT_POINTS = 100_000
+"""Up to this many observations stay with a fit, for its plots; beyond it, a sample does."""
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What a fit rests on: the sites' summaries and, unless they were combined from afar, the data."""
+
+    sites: list[Site]
+    layout: Layout
+    values: Array | None = None
+    time: Array | None = None
+    source: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def n(self) -> int:
+        """The number of observations."""
+        return sum(site.n for site in self.sites)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A fit's evidence, its valid and large-n inference, and its checks.
+
+    `cautions` are the warnings that hold at every level. `summarizer` is a function, because a loaded fit looks for
+    its checkpoint only when a question needs new simulations.
+    """
+
+    evidence: Evidence
+    options: Options
+    valid: Inference
+    large_n: Inference
+    checks: dict[str, Check]
+    cautions: list[str]
+    summarizer: Callable[[], Summarizer]
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self.valid.model
+
+    def intervals(self, level: float) -> tuple[dict[str, Interval], list[str]]:
+        """Return every parameter's interval at a level, and the warnings that go with them."""
+        intervals, notes = {}, list(self.cautions)
+        for name in self.model.features:
+            intervals[name], own_notes = self.valid.marginal(name).noted_interval(level)
+            notes += own_notes
+        return intervals, notes
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """The cautions and, where they cost no simulation, the notes on the default level's intervals."""
+        law = self.valid.law
+        at_hand = law.cheap and law.resolution <= 1 - DEFAULT_LEVEL
+        return self.intervals(DEFAULT_LEVEL)[1] if at_hand else list(self.cautions)
+
+    def site_alone(self, site: Site) -> Inference:
+        """Return the valid inference from one site's summaries."""
+        _, pooled, law = next(validify(self.summarizer(), Layout(site.sizes), self.options, *stacked([site])))
+        return Inference(self.model, pooled, law)
+
+    def exact_contour(self, values: Array, block: int | None) -> Array:
+        """Return a closed-form model's likelihood-ratio contour: of all the data, or of one block."""
+        sites, sizes = self.evidence.sites, self.evidence.layout.sizes
+        if not isinstance(self.model, ClosedForm) or sites[0].reference["summaries"] != "moments":
+            raise InputError("Exact contours exist only for the gaussian and exponential models' own summaries.")
+        rows = np.arange(len(sizes)) if block is None else [require_count("block", block, 0, len(sizes) - 1)]
+        estimates, information = stacked(sites)
+        estimate, _ = self.model.combine(sizes[rows], estimates[:, rows], information[:, rows])
+        return self.model.exact_contour(values, sizes[rows].sum(), estimate[0, 0])
+
+
+def gather_cautions(sites: list[Site], checks: list[Check], valid: Inference) -> list[str]:
+    """Return the sites' warnings, the failed checks', and what the model has to say of the estimate."""
+    several = len(sites) > 1
+    cautions = [f"{site.name}: {text}" if several else text for site in sites for text in site.warnings]
+    cautions += [check.warning for check in checks if check.warning]
+    return cautions + valid.model.notes(valid.theta)

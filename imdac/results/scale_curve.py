@@ -1,0 +1,71 @@
+"""Intervals, a band and contours for a scale that varies in time. Each is ranked on the log scale."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.errors import InputError
+from emulators.models.model import Model
+from imdac.engine.law import Law
+from imdac.engine.ranking import Pooled
+from imdac.engine.statistics import ScaleCurve
+from imdac.observations.times import checked_time, positions
+
+if TYPE_CHECKING:
+    import pandas
+
+
+def log_intervals(model: Model, pooled: Pooled, law: Law, position: Array, level: float, band: bool) -> Array:
+    """Return the log scale's estimate, low and high ends (3, r, s) at positions (s,) in the time span."""
+    statistic = ScaleCurve(model, band)
+    estimate, spread = statistic.estimate(pooled, position)
+    null = law.null(statistic, pooled)
+    critical = null.critical(law.require_level(level))
+    if null.knots is not None:
+        critical = np.array([np.interp(position, null.knots, row) for row in critical])
+    return np.array([estimate, estimate - critical * spread, estimate + critical * spread])
+
+
+def log_contour(model: Model, pooled: Pooled, law: Law, position: Array, log_scale: Array) -> Array:
+    """Return the contour (r, s) of log scales (s,), each at its own position (s,)."""
+    statistic = ScaleCurve(model, False)
+    distinct, which = np.unique(position, return_inverse=True)
+    estimate, spread = (array[:, which] for array in statistic.estimate(pooled, distinct))
+    return law.null(statistic, pooled).contour(
+        np.abs(estimate - log_scale) / spread, np.broadcast_to(position, spread.shape)
+    )
+
+
+class Curve:
+    """One fit's scale curve, in the user's times."""
+
+    def __init__(self, model: Model, pooled: Pooled, law: Law, time: Array | None) -> None:
+        model.time_covariates(np.zeros(1))  # refuses a model with no curve
+        self._fit, self._observed = (model, pooled, law), np.unique(np.asarray(time))
+
+    def _times(self, time: Any) -> tuple[Array, Array]:
+        times = self._observed if time is None else checked_time(time if np.ndim(time) else [time])
+        if (
+            times.dtype.kind != self._observed.dtype.kind
+            or not ((self._observed[0] <= times) & (times <= self._observed[-1])).all()
+        ):
+            raise InputError(f"Times must lie from {self._observed[0]} to {self._observed[-1]}, as the data do.")
+        return times, positions(times, self._observed)
+
+    def table(self, level: float, band: bool = False, time: Any = None) -> "pandas.DataFrame":
+        """Return time, estimate, low and high."""
+        import pandas
+
+        times, position = self._times(time)
+        estimate, low, high = np.exp(log_intervals(*self._fit, position, level, band)[:, 0])
+        return pandas.DataFrame({"time": times, "estimate": estimate, "low": low, "high": high})
+
+    def contour(self, values: Array, time: Any = None) -> Array:
+        """Return the contour (times, v)."""
+        position = self._times(time)[1]
+        if values.ndim > 2 or (values.ndim == 2 and len(values) not in (1, len(position))):
+            raise InputError(f"Expected values of shape (v,) or ({len(position)}, v), and got {values.shape}.")
+        where, values = np.broadcast_arrays(position[:, None], values)
+        contour = log_contour(*self._fit, where.ravel(), np.log(np.maximum(values, 1e-300)).ravel())
+        return np.where(values > 0, contour.reshape(values.shape), 0)

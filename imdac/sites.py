@@ -1,0 +1,111 @@
+"""The two ways to a site's summaries: from its data, and from its published estimate."""
+
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from emulators.errors import FitWarning, InputError
+from emulators.summarizers.formulas import Formulas
+from emulators.summarizers.own_summaries import SummaryFunction
+from emulators.summarizers.reference import reference_to
+from imdac import catalog, diagnostics
+from imdac.catalog import ModelArgument, ModelOption
+from imdac.engine.options import checked_seed
+from imdac.engine.validification import rough_estimate
+from imdac.facade import Summaries
+from imdac.observations.blocks import BlockSizes, split
+from imdac.observations.checked import Data, prepare
+from imdac.observations.site import summarize_site
+from imdac.runtime import parallel
+
+
+def summarize(
+    data: Data,
+    model: ModelArgument = "g-and-k",
+    *,
+    name: str = "",
+    blocks: BlockSizes = None,
+    shuffle: bool = True,
+    summaries: str | SummaryFunction = "moments",
+    seed: int | None = None,
+    client: parallel.Client | None = None,
+    **model_options: ModelOption,
+) -> Summaries:
+    """Reduce one site's data to block summaries, which hold no observation.
+
+    The arguments are those of `imdac.fit`, and `name` labels the site. The fit checks run here, where the data
+    are, and their warnings travel with the summaries.
+    """
+    seed, summarizer = checked_seed(seed), catalog.resolve(model, summaries, model_options)
+    if summarizer.model.needs_time or summarizer.model.covariates is not None:
+        raise InputError(
+            f"The {summarizer.model.name} model is calibrated on each row's covariates, which are raw data. Use fit."
+        )
+    with parallel.using(client):
+        observed = prepare(data, summarizer.model, None, None)
+        parts = split(observed, summarizer, blocks, seed, shuffle)
+        site = summarize_site(str(name), observed, summarizer, parts)
+        if site.sizes.min() < 2:
+            raise InputError("The summary of a block of one point is that point. Use fewer blocks.")
+        pooled = rough_estimate(summarizer, parts.layout, site.estimates, site.information)
+        checks = diagnostics.check_data(summarizer, observed, parts.sample, pooled, seed)
+    site.warnings.extend(check.warning for check in checks if check.warning)
+    for message in site.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return Summaries(**vars(site))
+
+
+def published(
+    estimates: ArrayLike,
+    standard_errors: ArrayLike,
+    *,
+    model: str = "gaussian",
+    names: Iterable[str] | None = None,
+    **options: ModelOption,
+) -> list[Summaries]:
+    """Turn studies' published estimates into summaries for `imdac.combine`, one site each.
+
+    Parameters
+    ----------
+    estimates, standard_errors
+        One number for each study.
+    model
+        "gaussian": the estimates are normal, with these standard errors. "exponential": they are maximum
+        likelihood rates, each from (estimate / standard error)^2 observations.
+    names
+        The studies' names.
+    **options
+        The model's options, if these will be combined with summaries of data.
+
+    Examples
+    --------
+    >>> import imdac
+    >>> studies = imdac.published([0.3, 0.5], [0.1, 0.2])
+    >>> round(imdac.combine(studies).estimate["mu"], 2)
+    0.34
+    """
+    summarizer = catalog.resolve(model, "moments", {"sd": 1.0} | options if model == "gaussian" else options)
+    if not isinstance(summarizer, Formulas):
+        raise InputError("Published estimates combine under a closed-form model: gaussian or exponential.")
+    try:
+        values, errors = np.array([estimates, standard_errors], dtype=float).reshape(2, -1)
+    except (TypeError, ValueError) as error:
+        raise InputError("Give one numeric estimate and one standard error for each study.") from error
+    if (
+        not len(values)
+        or not (
+            np.isfinite(values) & (values > summarizer.model.bounds[0]) & (errors > 1e-100) & (errors < 1e100)
+        ).all()
+    ):
+        raise InputError("Each study needs a finite estimate in the parameter's range, and a positive standard error.")
+    names = [f"study {i + 1}" for i in range(len(values))] if names is None else [str(name) for name in names]
+    if len(names) != len(values):
+        raise InputError(f"There are {len(names)} names for {len(values)} studies.")
+    rows = zip(names, summarizer.model.equivalent_size(values, errors), values, errors**-2)
+    stored = reference_to(summarizer)
+    return [
+        Summaries(name, 0, np.array([size]), np.array([[value]]), np.array([[[precision]]]), [], stored, summarizer)
+        for name, size, value, precision in rows
+    ]

@@ -1,0 +1,99 @@
+"""Simulation studies of coverage, through the same functions as a fit."""
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.models.model import Model
+from emulators.summarizers.layout import Layout
+from emulators.summarizers.summarizer import Summarizer
+from imdac.engine import level_sets, statistics
+from imdac.engine.amortized import require_affordable
+from imdac.engine.law import LargeSampleLaw, Law
+from imdac.engine.options import Options
+from imdac.engine.ranking import Pooled
+from imdac.engine.simulation import cost, simulate_summaries
+from imdac.engine.validification import large_sample, validify
+from imdac.output.tables import describe_blocks
+from imdac.results.scale_curve import log_contour, log_intervals
+from imdac.runtime import parallel
+from imdac.studies.study import Study
+
+SCALE_POSITIONS = np.linspace(0, 1, 11)
+
+
+def run_study(
+    summarizer: Summarizer, layout: Layout, options: Options, thetas: Array, levels: list[float], replicates: int
+) -> Study:
+    """Simulate data sets at each theta (m, p), and record how often each interval holds it."""
+    import pandas
+
+    model, p = summarizer.model, thetas.shape[1]
+    stored = replicates * len(layout) * p * (p + 1)
+    require_affordable(replicates * cost(summarizer, layout), stored, "Lower replicates= (--replicates).")
+    rows = []
+    contours: dict[tuple[str, str], list[Array]] = {}
+    for point, theta in enumerate(thetas):
+        outcomes = _replicate(summarizer, layout, options, theta, replicates, point, levels)
+        for (method, target), (contour, *lengths_by_level) in outcomes.items():
+            contours.setdefault((method, target), []).append(contour)
+            for level, lengths in zip(levels, lengths_by_level):
+                share = np.mean(contour > 1 - level + 1e-12)
+                error = np.sqrt(share * (1 - share) / replicates)
+                length = np.nan if np.isnan(lengths).all() else np.nanmean(lengths)
+                rows.append((point, method, target, level, share, error, length, replicates))
+        if report := parallel.PROGRESS.get():
+            report("Studying", point + 1, len(thetas))
+
+    columns = ["point", "method", "target", "level", "coverage", "error", "length", "replicates"]
+    title = f"{model.name}, {describe_blocks(layout.sizes.tolist())}: {len(thetas)} x {replicates:,} replicates"
+    points = pandas.DataFrame(model.to_parameters(thetas))
+    stacked = {key: np.array(parts) for key, parts in contours.items()}
+    shape_names = [name for name in model.ranges if name in points]
+    return Study(points, pandas.DataFrame(rows, columns=columns), stacked, title, shape_names)
+
+
+def _replicate(
+    summarizer: Summarizer, layout: Layout, options: Options, theta: Array, count: int, point: int, levels: list[float]
+) -> dict[tuple[str, str], Array]:
+    """Return, for each method and target, the contour at the truth and then each level's length (1 + levels, count)."""
+    summaries = simulate_summaries(summarizer, layout, np.tile(theta, (count, 1)), (options.seed, "coverage", point))
+    rough = large_sample(summarizer, layout, options.ranking, *summaries)
+    usable = np.flatnonzero(np.isfinite(rough.estimate).all(axis=1))  # the others get no interval, and count as misses
+    outcomes: dict[tuple[str, str], Array] = {}
+
+    def record(method: str, rows: Array, pooled: Pooled, law: Law) -> None:
+        for target, outcome in _outcomes(summarizer.model, pooled, law, theta, levels).items():
+            empty = np.vstack([np.zeros(count), np.full((len(levels), count), np.nan)])
+            outcomes.setdefault((method, target), empty)[: len(outcome), rows] = outcome
+
+    for rows, pooled, law in validify(summarizer, layout, options, *(array[usable] for array in summaries)):
+        record("valid", usable[rows], pooled, law)
+    record("large-n", usable, rough.take(usable), LargeSampleLaw())
+    return outcomes
+
+
+def _outcomes(model: Model, pooled: Pooled, law: Law, theta: Array, levels: list[float]) -> dict[str, list[Array]]:
+    def at_truth(statistic: statistics.Profile) -> Array:
+        return law.contour(statistic, pooled, np.tile(statistic.truth(theta), (len(pooled.estimate), 1, 1)))[:, 0]
+
+    outcomes = {}
+    for name, feature in model.features.items():
+        statistic = statistics.named(model, [name])
+        hulls = [level_sets.hull(law.confidence_set(statistic, pooled, level)) for level in levels]
+        outcomes[name] = [
+            at_truth(statistic),
+            *(np.nan_to_num(np.diff(feature.report(h))[:, 0], posinf=np.inf) for h in hulls),
+        ]
+    if model.n_parameters > 1:
+        outcomes["joint"] = [at_truth(statistics.joint(model))]
+    if model.needs_time:
+        contours = log_contour(model, pooled, law, SCALE_POSITIONS, model.scale_weights(SCALE_POSITIONS) @ theta)
+        widths = [
+            np.diff(log_intervals(model, pooled, law, SCALE_POSITIONS, level, False)[1:], axis=0)[0] for level in levels
+        ]
+        for index, position in enumerate(SCALE_POSITIONS):
+            outcomes[f"log scale at {position:.1f}"] = [contours[:, index], *(width[:, index] for width in widths)]
+        band = statistics.ScaleCurve(model, True)
+        distance = band.at_truth(pooled, theta)
+        outcomes["band"] = [law.null(band, pooled).contour(distance, distance)[:, 0]]
+    return outcomes

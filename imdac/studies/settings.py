@@ -1,0 +1,69 @@
+"""Where a study simulates: its true values, and the layout of its data sets."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.errors import InputError, require_count
+from emulators.models.model import Model
+from emulators.models.simulator import checked_covariates
+from emulators.summarizers.layout import Layout
+from emulators.summarizers.summarizer import Summarizer
+from imdac.engine.anchors import space_filling
+from imdac.observations.blocks import block_sizes, checked_sizes, make_layout
+from imdac.observations.times import checked_time, positions
+from imdac.runtime.streams import stream
+
+DEFAULT_SIZE = 200
+"""The paper's number of observations."""
+
+
+def spread_values(model: Model, count: int, seed: int) -> Array:
+    """Return thetas (count, p): a shifted Halton set, with a sixth moved to the corners and a sixth to the edges."""
+    d = len(model.ranges)
+    unit_box = np.array([np.zeros(d), np.ones(d)])
+    shares = (space_filling(unit_box, count) + stream(seed, "coverage").random(d)) % 1
+    n_corners = min(2 ** min(d, 3), count // 6) if d else 0
+    shares[:n_corners] = (np.arange(n_corners)[:, None] >> np.arange(d) % 3) & 1
+    for index in range(n_corners, count // 3 if d > 1 else 0):
+        shares[index, -1 - index % d] = index // d % 2
+    return model.standard(model.box[0] * (1 - shares) + model.box[1] * shares)
+
+
+def true_values(model: Model, parameters: Any, seed: int) -> Array:
+    """Return thetas (m, p) for a count, a dict of values, or a list of such dicts."""
+    if isinstance(parameters, Integral):
+        return spread_values(model, require_count("parameters", parameters, 1, 10_000), seed)
+    points = [parameters] if isinstance(parameters, Mapping) else parameters
+    if (
+        not isinstance(points, Iterable)
+        or not (points := list(points))
+        or not all(isinstance(p, Mapping) for p in points)
+    ):
+        raise InputError("parameters must be a dict of values, a list of such dicts, or a number of values to spread.")
+    thetas = np.vstack([model.to_theta(dict(point)).reshape(-1, model.n_parameters) for point in points])
+    for name, column, (low, high) in zip(model.coordinates, thetas.T, model.bounds.T):
+        if not (np.isfinite(column) & (low <= column) & (column <= high)).all():
+            raise InputError(f"A true value of {name} lies outside the model's range; `imdac models` lists the ranges.")
+    return thetas
+
+
+def study_layout(summarizer: Summarizer, blocks: Any, n: int | None, time: Any, covariates: Any, seed: int) -> Layout:
+    """Return the layout that a fit would give to data of this size, with these times or covariates."""
+    model = summarizer.model
+    rows = model.covariates if covariates is None else checked_covariates(covariates)
+    if time is not None:
+        rows = model.time_covariates(positions(np.sort(checked_time(time))))
+    if n is None and blocks is not None and not isinstance(blocks, Integral):
+        n = int(checked_sizes(blocks).sum())
+    n = (DEFAULT_SIZE if rows is None else len(rows)) if n is None else require_count("n", n, 1, 10**9)
+    if rows is None and model.needs_time:
+        rows = model.time_covariates(np.linspace(0, 1, n))
+    if rows is not None and len(rows) != n:
+        if rows is not model.covariates:
+            raise InputError(f"There are {len(rows)} rows of times or covariates for {n} observations.")
+        rows = model.training_covariates(stream(seed, "coverage", 0), [n])[0]
+    return make_layout(block_sizes(n, blocks, summarizer), rows, seed)

@@ -1,0 +1,73 @@
+"""Measuring coverage by simulation."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from emulators.errors import InputError, require_count
+from emulators.summarizers.own_summaries import SummaryFunction
+from imdac import catalog
+from imdac.catalog import ModelArgument, ModelOption
+from imdac.engine.law import LargeSampleLaw
+from imdac.engine.options import Options, checked_seed
+from imdac.observations.blocks import BlockSizes
+from imdac.observations.checked import Times
+from imdac.runtime import parallel
+from imdac.studies.coverage import run_study
+from imdac.studies.settings import study_layout, true_values
+from imdac.studies.study import Study
+
+
+def coverage(
+    model: ModelArgument,
+    parameters: Mapping[str, float] | Iterable[Mapping[str, float]] | int = 30,
+    *,
+    blocks: BlockSizes = None,
+    n: int | None = None,
+    levels: Iterable[float] = (0.5, 0.8, 0.9, 0.95, 0.99),
+    replicates: int = 1000,
+    time: Times | None = None,
+    covariates: ArrayLike | None = None,
+    summaries: str | SummaryFunction = "moments",
+    ranking: str = "debiased",
+    calibration: str = "supremum",
+    simulations: int | None = None,
+    anchors: int = 32,
+    seed: int | None = None,
+    client: parallel.Client | None = None,
+    **model_options: ModelOption,
+) -> Study:
+    """Measure how often intervals cover the truth, for the valid and the large-n ones.
+
+    Parameters
+    ----------
+    model
+        As for `imdac.fit`.
+    parameters
+        A dict of true values, a list of such dicts, or a number of values to spread over the ranges, edges included.
+    blocks, n
+        A list of block sizes; or the number of observations (200 by default) and, optionally, of blocks.
+    levels
+        The levels to measure.
+    replicates
+        Data sets simulated at each value.
+
+    The other arguments are those of `imdac.fit`. The spline model's `time` is evenly spaced by default.
+
+    Examples
+    --------
+    >>> study = coverage("exponential", {"rate": 0.5}, blocks=[5, 10, 15], levels=[0.9])
+    >>> len(study.undercovered())
+    0
+    """
+    options = Options(ranking, calibration, simulations, anchors, checked_seed(seed))
+    summarizer = catalog.resolve(model, summaries, model_options)
+    replicates = require_count("replicates", replicates, 1, 10**6)
+    wanted = [LargeSampleLaw().require_level(level) for level in np.atleast_1d(np.array(levels, dtype=object))]
+    if not wanted:
+        raise InputError("Give at least one level.")
+    thetas = true_values(summarizer.model, parameters, options.seed)
+    layout = study_layout(summarizer, blocks, n, time, covariates, options.seed)
+    with parallel.using(client):
+        return run_study(summarizer, layout, options, thetas, wanted, replicates)

@@ -1,0 +1,68 @@
+"""A real Dask cluster, on loopback, gives what one process gives."""
+
+import numpy as np
+import pandas
+import pytest
+
+import imdac
+from imdac.engine import cache
+from imdac.runtime import parallel
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster, set_as_default=False) as connected:
+        yield connected
+
+
+@pytest.fixture
+def empty_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_memory", type(cache._memory)())
+
+    def empty(name):
+        monkeypatch.setenv("IMDAC_CACHE_DIR", str(tmp_path / name))
+        cache.forget()
+
+    return empty
+
+
+def test_partitioned_files_through_the_command(client, command, g_and_k, tmp_path, empty_cache):
+    (tmp_path / "parts").mkdir()
+    for index, part in enumerate(np.split(np.sort(g_and_k(9000)), 3)):
+        pandas.DataFrame({"y": part}).to_parquet(tmp_path / "parts" / f"{index}.parquet")
+    arguments = ["fit", tmp_path / "parts", "--model", "g-and-k", "--json", "--simulations", 100]
+    empty_cache("alone")
+    alone = command(*arguments)
+    empty_cache("cluster")
+    before = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert command(*arguments, "--scheduler", client.scheduler.address)[:2] == alone[:2]
+    assert alone[0] == 0
+    after = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert all(after[worker] > before[worker] for worker in before)
+
+
+def test_a_worker_killed_in_mid_run_changes_nothing(client, empty_cache):
+    settings = {"blocks": [30, 30], "replicates": 300, "simulations": 200}
+    empty_cache("alone")
+    alone = imdac.coverage("g-and-k", 2, **settings)
+    victims = []
+
+    def kill(label, done, total):
+        if done == 20 and not victims:
+            import os
+            import signal
+
+            victims.append(next(iter(client.run(os.getpid).values())))
+            os.kill(victims[0], signal.SIGKILL)
+
+    empty_cache("cluster")
+    token = parallel.PROGRESS.set(kill)
+    try:
+        spread = imdac.coverage("g-and-k", 2, client=client, **settings)
+    finally:
+        parallel.PROGRESS.reset(token)
+    assert victims
+    assert spread.table.equals(alone.table)
