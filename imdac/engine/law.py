@@ -124,7 +124,7 @@ class _ChiSquare:
 
 
 class LargeSampleLaw(Law):
-    """The chi-square law of the large-n IM. A band takes Scheffe's degrees of freedom."""
+    """The chi-square law of large-n inference. A band takes Scheffe's degrees of freedom."""
 
     def null(self, statistic: Statistic, pooled: Pooled) -> Null:
         if statistic.key == "scale band":

@@ -37,7 +37,7 @@ class Validified(NamedTuple):
 
 
 def large_sample(summarizer: Summarizer, layout: Layout, ranking: str, estimate: Array, information: Array) -> Pooled:
-    """Return the large-n IM's working likelihood: the weighted mean, under the paper's diagonal if that is asked."""
+    """Return the large-n working likelihood: the weighted mean, under the paper's diagonal if that is asked."""
     ranking = "paper" if ranking == "paper" else "weighted"
     return Pipeline(summarizer, layout, ranking, weighted_mean).rank(estimate, information)
 
