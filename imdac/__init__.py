@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from emulators.errors import FitWarning, InputError, TrainingError
+    from emulators.models.scales import Range
     from emulators.models.simulator import Simulator
     from emulators.summarizers.emulator import Emulator
     from imdac.catalog import load_emulator
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from imdac.reading.columns import read
     from imdac.runtime.version import __version__ as __version__
     from imdac.sites import published, summarize
-    from imdac.studying import coverage
+    from imdac.studying import audit, coverage
     from imdac.training import train
 
 __all__ = [
@@ -25,9 +26,11 @@ __all__ = [
     "Fit",
     "FitWarning",
     "InputError",
+    "Range",
     "Simulator",
     "Summaries",
     "TrainingError",
+    "audit",
     "combine",
     "coverage",
     "fit",
@@ -41,6 +44,7 @@ __all__ = [
 
 _HOMES = {
     "emulators.errors": ("FitWarning", "InputError", "TrainingError"),
+    "emulators.models.scales": ("Range",),
     "emulators.models.simulator": ("Simulator",),
     "emulators.summarizers.emulator": ("Emulator",),
     "imdac.catalog": ("load_emulator",),
@@ -49,7 +53,7 @@ _HOMES = {
     "imdac.reading.columns": ("read",),
     "imdac.runtime.version": ("__version__",),
     "imdac.sites": ("published", "summarize"),
-    "imdac.studying": ("coverage",),
+    "imdac.studying": ("audit", "coverage"),
     "imdac.training": ("train",),
 }
 

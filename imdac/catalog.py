@@ -71,7 +71,8 @@ _load_shipped = cache(checkpoints.load)
 def _shipped_for(model: Model, checksum: str | None = None) -> Emulator:
     for folder, manifest in _shipped().items():
         if serves(manifest["model"], model) and checksum in (None, manifest["checksum"]):
-            return Emulator(model, _load_shipped(folder).weights, manifest)
+            loaded = _load_shipped(folder)
+            return Emulator(model, loaded.weights, manifest, loaded.null)
     if checksum is not None:
         raise InputError(f"This needs the {model.name} checkpoint {checksum[:8]}. Pass it as model= (--checkpoint).")
     raise InputError(f"No checkpoint ships for {model.name} with {model.options}. Train one with `imdac train`.")
@@ -79,7 +80,7 @@ def _shipped_for(model: Model, checksum: str | None = None) -> Emulator:
 
 @lru_cache(maxsize=16)
 def _untrained(model: Model, summaries: str | SummaryFunction) -> Summarizer:
-    """Remembered, so that fits with the same function share a calibration."""
+    """Remembered, so that the simulator is checked once."""
     check_simulator(model)
     return OwnFunction(model, summaries) if callable(summaries) else MaximumLikelihood(model)
 
@@ -135,7 +136,10 @@ def recall(
         raise InputError(f"These summaries came from your own {kind}. Pass it again, as summaries=.")
     if model is None and not described["built_in"]:
         raise InputError(f"This needs your own model {described['name']!r}. Pass it as model= (--model, --checkpoint).")
-    options = described["options"] if described["built_in"] else {}
+    options = {}
+    if described["built_in"]:
+        require_choice("model", described["name"], models.MODELS)
+        options = models.MODELS[described["name"]].former_defaults | described["options"]
     if stored["checkpoint"] and model in (None, described["name"]):
         model, options = _shipped_for(models.build(described["name"], options), stored["checkpoint"]), {}
     found = resolve(described["name"] if model is None else model, summaries or kind, options)

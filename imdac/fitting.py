@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from emulators.atomic import PathLike
 from emulators.errors import FitWarning, InputError
-from emulators.models.description import skeleton
+from emulators.models.description import on_stored_scales, skeleton
+from emulators.models.simulator import Simulator
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.own_summaries import SummaryFunction
 from emulators.summarizers.summarizer import Summarizer
@@ -30,7 +31,7 @@ from imdac.observations.site import Site, require_combinable, require_served, st
 from imdac.output.storage import fits, records
 from imdac.output.storage import summaries as summary_files
 from imdac.results.inference import Inference
-from imdac.results.result import KEPT_POINTS, Evidence, Result, gather_cautions
+from imdac.results.result import KEPT_POINTS, Evidence, Result, audit_cautions, gather_cautions
 from imdac.runtime import parallel
 
 
@@ -76,7 +77,8 @@ def fit(
     calibration
         "supremum" is valid. "anchor", "anchors", "fresh" and "importance" are the paper's approximations.
     simulations
-        Data sets simulated at each anchor or design point. More resolve higher levels.
+        Data sets to simulate at each anchor. Under "supremum" it asks for a null learned around the data, from 50
+        times as many (16 times, with one shape parameter). It resolves levels up to about 1 - 1 / simulations.
     anchors
         The number of anchors under `calibration="anchors"`.
     seed
@@ -169,8 +171,10 @@ def load(
             return Summaries(**vars(summary_files.from_record(record)))
         evidence = fits.read_evidence(record)
         reference = evidence.sites[0].reference
+        if isinstance(model, Simulator):
+            model = model.with_scales(record.get("scales", {}))
         summarizer = cache(lambda: catalog.recall(reference, model, summaries))
-        fitted = skeleton(reference["model"]) if model is None else summarizer().model
+        fitted = on_stored_scales(skeleton(reference["model"]), record) if model is None else summarizer().model
         return Fit(fits.read_result(record, evidence, fitted, summarizer))
 
 
@@ -192,9 +196,10 @@ def _gather_sites(parts: Iterable[Summaries | PathLike]) -> list[Site]:
 
 def _combine(summarizer: Summarizer, sites: list[Site], layout: Layout, options: Options) -> Combined:
     """Combine one data set's summaries, or refuse them."""
-    rough = validification.large_sample(summarizer, layout, options.ranking, *stacked(sites))
+    summaries = stacked(sites, summarizer.model)
+    rough = validification.large_sample(summarizer, layout, options.ranking, *summaries)
     if np.isfinite(rough.estimate).all():
-        combined = next(validification.combine(summarizer, layout, options, *stacked(sites)))
+        combined = next(validification.combine(summarizer, layout, options, *summaries))
         if np.isfinite(combined.estimate).all() and np.isfinite(combined.covariance).all():
             return combined
     raise InputError("The blocks' summaries are too far apart to combine. Look for extreme values, or mixed units.")
@@ -210,11 +215,12 @@ def _concluded(
     evidence: Evidence, combined: Combined, pooled: Pooled, law: Law, checks: list[diagnostics.Check]
 ) -> Fit:
     """Assemble the result, and issue its warnings."""
-    summarizer, options = combined.pipeline.summarizer, combined.options
-    rough = validification.large_sample(summarizer, evidence.layout, options.ranking, *stacked(evidence.sites))
+    summarizer, options = combined.route.pipeline.summarizer, combined.route.options
+    summaries = stacked(evidence.sites, summarizer.model)
+    rough = validification.large_sample(summarizer, evidence.layout, options.ranking, *summaries)
     valid = Inference(summarizer.model, pooled, law, evidence.time)
     large_n = Inference(summarizer.model, rough, LargeSampleLaw(), evidence.time)
-    cautions = gather_cautions(evidence.sites, checks, valid)
+    cautions = gather_cautions(evidence.sites, checks, valid) + audit_cautions(summarizer, evidence.layout, pooled)
     by_name = {check.name: check for check in checks}
     result = Result(evidence, options, valid, large_n, by_name, cautions, lambda: summarizer)
     for message in result.warnings:

@@ -17,7 +17,7 @@ from imdac.engine.validification import rough_estimate
 from imdac.facade import Summaries
 from imdac.observations.blocks import BlockSizes, split
 from imdac.observations.checked import Data, prepare
-from imdac.observations.site import summarize_site
+from imdac.observations.site import stacked, summarize_site
 from imdac.runtime import parallel
 
 
@@ -49,7 +49,7 @@ def summarize(
         site = summarize_site(str(name), observed, summarizer, parts)
         if site.sizes.min() < 2:
             raise InputError("The summary of a block of one point is that point. Use fewer blocks.")
-        pooled = rough_estimate(summarizer, parts.layout, site.estimates, site.information)
+        pooled = rough_estimate(summarizer, parts.layout, *stacked([site], summarizer.model))
         checks = diagnostics.check_data(summarizer, observed, parts.sample, pooled, seed)
     site.warnings.extend(check.warning for check in checks if check.warning)
     for message in site.warnings:

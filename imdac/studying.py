@@ -1,4 +1,4 @@
-"""Measuring coverage by simulation."""
+"""Measuring coverage by simulation: at chosen values, or at the worst that a search can find."""
 
 from collections.abc import Iterable, Mapping
 
@@ -14,7 +14,9 @@ from imdac.engine.options import Options, checked_seed
 from imdac.observations.blocks import BlockSizes
 from imdac.observations.checked import Times
 from imdac.runtime import parallel
+from imdac.studies.audit import Audit, run_audit
 from imdac.studies.coverage import run_study
+from imdac.studies.search import Auditor, usual_targets
 from imdac.studies.settings import study_layout, true_values
 from imdac.studies.study import Study
 
@@ -71,3 +73,50 @@ def coverage(
     layout = study_layout(summarizer, blocks, n, time, covariates, options.seed)
     with parallel.using(client):
         return run_study(summarizer, layout, options, thetas, wanted, replicates)
+
+
+def audit(
+    model: ModelArgument,
+    n: int | None = None,
+    level: float = 0.9,
+    *,
+    blocks: BlockSizes = None,
+    time: Times | None = None,
+    covariates: ArrayLike | None = None,
+    summaries: str | SummaryFunction = "moments",
+    ranking: str = "debiased",
+    calibration: str = "supremum",
+    simulations: int | None = None,
+    anchors: int = 32,
+    seed: int | None = None,
+    client: parallel.Client | None = None,
+    **model_options: ModelOption,
+) -> Audit:
+    """Search the model's ranges for the lowest coverage of any interval, or of the joint set.
+
+    It tries 200 true values, edges and corners among them, and spends more on the worst. The last few are measured
+    on 10,000 fresh data sets each, so the figure has a standard error of 0.3% at 90%. Every data set goes the way
+    that `imdac.fit` would take it.
+
+    Parameters
+    ----------
+    model
+        As for `imdac.fit`.
+    n, blocks
+        The number of observations (200 by default), and a count of blocks or a list of their sizes.
+    level
+        The level to audit.
+
+    The other arguments are those of `imdac.fit`. The spline model's `time` is evenly spaced by default.
+
+    Examples
+    --------
+    >>> round(audit("exponential", n=30).lowest, 1)
+    0.9
+    """
+    options = Options(ranking, calibration, simulations, anchors, checked_seed(seed))
+    summarizer = catalog.resolve(model, summaries, model_options)
+    level = LargeSampleLaw().require_level(level)
+    layout = study_layout(summarizer, blocks, n, time, covariates, options.seed)
+    with parallel.using(client):
+        return run_audit(Auditor(summarizer, layout, options, level, usual_targets(summarizer.model)))

@@ -2,25 +2,31 @@
 
 import sys
 import time
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from emulators import models
 from emulators.atomic import PathLike
-from emulators.errors import InputError
-from emulators.learning.recipe import make_recipe, read_settings
+from emulators.errors import FitWarning, InputError
+from emulators.learning.recipe import Recipe, make_recipe, read_settings
 from emulators.learning.run_state import RunState
 from emulators.models.closed_form import ClosedForm
 from emulators.models.conformance import check_simulator
+from emulators.models.model import Model
 from emulators.models.simulator import Simulator
+from emulators.networks import null_file
 from emulators.summarizers.emulator import Emulator
 from imdac.catalog import ModelOption
 from imdac.runtime.progress import bars
 
 DEFAULT_MINUTES = 5.0
-CARD_SECONDS = 35.0
-"""What a budget in minutes keeps back for the quality card, up to a third of it."""
+NULL_SHARE, AUDIT_SHARE = 0.2, 0.1
+LONGEST_SHARES = 900.0
+"""The shares of a budget in minutes that go to the null and to the audit, of at most this many seconds."""
+NULL_SIMULATIONS_PER_STEP = 40
+"""Under a budget in steps, the null's data sets, unless the recipe sets them: about the same share of the time."""
 
 
 def train(
@@ -59,7 +65,8 @@ def train(
     device
         "cpu", "gpu", or one of several such as "gpu:1". Batches are sharded over all devices of the kind.
     progress, card
-        Show progress on standard error; measure the finished emulator.
+        Show progress on standard error; learn the whole-range null, audit it, and print the quality card. Without
+        that, each new size of data is calibrated when it is first fitted.
     **settings
         Any other setting of a recipe (docs/training.md), such as `block_sizes=(10, 100)`.
 
@@ -73,7 +80,8 @@ def train(
     started, folder = time.monotonic(), None if output is None else Path(output)
     chosen: dict[str, Any] = {}
     if resume and folder is not None:
-        chosen = {name: value for name, value in RunState.load(folder).run.items() if name != "simulator"}
+        chosen = RunState.load(folder).run
+        described = chosen.pop("simulator")["model"]
     chosen |= ({} if recipe is None else read_settings(recipe)) | settings | ({} if seed is None else {"seed": seed})
     if minutes is not None or steps is not None:
         if chosen.get("steps") != steps and "combiner_steps" not in settings and not resume:
@@ -83,7 +91,13 @@ def train(
         chosen.setdefault("minutes", DEFAULT_MINUTES)
     if model is None and not chosen.get("model"):
         raise InputError("Say what to train: a Simulator, a built-in model's name (--model), or a recipe.")
-    built = model if isinstance(model, Simulator) else models.build(model or chosen["model"], chosen.get("options", {}))
+    built: Model
+    if isinstance(model, Simulator):
+        built = model
+    elif resume and folder is not None and described["built_in"] and model in (None, described["name"]):
+        built = models.rebuild(described["name"], described["options"])
+    else:
+        built = models.build(model or chosen["model"], chosen.get("options", {}))
     if isinstance(built, ClosedForm):
         raise InputError(f"The {built.name} model has closed-form summaries and needs no training.")
     check_simulator(built)
@@ -102,15 +116,36 @@ def train(
             elif progress and detail:
                 print(f"Training the {entry['stage']}: {entry['progress']:.0%}, {detail}", file=sys.stderr)
 
-        reserved = time.monotonic() - started + 3 + card * min(CARD_SECONDS, 20 * (plan.minutes or 0))
+        reserved = time.monotonic() - started + 3 + card * (NULL_SHARE + AUDIT_SHARE) * _shared_seconds(plan)
         run = Run(
             built, plan, folder, resume=resume, overwrite=overwrite, device=device, report=report, reserved=reserved
         )
         emulator = run.train()
-    if card:
-        from imdac.studies.quality import quality_card
-
-        table = quality_card(emulator, folder)
-        if progress:
-            print(table, file=sys.stderr)
+        table = (
+            conclude(emulator, plan, folder, lambda share: report({"stage": "null", "progress": share})) if card else ""
+        )
+    if table and progress:
+        print(table, file=sys.stderr)
     return emulator
+
+
+def _shared_seconds(plan: Recipe) -> float:
+    return min(60 * (plan.minutes or 0), LONGEST_SHARES)
+
+
+def conclude(emulator: Emulator, plan: Recipe, folder: Path | None, report: Callable[[float], None]) -> str:
+    """Give trained weights their null and their audit, warn if it falls short, and return the quality card."""
+    from imdac.studies.certification import certify
+    from imdac.studies.quality import quality_card
+
+    simulations = plan.null_simulations
+    if simulations is None and plan.steps:
+        simulations = NULL_SIMULATIONS_PER_STEP * plan.steps
+    findings = certify(emulator, simulations, NULL_SHARE * _shared_seconds(plan), report)
+    assert emulator.null is not None
+    if folder is not None:
+        null_file.write(folder, emulator.null, emulator.manifest["checksum"])
+    table = quality_card(emulator, findings, folder)
+    if emulator.null.facts["short"]:
+        warnings.warn(table.notes[0], FitWarning, stacklevel=3)
+    return table

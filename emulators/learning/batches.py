@@ -12,6 +12,7 @@ from emulators.learning.devices import Devices, KeyedGenerator
 from emulators.learning.recipe import Recipe
 from emulators.models.model import Model
 from emulators.models.units import centre_and_scale
+from emulators.networks import guess, magnitude_encoding
 from emulators.networks.encoding import Encoded
 from emulators.networks.inputs import encode_blocks, full_context, normalize, scaled_conditions
 
@@ -20,6 +21,9 @@ N_GROUPS = 4
 BLOCKS_FOR_UNITS = 256
 DESIGNS_PER_SIZE, BLOCKS_PER_DESIGN = 8, 250
 """Blocks behind the fixed weights: 2,000 of each size, which is just enough to place USUAL_SHARE."""
+DESIGNS_FOR_GUESS = 48
+FINEST = 1e-20
+"""The smallest size that the encoder resolves, as a share of the data's usual one: its logs are in single precision."""
 USUAL_SHARE = 0.999
 """A block is unfamiliar if its inputs lie further out than this share of training's."""
 SPREAD_FLOOR = 1e-2
@@ -33,16 +37,20 @@ def size_ladder(model: Model, recipe: Recipe) -> Array:
     return np.geomspace(*recipe.block_sizes, groups * rungs).round().astype(int).reshape(groups, rungs)
 
 
+def _draw(model: Model, rng: Any, settings: Array, size: int, covariates: Array | None) -> Array:
+    blocks = model.draw(rng, settings, size, covariates)
+    if namespace(settings) is np and not (finite := np.isfinite(blocks.reshape(len(blocks), -1)).all(axis=1)).all():
+        where = model.shape_in_words(settings[~finite][0])
+        raise TrainingError(f"The simulator returned non-finite values at {where}. Narrow the ranges, or mend it.")
+    return blocks
+
+
 def simulate_encoded(
     model: Model, fixed: Weights, rng: Any, settings: Array, size: int, covariates: Array | None
 ) -> tuple[Encoded, Array, Array]:
     """Simulate a block at each row of settings; return its encoding, its full context and the target (m, p)."""
     xp = namespace(settings)
-    blocks = model.draw(rng, settings, size, covariates)
-    if xp is np and not (finite := np.isfinite(blocks.reshape(len(blocks), -1)).all(axis=1)).all():
-        where = ", ".join(f"{name} = {value:.6g}" for name, value in zip(model.ranges, settings[~finite][0]))
-        raise TrainingError(f"The simulator returned non-finite values at {where}. Narrow the ranges, or mend it.")
-    encoded = encode_blocks(model, blocks, covariates, fixed)
+    encoded = encode_blocks(model, _draw(model, rng, settings, size, covariates), covariates, fixed)
     d = len(model.ranges)
     theta = xp.concatenate([xp.zeros((len(settings), model.n_equivariant)), settings[:, :d]], axis=1)
     target = (theta - encoded.offset) / encoded.factor @ xp.linalg.inv(encoded.mixing).T
@@ -54,6 +62,8 @@ def measure_inputs(model: Model, recipe: Recipe) -> Weights:
     rng = np.random.default_rng([recipe.seed, 0])
     sizes = sorted(set(size_ladder(model, recipe).ravel().tolist()))
     fixed = _measure_units(model, rng, sizes[-1])
+    if "tiny" in fixed:
+        fixed |= _fit_guess(model, rng, sizes, fixed)
 
     def context(size: int) -> Array:
         rows = model.training_covariates(rng, [size])[0]
@@ -80,7 +90,22 @@ def _measure_units(model: Model, rng: np.random.Generator, size: int) -> Weights
     if rows is not None:
         spread = np.where(np.ptp(rows, axis=0) > 0, rows.std(axis=0), 1)
         units = np.hstack([units, [rows.mean(axis=0), spread]])
-    return {"units": units}
+    if model.location_scale:
+        return {"units": units}
+    sizes = np.where(by_coordinate != 0, np.abs(by_coordinate), units[1, : len(by_coordinate), None])
+    return {"units": units, "tiny": np.maximum(sizes.min(axis=1), FINEST * np.median(sizes, axis=1)).astype(float)}
+
+
+def _fit_guess(model: Model, rng: np.random.Generator, sizes: list[int], fixed: Weights) -> Weights:
+    """Regress theta, with its box mapped to [-1, 1], on the magnitudes of simulated blocks."""
+    magnitudes, shapes = [], []
+    for size in np.resize(sizes, DESIGNS_FOR_GUESS).tolist():
+        rows = model.training_covariates(rng, [size])[0]
+        shapes.append(model.training_settings(rng, BLOCKS_PER_DESIGN))
+        blocks = _draw(model, rng, shapes[-1], size, rows)
+        magnitudes.append(magnitude_encoding.describe(blocks, rows, fixed).magnitudes)
+    target = 2 * (np.vstack(shapes) - model.box.mean(axis=0)) / np.ptp(model.box, axis=0)
+    return {f"guess/{name}": array for name, array in guess.fit(np.vstack(magnitudes), target).items()}
 
 
 def _group(

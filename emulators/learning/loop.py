@@ -19,7 +19,7 @@ from emulators.learning.devices import Devices
 from emulators.learning.optimizer import OPTIMIZER, make_step, schedule
 from emulators.learning.recipe import Recipe
 from emulators.learning.run_state import RunState
-from emulators.models.description import fingerprint, require_same_model
+from emulators.models.description import fingerprint, on_stored_scales, require_same_model
 from emulators.models.model import Model
 from emulators.networks import checkpoint
 from emulators.networks.flow import in_order, numbered
@@ -71,6 +71,7 @@ class Run:
             if changed := [name for name in settings if settings[name] != state.run.get(name)]:
                 raise InputError(f"Cannot resume {self.folder}: it was started with another {', '.join(changed)}.")
             require_same_model(self.model, state.run["simulator"], self.folder)
+            self.model = on_stored_scales(self.model, state.run["simulator"])
             return state
         if not overwrite and (self.folder / checkpoint.MANIFEST).exists():
             raise InputError(f"{self.folder} already holds a checkpoint. Choose another folder, or pass --overwrite.")

@@ -20,6 +20,7 @@ class Recipe:
     steps: int | None = None
     minutes: float | None = None
     combiner_steps: int | None = None
+    null_simulations: int | None = None
     batch_size: int = 512
     learning_rate: float = 0.01
     block_sizes: tuple[int, int] = (20, 250)
@@ -38,7 +39,7 @@ class Recipe:
         for name in ("steps", "batch_size", "width", "depth", "summaries", "coupling_layers", "combiner_width"):
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name), 4 if name in ("batch_size", "combiner_width") else 1)
-        for name in ("seed", "combiner_steps"):
+        for name in ("seed", "combiner_steps", "null_simulations"):
             require_count(name, getattr(self, name) or 0, 0)
         for name in ("minutes", "learning_rate", "flow_share"):
             value = getattr(self, name)

@@ -13,7 +13,7 @@ from emulators.atomic import write_atomically
 from emulators.errors import InputError
 from emulators.networks.network import group
 
-FILE, VERSION = "resume.state", 1
+FILE, VERSION = "resume.state", 2
 _PARTS = ("finished", "weights", "optimizer", "best")
 
 

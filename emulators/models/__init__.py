@@ -26,3 +26,9 @@ def build(name: str, options: dict[str, Any]) -> Model:
             has = f"Its options are: {', '.join(known)}." if known else "It has none."
             raise InputError(f"The {name} model has no option {option!r}. {has}")
     return MODELS[name](**options)
+
+
+def rebuild(name: str, options: dict[str, Any]) -> Model:
+    """Return the built-in model that a file describes."""
+    require_choice("model", name, MODELS)
+    return build(name, MODELS[name].former_defaults | options)

@@ -30,7 +30,7 @@ def check_simulator(model: Model) -> None:
                 f"({len(shape)}, {n}, k) for vector observations, and got {data.shape}."
             )
         if not (finite := np.isfinite(data.reshape(len(data), -1)).all(axis=1)).all():
-            where = ", ".join(f"{name} = {value:.6g}" for name, value in zip(model.ranges, shape[~finite][0]))
+            where = model.shape_in_words(shape[~finite][0])
             raise InputError(f"The simulator {model.name} returned non-finite values at {where}. Narrow the ranges.")
         return data
 

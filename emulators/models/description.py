@@ -22,7 +22,7 @@ def describe_model(model: Model) -> dict[str, Any]:
         "built_in": model.built_in,
         "options": model.options,
         "location_scale": model.location_scale,
-        "ranges": model.ranges,
+        "ranges": model.ranges | {name: scale.ends for name, scale in model.scales.items()},
         "conditions": model.conditions,
         "n_covariates": 0 if model.covariates is None else model.covariates.shape[1],
     }
@@ -37,13 +37,24 @@ def library_versions() -> dict[str, str]:
 def fingerprint(model: Model) -> dict[str, Any]:
     """Return the entries of a manifest by which `require_same_model` recognises a model."""
     probe = {"simulator": model.probe.tolist() if isinstance(model, Simulator) else None}
-    return {"model": describe_model(model), "libraries": library_versions(), "probe": probe}
+    described = {"model": describe_model(model), "scales": describe_scales(model)}
+    return described | {"libraries": library_versions(), "probe": probe}
+
+
+def describe_scales(model: Model) -> dict[str, str]:
+    """Return the scales that are not linear. They are no part of the model's law, but weights depend on them."""
+    return {name: scale.kind for name, scale in model.scales.items()}
+
+
+def on_stored_scales(model: Model, record: dict[str, Any]) -> Model:
+    """Return the model on the scales that a record names. Version 1 of each format had only linear ones."""
+    return model.with_scales(record.get("scales", {})) if isinstance(model, Simulator) else model
 
 
 def skeleton(described: dict[str, Any]) -> Model:
     """Return the described model or, for a user's, one with the same parameters that cannot simulate."""
     if described["built_in"]:
-        return models.build(described["name"], described["options"])
+        return models.rebuild(described["name"], described["options"])
 
     def absent(rng: Any, theta: Array, *arguments: Any) -> NoReturn:
         raise InputError(f"This needs your own model {described['name']!r}. Pass it to imdac.load as model=.")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from emulators.arrays import Array
+from emulators.models.scales import LINEAR, Scale
 
 Function = Callable[[Array], Array]
 
@@ -14,8 +15,8 @@ Function = Callable[[Array], Array]
 class Feature:
     """A reported parameter, or any smooth function of the parameters.
 
-    The feature is ranked on its working scale, `numerator(theta) / denominator(theta)`, and is reported as the
-    exponential of that if `log` is set.
+    The feature is ranked on its working scale, `numerator(theta) / denominator(theta)`, and `scale` maps that to
+    the value reported.
 
     Attributes
     ----------
@@ -27,8 +28,8 @@ class Feature:
         The range on the working scale.
     coordinate
         Its index, if the feature is itself a working coordinate.
-    units
-        Log scales of the data at which to calibrate, for a feature that does not follow a change of units.
+    follows_units
+        Whether a change of the data's units moves it as it moves the data, or leaves it alone.
     jump
         A parameter and a value of it at which the feature is discontinuous, so that it can be anything near there.
     remedy
@@ -40,10 +41,10 @@ class Feature:
     name: str
     numerator: Function | Array
     denominator: Function | None = None
-    log: bool = False
+    scale: Scale = LINEAR
     bounds: tuple[float, float] = (-np.inf, np.inf)
     coordinate: int | None = None
-    units: tuple[float, ...] = (0.0,)
+    follows_units: bool = True
     jump: tuple[str, float] | None = None
     remedy: str = ""
     identified: bool = True
@@ -55,10 +56,8 @@ class Feature:
 
     def report(self, working: Array) -> Array:
         """Map working values to the reported scale."""
-        with np.errstate(over="ignore"):
-            return np.exp(working) if self.log else working
+        return self.scale.reported(np.asarray(working))
 
     def unreport(self, values: Array) -> Array:
-        """Map reported values to the working scale; impossible ones become -inf."""
-        with np.errstate(divide="ignore"):
-            return np.log(np.maximum(values, 0)) if self.log else values
+        """Map reported values to the working scale; impossible ones become infinite."""
+        return self.scale.working(values)

@@ -11,32 +11,6 @@ from emulators.models.model import Model
 
 ASYMMETRY = 0.8
 RANGES = {"g": (-5.0, 5.0), "k": (-0.5, 5.0)}
-# Below k = 0 the quantile function folds over along a curve in (g, k). The density has a spike there, and null
-# laws a narrow ridge.
-KNOTS: dict[str, tuple[float, ...]] = {
-    "g": (-5, -4.8, -4.35, -3.7, -2.9, -2.2, -1.65, -1.15, -0.6, 0, 0.6, 1.15, 1.65, 2.2, 2.9, 3.7, 4.35, 4.8, 5),
-    "k": (
-        -0.5,
-        -0.46,
-        -0.39,
-        -0.31,
-        -0.24,
-        -0.18,
-        -0.13,
-        -0.09,
-        -0.05,
-        0.05,
-        0.25,
-        0.55,
-        1.1,
-        1.9,
-        2.8,
-        3.7,
-        4.45,
-        4.85,
-        5,
-    ),
-}
 
 
 def transform(z: Array, g: Numbers, k: Numbers) -> Array:
@@ -78,8 +52,6 @@ class GAndK(Model):
     name = "g-and-k"
     description = "skewed, heavy- or light-tailed data"
     ranges = RANGES
-    knots = KNOTS
-    rough_below = 0.0
 
     def draw(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:
         return draw_standard(rng, shape, n)
@@ -91,5 +63,5 @@ class GAndK(Model):
             standard[light] = _quantile_table(probability).ev(g[light], k[light])
         return theta[..., 0] + np.exp(theta[..., 1]) * standard
 
-    def notes(self, theta: Array) -> list[str]:
+    def notes(self, theta: Array, covariance: Array) -> list[str]:
         return monotonicity_notes(*theta[-2:])

@@ -59,5 +59,5 @@ class Gaussian(ClosedForm):
     def log_density(self, blocks: Array, theta: Array, covariates: Array | None = None) -> Array:
         return -0.5 * ((blocks - theta) / self.sd) ** 2 - np.log(self.sd * np.sqrt(2 * np.pi))
 
-    def notes(self, theta: Array) -> list[str]:
+    def notes(self, theta: Array, covariance: Array) -> list[str]:
         return ["No sd was given, so the standard deviation is taken to be 1. Set sd= (--sd)."] * self._assumed

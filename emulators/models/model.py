@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from emulators.arrays import Array
+from emulators.arrays import Array, outer
 from emulators.errors import InputError, require_choice
 from emulators.models.feature import Feature
+from emulators.models.scales import LINEAR, LOG, Scale
 from emulators.models.units import centre_and_scale
 
 Ranges = dict[str, tuple[float, float]]
@@ -33,13 +34,13 @@ class Model(ABC):
     options
         The keyword arguments that rebuild the model.
     reporting_options
-        Those of the options that change how results are reported, and not the law.
-    knots
-        Where to tabulate null laws along a shape coordinate, if the default spacing would miss something.
-    rough_below
-        A value of the last coordinate below which null laws change faster than any affordable spacing follows.
-    background
-        Whether the shape coordinates but the last two are centred at zero and matter mainly through their size.
+        Those of the options that change how results are reported, and not the law, with their choices.
+    former_defaults
+        The values of options that files were written without, because the option did not exist yet.
+    scales
+        For shape coordinates that are a parameter on another scale, such as its log, that scale.
+    discrete
+        Whether simulated values are often tied, as counts are.
     covariates
         The fixed covariates (n, k) that the model brings, if any.
     """
@@ -53,10 +54,10 @@ class Model(ABC):
     conditions: Ranges = {}  # noqa: RUF012
     condition_values: tuple[float, ...] = ()
     options: dict[str, Any] = {}  # noqa: RUF012
-    reporting_options: tuple[str, ...] = ()
-    knots: dict[str, tuple[float, ...]] = {}  # noqa: RUF012
-    rough_below = -np.inf
-    background = False
+    reporting_options: dict[str, tuple[str, ...]] = {}  # noqa: RUF012
+    former_defaults: dict[str, Any] = {}  # noqa: RUF012
+    scales: dict[str, Scale] = {}  # noqa: RUF012
+    discrete = False
     covariates: Array | None = None
     observation_shape: tuple[int, ...] = ()
     needs_time = False
@@ -96,6 +97,38 @@ class Model(ABC):
     def random_shapes(self, rng: np.random.Generator, count: int) -> Array:
         """Draw shape coordinates (count, d) uniformly from their ranges."""
         return rng.uniform(self.box[0], self.box[1], (count, len(self.ranges)))
+
+    def nearest(self, shape: Array) -> Array:
+        """Move shapes (..., d) from the box into the part of it that the model admits. For most, that is all of it."""
+        return shape
+
+    def admitted(self, rng: np.random.Generator, shape: Array) -> Array:
+        """Turn shapes (m, d) that are spread over the box into ones spread over the part that the model admits."""
+        return shape
+
+    def shape_in_words(self, shape: Array) -> str:
+        """Name a shape (d,) by the user's own values."""
+        values = (self.scales.get(name, LINEAR).reported(np.asarray(x)) for name, x in zip(self.ranges, shape))
+        return ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.ranges, values))
+
+    def to_stored(self, estimate: Array, information: Array) -> tuple[Array, Array]:
+        """Take summaries (..., p) and (..., p, p) off the `scales`. So users see them, and so files hold them."""
+        estimate, slope = estimate.copy(), np.ones_like(estimate)
+        for name, scale in self.scales.items():
+            column = self.coordinates.index(name)
+            slope[..., column] = scale.slope(estimate[..., column])
+            estimate[..., column] = scale.reported(estimate[..., column])
+        return estimate, information / outer(slope)
+
+    def from_stored(self, estimate: Array, information: Array) -> tuple[Array, Array]:
+        """Undo `to_stored`. An estimate that its scale cannot take, such as a rate of 0, moves to the range's end."""
+        estimate, slope = estimate.copy(), np.ones_like(estimate)
+        for name, scale in self.scales.items():
+            column = self.coordinates.index(name)
+            working = scale.working(estimate[..., column])
+            estimate[..., column] = np.where(np.isinf(working), np.clip(working, *scale.bounds), working)
+            slope[..., column] = scale.slope(estimate[..., column])
+        return estimate, information * outer(slope)
 
     @property
     def training_bounds(self) -> Array:
@@ -144,9 +177,10 @@ class Model(ABC):
     def coordinate_features(self) -> dict[str, Feature]:
         """Return each working coordinate as a feature."""
         unit = np.eye(self.n_parameters)
+        scales = self.scales | ({self.equivariant[1]: LOG} if self.location_scale else {})
         return {
-            name: Feature(name, unit[i], log=self.location_scale and i == 1, bounds=(low, high), coordinate=i)
-            for i, (name, (low, high)) in enumerate(zip([*self.equivariant, *self.ranges], self.bounds.T))
+            name: Feature(name, unit[i], scale=scales.get(name, LINEAR), bounds=(low, high), coordinate=i)
+            for i, (name, (low, high)) in enumerate(zip(self.coordinates, self.bounds.T))
         }
 
     @cached_property
@@ -209,8 +243,8 @@ class Model(ABC):
         """Refuse data that the model cannot have produced."""
         return None
 
-    def notes(self, theta: Array) -> list[str]:
-        """Say what the user should know about an estimate (p,)."""
+    def notes(self, theta: Array, covariance: Array) -> list[str]:
+        """Say what the user should know about an estimate (p,) with this covariance (p, p)."""
         return []
 
     @property

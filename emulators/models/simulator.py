@@ -1,7 +1,8 @@
 """A user's own model, made from a simulating function."""
 
-import hashlib
+import copy
 import inspect
+import threading
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -9,11 +10,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from emulators.arrays import Array, digest, namespace
+from emulators.arrays import Array, namespace
 from emulators.errors import InputError, require_choice
+from emulators.models.behaviour import behaviour, reachable
 from emulators.models.model import Model
+from emulators.models.scales import Range, Scale, checked_ends
 
 MAX_PARAMETERS = 20
+TIED_SHARE = 0.1
+"""A simulator is discrete if this share of its values repeat another."""
+
+_ONE_AT_A_TIME = threading.RLock()
+"""A user's function need not be safe to call from several threads. The networks around it still run in parallel."""
 
 
 class Simulator(Model):
@@ -28,7 +36,7 @@ class Simulator(Model):
         or (m, n, k) for vector observations. With covariates it is `simulate(rng, theta, n, covariates)`, and gets
         the block's rows (n, q).
     parameters
-        The range (low, high) of each column of theta. Guarantees hold within these ranges.
+        The range of each column of theta: a pair (low, high), or a `Range`. Guarantees hold within these ranges.
     location_scale
         Add parameters mu and sigma: the data are `mu + sigma * simulate(...)`, in any units.
     covariates
@@ -54,7 +62,7 @@ class Simulator(Model):
         self,
         name: str,
         simulate: Callable[..., ArrayLike],
-        parameters: Mapping[str, tuple[float, float]],
+        parameters: Mapping[str, tuple[float, float] | Range],
         *,
         location_scale: bool = False,
         covariates: ArrayLike | None = None,
@@ -66,7 +74,7 @@ class Simulator(Model):
         self.name, self.function, self.density = name, simulate, log_density
         self.location_scale = bool(location_scale)
         self.equivariant = ("mu", "sigma") if location_scale else ()
-        self.ranges = _checked_ranges(parameters, self.equivariant)
+        self._set_ranges(_checked_ranges(parameters, self.equivariant))
         if backend is None:
             backend = "jax" if list(inspect.signature(simulate).parameters)[:1] == ["key"] else "numpy"
         require_choice("backend", backend, ("numpy", "jax"))
@@ -74,19 +82,46 @@ class Simulator(Model):
         if covariates is not None:
             self.covariates = checked_covariates(covariates)
 
+    def _set_ranges(self, ranges: dict[str, Range]) -> None:
+        self._scales = {name: Scale(str(each.scale), (each.low, each.high)) for name, each in ranges.items()}
+        self.scales = {name: scale for name, scale in self._scales.items() if scale.kind != "linear"}
+        self.ranges = {name: scale.bounds for name, scale in self._scales.items()}
+
+    def with_scales(self, kinds: Mapping[str, str]) -> "Simulator":
+        """Return the model on the scales that a file was made with; a parameter that is not named is linear."""
+        if kinds == {name: scale.kind for name, scale in self.scales.items()}:
+            return self
+        other = copy.copy(self)
+        for derived in ("box", "bounds", "features"):
+            vars(other).pop(derived, None)
+        ranges = {name: Range(*scale.ends, kinds.get(name, "linear")) for name, scale in self._scales.items()}
+        Simulator._set_ranges(other, ranges)
+        return other
+
     def __repr__(self) -> str:
         return f"<Simulator {self.name}: {', '.join(self.features)}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_jitted"}
+        return {name: value for name, value in vars(self).items() if name not in ("_jitted", "_jitted_from")}
 
     @cached_property
     def _jitted(self) -> Callable[..., Any]:
         import jax
 
-        return jax.jit(self.function, static_argnums=2)
+        return jax.jit(lambda *arguments: self.function(*arguments), static_argnums=2)  # a new function, compiled anew
+
+    def _own_values(self, shape: Array) -> Array:
+        """Return shape coordinates (m, d) as the parameters that the user's functions take."""
+        if not self.scales:
+            return shape
+        columns = [scale.reported(shape[:, index]) for index, scale in enumerate(self._scales.values())]
+        return namespace(shape).stack(columns, axis=1)
 
     def draw(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:
+        with _ONE_AT_A_TIME:
+            return self._call(rng, self._own_values(shape), n, covariates)
+
+    def _call(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:
         extra = () if covariates is None else (covariates,)
         if namespace(shape) is not np:
             return namespace(shape).asarray(self.function(rng.key(), shape, n, *extra), dtype=np.float32)
@@ -102,32 +137,43 @@ class Simulator(Model):
     @cached_property
     def probe(self) -> Array:
         """The output at fixed parameters and a fixed seed, by which a checkpoint recognises its simulator."""
+        return self._replay()
+
+    def _replay(self) -> Array:
         rng = np.random.default_rng(0)
-        shape = self.random_shapes(rng, 16)
-        return self.draw(rng, shape, 12, self.training_covariates(rng, [12])[0])
+        low, high = np.reshape([scale.ends for scale in self._scales.values()], (-1, 2)).T
+        values = rng.uniform(low, high, (16, len(low)))
+        return self._call(rng, values, 12, self.training_covariates(rng, [12])[0])
+
+    @cached_property
+    def discrete(self) -> bool:  # type: ignore[override]
+        """Whether values are often tied."""
+        rng = np.random.default_rng(0)
+        values = self.draw(rng, self.random_shapes(rng, 16), 12, self.training_covariates(rng, [12])[0])
+        return bool(len(np.unique(values)) < (1 - TIED_SHARE) * values.size)
 
     @property
     def observation_shape(self) -> tuple[int, ...]:  # type: ignore[override]
         """The shape of one observation."""
         return tuple(self.probe.shape[2:])
 
-    @cached_property
+    @property
     def identity(self) -> str:
-        try:
-            source = inspect.getsource(self.function)
-        except (OSError, TypeError):
-            source = ""
-        text = f"{self.name}{self.ranges}{self.location_scale}{source}{digest(self.probe)}"
-        return hashlib.sha256(text.encode()).hexdigest()
+        """Found anew each time, since a constant that the function reads may have been edited."""
+        if self.jittable and (state := reachable(self.function)) != vars(self).get("_jitted_from"):
+            vars(self).pop("_jitted", None)  # compiling fixed the constants
+            vars(self)["_jitted_from"] = state
+        return f"{self.name}{self._scales}{self.location_scale}{behaviour(self.function, self._replay)}"
 
     def log_density(self, blocks: Array, theta: Array, covariates: Array | None = None) -> Array:
         if self.density is None:
             raise InputError(f"The density of {self.name} is not known. Pass log_density= to the Simulator.")
         extra = () if covariates is None else (covariates,)
         if not self.location_scale:
-            return np.asarray(self.density(blocks, theta, *extra), dtype=float)
+            return np.asarray(self.density(blocks, self._own_values(theta), *extra), dtype=float)
         mu, log_sigma = theta[:, :2].T.reshape((2, -1) + (1,) * (blocks.ndim - 1))
-        standard = np.asarray(self.density((blocks - mu) / np.exp(log_sigma), theta[:, 2:], *extra), dtype=float)
+        shape = self._own_values(theta[:, 2:])
+        standard = np.asarray(self.density((blocks - mu) / np.exp(log_sigma), shape, *extra), dtype=float)
         return standard - theta[:, 1:2] * np.prod(blocks.shape[2:])
 
 
@@ -142,18 +188,12 @@ def checked_covariates(covariates: Any) -> Array:
     return rows.reshape(len(rows), -1)
 
 
-def _checked_ranges(parameters: Any, reserved: tuple[str, ...]) -> dict[str, tuple[float, float]]:
+def _checked_ranges(parameters: Any, reserved: tuple[str, ...]) -> dict[str, Range]:
     if not isinstance(parameters, Mapping) or not 0 < len(parameters) + len(reserved) <= MAX_PARAMETERS:
         raise InputError(f"parameters must map 1 to {MAX_PARAMETERS} names to ranges, such as {{'rate': (0.1, 5)}}.")
     ranges = {}
     for name, ends in parameters.items():
         if not isinstance(name, str) or name in reserved:
             raise InputError(f"{name!r} cannot name a parameter: names are text, and location_scale adds mu and sigma.")
-        try:
-            low, high = (float(end) for end in ends)
-        except (TypeError, ValueError):
-            low = high = np.nan
-        if not -np.inf < low < high < np.inf:
-            raise InputError(f"The range of {name} must be two finite numbers (low, high), not {ends!r}.")
-        ranges[name] = (low, high)
+        ranges[name] = ends if isinstance(ends, Range) else Range(*checked_ends(name, ends))
     return ranges

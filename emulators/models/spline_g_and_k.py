@@ -6,21 +6,25 @@ The basis sums to one, so the mean coefficient is an ordinary log scale. The oth
 
 from collections.abc import Sequence
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from emulators.arrays import Array, namespace
+from emulators.arrays import Array, diagonal, namespace
 from emulators.errors import InputError, require_count
 from emulators.models import g_and_k
 from emulators.models.feature import Feature
 from emulators.models.model import Model
 
-CONTRAST_RANGE = (-3.0, 3.0)
-OVERSHOOT = (0.6, 3.0)
-"""For the first and the last contrast: about three standard errors, and the data say least about the wiggliest."""
-SPIKE = 4.0
-"""A coefficient this far from the mean of them all can be under-covered, though its contrasts are in range."""
+WITHIN = 2.0
+"""How far a coefficient may lie from the mean of them all: the scale can vary by a factor of e^4, or 55."""
+TRAINING_REACH = 1.75
+"""Training's coefficients reach this multiple of that, so that estimates near the limit are not pulled inwards."""
+CONTRAST_RANGE, OVERSHOOT = (-3.0, 3.0), (0.6, 3.0)
+"""With `within=False`: each contrast's range, and training's reach past it for the first and the last of them."""
+DOUBT = 2.0
+"""A curve is said to be outside the range when its estimate is so by this many standard errors."""
 TIME_CELLS = 64
 """Training draws the density of its time points on this many equal parts of the span."""
 
@@ -43,11 +47,12 @@ class SplineGAndK(Model):
     description = "g-and-k with a scale that varies smoothly in time"
     needs_time = True
     min_observations = 120
-    knots = g_and_k.KNOTS
-    rough_below = 0.0
-    background = True
+    former_defaults = {"within": False}  # noqa: RUF012
 
-    def __init__(self, degree: int = 4, knots: Sequence[float] = (1 / 3, 1 / 2, 2 / 3)) -> None:
+    def __init__(self, degree: int = 4, knots: Sequence[float] = (1 / 3, 1 / 2, 2 / 3), within: float = WITHIN) -> None:
+        if not isinstance(within, Real) or not 0 <= float(within) <= 10:
+            raise InputError(f"within must be a number up to 10, not {within!r}.")
+        self.within = float(within)
         self.degree = require_count("degree", degree, 1, 7)
         self.interior = [float(knot) for knot in knots]
         if not np.all(np.diff([0, *self.interior, 1]) > 0):
@@ -55,8 +60,34 @@ class SplineGAndK(Model):
         self.options = {"degree": self.degree, "knots": self.interior}
         size = self.degree + 1 + len(self.interior)
         self.contrasts = np.sqrt(2 / size) * np.cos(np.pi / size * np.outer(np.arange(size) + 0.5, np.arange(1, size)))
-        self.ranges = {f"contrast{j}": CONTRAST_RANGE for j in range(1, size)} | g_and_k.RANGES
-        self.overshoot = dict(zip(self.ranges, np.linspace(*OVERSHOOT, size - 1).tolist()))
+        names = [f"contrast{j}" for j in range(1, size)]
+        if self.within:
+            self.options["within"] = self.within
+            ends = np.ceil(10 * self.within * np.abs(self.contrasts).sum(axis=0)) / 10
+            self.ranges = {name: (-end, end) for name, end in zip(names, ends.tolist())} | g_and_k.RANGES
+        else:
+            self.ranges = dict.fromkeys(names, CONTRAST_RANGE) | g_and_k.RANGES
+            self.overshoot = dict(zip(names, np.linspace(*OVERSHOOT, size - 1).tolist()))
+
+    def training_settings(self, rng: np.random.Generator, count: int) -> Array:
+        if not self.within:
+            return super().training_settings(rng, count)
+        reach = TRAINING_REACH * self.within
+        coefficients = rng.uniform(-reach, reach, (count, len(self.contrasts)))
+        return np.hstack([coefficients @ self.contrasts, rng.uniform(self.box[0, -2:], self.box[1, -2:], (count, 2))])
+
+    def nearest(self, shape: Array) -> Array:
+        if not self.within:
+            return shape
+        contrasts = np.clip(shape[..., :-2] @ self.contrasts.T, -self.within, self.within) @ self.contrasts
+        largest = np.abs(contrasts @ self.contrasts.T).max(axis=-1, keepdims=True)  # clipping has moved the mean
+        return np.concatenate([contrasts / np.maximum(largest / self.within, 1), shape[..., -2:]], axis=-1)
+
+    def admitted(self, rng: np.random.Generator, shape: Array) -> Array:
+        """Nearly all of the box lies outside, so shrink each curve by a random factor: from flat to the extremes."""
+        if not self.within:
+            return shape
+        return self.nearest(np.hstack([shape[:, :-2] * rng.random((len(shape), 1)), shape[:, -2:]]))
 
     def basis(self, position: Array) -> Array:
         """Return the B-splines (n, size) at positions in [0, 1]."""
@@ -96,18 +127,13 @@ class SplineGAndK(Model):
         middle = [coefficients.mean(axis=-1, keepdims=True), coefficients @ self.contrasts]
         return np.concatenate([values[..., :1], *middle, values[..., -2:]], axis=-1)
 
-    def notes(self, theta: Array) -> list[str]:
+    def notes(self, theta: Array, covariance: Array) -> list[str]:
         notes = g_and_k.monotonicity_notes(*theta[-2:])
-        # Estimates are noisy, so each limit has about a standard error of slack.
-        contrasts, slack = theta[2:-2], np.array(list(self.overshoot.values())) / 3
-        if (np.abs(contrasts) > CONTRAST_RANGE[1] + slack).any() or np.abs(self.contrasts @ contrasts).max() > SPIKE:
+        limited = self.contrasts if self.within else np.eye(self.contrasts.shape[1])
+        errors = np.sqrt(diagonal(limited @ covariance[2:-2, 2:-2] @ limited.T))
+        if (np.abs(limited @ theta[2:-2]) - DOUBT * errors > (self.within or CONTRAST_RANGE[1])).any():
             notes.append(
                 "The scale curve seems to vary more than the model's range allows, and the guarantee does not reach "
                 "past that range. Fit a shorter span of time."
-            )
-        if theta[-1] < -0.2:
-            notes.append(
-                "With k this far below zero, the intervals for the scale curve can be too short, above all with "
-                "several blocks. Check your case with a coverage study."
             )
         return notes

@@ -17,6 +17,7 @@ from emulators.models.feature import Feature
 from emulators.models.model import Model
 
 ALPHA_RANGE = (0.6, 2.0)
+PARAMETERIZATIONS = ("S1", "S0")
 
 
 def transform(angle: Array, waiting: Array, alpha: Array, beta: Array) -> Array:
@@ -66,10 +67,10 @@ class Stable(Model):
     name = "stable"
     description = "power-law tails; alpha in [0.6, 2], given or estimated"
     equivariant = ("mu", "c")
-    reporting_options = ("parameterization",)
+    reporting_options = {"parameterization": PARAMETERIZATIONS}  # noqa: RUF012
 
     def __init__(self, alpha: float | None = None, parameterization: str = "S1") -> None:
-        require_choice("parameterization", parameterization, ("S1", "S0"))
+        require_choice("parameterization", parameterization, PARAMETERIZATIONS)
         if alpha is not None and not (isinstance(alpha, Real) and ALPHA_RANGE[0] <= alpha <= ALPHA_RANGE[1]):
             raise InputError(f"alpha must be a number from 0.6 to 2, not {alpha!r}. Leave it out to estimate it.")
         self.alpha = None if alpha is None else float(alpha)
@@ -110,8 +111,7 @@ class Stable(Model):
                 "mu", self._location_times_cosine, self._cosine, jump=("alpha", 1.0), remedy=remedy
             )
         elif self.options["parameterization"] == "S1":
-            units = (-40.0, -4.0, -1.5, 0.0, 1.5, 4.0, 40.0) if self.alpha == 1 else (0.0,)
-            features["mu"] = Feature("mu", self._location, units=units)
+            features["mu"] = Feature("mu", self._location, follows_units=self.alpha != 1)  # there it holds log c
         return features
 
     def from_features(self, values: Array) -> Array:
@@ -124,7 +124,7 @@ class Stable(Model):
         standard = _quantile_table(probability, self.alpha)(*np.moveaxis(theta[..., 2:], -1, 0))
         return theta[..., 0] + np.exp(theta[..., 1]) * np.sinh(standard)
 
-    def notes(self, theta: Array) -> list[str]:
+    def notes(self, theta: Array, covariance: Array) -> list[str]:
         if self.alpha == 2:
             return ["At alpha = 2 the law is Gaussian and beta is not identified: its interval is the whole range."]
         return []

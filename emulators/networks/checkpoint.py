@@ -10,9 +10,10 @@ import safetensors.numpy
 from emulators.arrays import Weights
 from emulators.atomic import PathLike, write_atomically
 from emulators.errors import InputError
+from emulators.networks import null_file
 from emulators.versioning import parse_versioned
 
-FORMAT, VERSION = "imdac-checkpoint", 1
+FORMAT, VERSION = "imdac-checkpoint", 2
 MANIFEST = "manifest.json"
 
 Manifest = dict[str, Any]
@@ -33,6 +34,7 @@ def write(folder: PathLike, weights: Weights, manifest: Manifest) -> None:
     for stale in folder.glob("weights-????????.safetensors"):
         if stale.name != manifest["weights"]:
             stale.unlink()
+            (folder / null_file.FILE).unlink(missing_ok=True)
 
 
 def read_manifest(folder: PathLike) -> Manifest:

@@ -35,7 +35,7 @@ def normal_scores(n: int) -> Array:
 
 
 @lru_cache(maxsize=1024)
-def _quantile_kernel(n: int) -> Array:
+def quantile_kernel(n: int) -> Array:
     """Weights (n, N_QUANTILES) that average neighbouring order statistics, which makes rounding harmless."""
     scores = normal_scores(n).astype(float)
     even = np.linspace(-1, 1, N_QUANTILES)
@@ -62,7 +62,7 @@ def compress(values: Array) -> Array:
 def quantile_features(compressed: Array) -> Array:
     """Return smoothed quantiles and their log gaps (..., 2 * N_QUANTILES - 1) for sorted rows (..., n)."""
     xp = namespace(compressed)
-    quantiles = compressed @ _quantile_kernel(compressed.shape[-1])
+    quantiles = compressed @ quantile_kernel(compressed.shape[-1])
     gaps = xp.abs(quantiles[..., 1:] - quantiles[..., :-1])
     return xp.concatenate([quantiles, xp.log(gaps + GAP_FLOOR)], axis=-1)
 
@@ -119,14 +119,14 @@ def _encode_rows(rows: Array, design: Array | None, pooling: Array) -> tuple[Arr
     xp = namespace(rows)
     m, _, n = rows.shape
     points = [compress(rows)]
-    context = [xp.sort(points[0], axis=-1) @ _quantile_kernel(n), compress(rows.mean(axis=-1))]
+    context = [xp.sort(points[0], axis=-1) @ quantile_kernel(n), compress(rows.mean(axis=-1))]
     context.append(xp.log(rows.std(axis=-1) + 1e-6))
     if design is not None:
         middle = design.mean(axis=0)
         design = design - middle
         whitening = xp.linalg.inv(xp.linalg.cholesky(design.T @ design + xp.eye(design.shape[1], dtype=xp.float32)))
         whitened = whitening @ design.T
-        slopes = _robust_slopes(rows, whitened) @ whitening
+        slopes = robust_slopes(rows, whitened) @ whitening
         rows = rows - slopes @ design.T
         points.append(xp.broadcast_to(design.T + middle[:, None], (m, *design.T.shape)))
         pooling = xp.concatenate([pooling, whitened[None] / n**0.5], axis=1)
@@ -141,7 +141,7 @@ def _encode_rows(rows: Array, design: Array | None, pooling: Array) -> tuple[Arr
     return transpose(xp.concatenate(points, axis=1)), pooling, flat
 
 
-def _robust_slopes(rows: Array, whitened: Array) -> Array:
+def robust_slopes(rows: Array, whitened: Array) -> Array:
     """Regress rows (m, k, n) on orthonormal covariates (q, n) by a few bounded-influence steps."""
     xp = namespace(rows)
     slopes = xp.zeros((*rows.shape[:2], whitened.shape[0]), dtype=rows.dtype)

@@ -6,6 +6,7 @@ from emulators.arrays import Array, Weights, namespace
 from emulators.models.model import Model
 from emulators.networks.curve_encoding import encode_curve
 from emulators.networks.encoding import Encoded, encode
+from emulators.networks.magnitude_encoding import encode_magnitudes
 
 
 def encode_blocks(model: Model, blocks: Array, covariates: Array | None, fixed: Weights) -> Encoded:
@@ -13,6 +14,8 @@ def encode_blocks(model: Model, blocks: Array, covariates: Array | None, fixed: 
     if model.needs_time:
         assert covariates is not None
         return encode_curve(blocks, covariates, model.box)
+    if "tiny" in fixed:
+        return encode_magnitudes(blocks, covariates, fixed, model.box)
     return encode(blocks, covariates, fixed["units"], model.box, model.location_scale)
 
 

@@ -10,9 +10,9 @@ from emulators import models
 from emulators.arrays import Array, Weights, diagonal
 from emulators.atomic import PathLike
 from emulators.errors import InputError
-from emulators.models.description import fingerprint, require_same_model, serves
+from emulators.models.description import fingerprint, on_stored_scales, require_same_model, serves
 from emulators.models.model import Model
-from emulators.networks import checkpoint
+from emulators.networks import checkpoint, null_file
 from emulators.summarizers.emulator import Emulator
 
 PROBE_TOLERANCE = 2e-3
@@ -65,9 +65,10 @@ def load(folder: PathLike, simulator: Model | None = None, options: dict[str, An
                 f"The checkpoint {folder} is for your own model {described['name']!r}, and holds no code. "
                 "Pass the Simulator too (--model file.py:name)."
             )
-        trained = simulator or models.build(described["name"], described["options"])
+        trained = simulator or models.rebuild(described["name"], described["options"])
         require_same_model(trained, manifest, folder)
-        emulator = Emulator(trained, weights, manifest)
+        null = null_file.read(folder, manifest["checksum"])
+        emulator = Emulator(on_stored_scales(trained, manifest), weights, manifest, null)
         covariates = None if probe["covariates"] is None else np.array(probe["covariates"])
         output = _probe_output(emulator, np.array(probe["block"]), covariates)
         if not np.allclose(output, probe["output"], rtol=PROBE_TOLERANCE, atol=PROBE_TOLERANCE):
@@ -84,9 +85,9 @@ def with_options(emulator: Emulator, options: dict[str, Any]) -> Emulator:
     if not options:
         return emulator
     if emulator.model.built_in:
-        model = models.build(emulator.model.name, emulator.model.options | options)
+        model = models.rebuild(emulator.model.name, emulator.model.options | options)
         if serves(emulator.manifest["model"], model):
-            return Emulator(model, emulator.weights, emulator.manifest)
+            return Emulator(model, emulator.weights, emulator.manifest, emulator.null)
     raise InputError(
         f"This checkpoint was not trained for the options {options}. Leave them out, or train one that is."
     )

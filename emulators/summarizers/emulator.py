@@ -13,6 +13,7 @@ from emulators.models.model import Model
 from emulators.networks import combiner, network
 from emulators.networks.encoding import Encoded
 from emulators.networks.inputs import encode_blocks, full_context, normalize, scaled_conditions
+from emulators.networks.null_file import StoredNull
 from emulators.summarizers.summarizer import Summarizer
 
 N_DRAWS = 1000
@@ -30,11 +31,13 @@ class Emulator(Summarizer):
     are `draws`, `moments`, `manifest` and `block_sizes`.
     """
 
-    def __init__(self, model: Model, weights: Weights, manifest: dict[str, Any]) -> None:
-        self.model, self.weights, self.manifest = model, weights, manifest
+    def __init__(
+        self, model: Model, weights: Weights, manifest: dict[str, Any], null: StoredNull | None = None
+    ) -> None:
+        self.model, self.weights, self.manifest, self.null = model, weights, manifest, null
         self.identity = self.checksum = manifest["checksum"]
         self.block_sizes = (manifest["block_sizes"][0], manifest["block_sizes"][1])
-        self.thread_safe = model.built_in
+        self.thread_safe = True
         self._fixed, self._summary = network.group(weights, "fixed"), network.group(weights, "summary")
         self.conditions = scaled_conditions(model, np.array(model.condition_values))
         if learned := network.group(weights, "combiner"):
@@ -55,6 +58,7 @@ class Emulator(Summarizer):
         other = copy.copy(self)
         other.kind = "draws"
         other.thread_safe = False
+        other.null = None
         other.effort = DRAWS_EFFORT
         other.identity = f"{self.identity}+draws"
         return other
@@ -151,8 +155,8 @@ class Emulator(Summarizer):
         return self.model.to_parameters(theta[0])
 
     def moments(self, block: ArrayLike, *, covariates: ArrayLike | None = None) -> tuple[Array, Array]:
-        """Return the moment head's mean (p,) and covariance (p, p) for one block, in working coordinates."""
-        estimate, information = self.summarize(*self._one_block(block, covariates))
+        """Return the moment head's mean (p,) and covariance (p, p) for one block (coordinates: docs/models.md)."""
+        estimate, information = self.model.to_stored(*self.summarize(*self._one_block(block, covariates)))
         return estimate[0], np.linalg.inv(information[0])
 
     def distance(self, blocks: Array, covariates: Array | None) -> Array:

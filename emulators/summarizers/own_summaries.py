@@ -1,14 +1,16 @@
 """Summarisers that need no training: a user's function, and maximum likelihood."""
 
-import uuid
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from emulators.arrays import Array, outer
 from emulators.errors import InputError
+from emulators.models.behaviour import behaviour
 from emulators.models.model import Model
 from emulators.summarizers.likelihood import maximize
 from emulators.summarizers.summarizer import Summarizer
@@ -25,9 +27,21 @@ class _Standardizing(Summarizer):
     effort = 0.03
     persistent = False
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self.identity = f"{self.kind}:{uuid.uuid4().hex}"  # code cannot be hashed reliably, so never share a cache
+    def __init__(self, model: Model, function: Any) -> None:
+        self.model, self.function = model, function
+
+    @property
+    def identity(self) -> str:  # type: ignore[override]
+        """Found anew each time, since a constant that the function reads may have been edited."""
+        return f"{self.kind}:{behaviour(self.function, self._replay)}"
+
+    def _replay(self) -> Array:
+        rng, size = np.random.default_rng(0), 30
+        theta = self.model.standard(self.model.random_shapes(rng, 4))
+        with suppress(Exception):  # the function may be written for blocks of one size; its code then stands alone
+            summaries = self.simulate_blocks(rng, theta, size, self.model.training_covariates(rng, [size])[0])
+            return np.concatenate([part.ravel() for part in summaries])
+        return np.zeros(0)
 
     @abstractmethod
     def _summarize(self, blocks: Array, covariates: Array | None) -> tuple[Array, Array]: ...
@@ -49,6 +63,9 @@ class MaximumLikelihood(_Standardizing):
 
     kind = "mle"
 
+    def __init__(self, model: Model) -> None:
+        super().__init__(model, getattr(model, "density", None))
+
     def _summarize(self, blocks: Array, covariates: Array | None) -> tuple[Array, Array]:
         return maximize(self.model, blocks, covariates)
 
@@ -58,8 +75,7 @@ class OwnFunction(_Standardizing):
 
     def __init__(self, model: Model, function: SummaryFunction) -> None:
         self.kind = f"function {getattr(function, '__qualname__', type(function).__name__)}"
-        super().__init__(model)
-        self.function = function
+        super().__init__(model, function)
 
     def _call(self, block: Array, covariates: Array | None) -> tuple[Array, Array]:
         p = self.model.n_parameters
@@ -80,11 +96,18 @@ class OwnFunction(_Standardizing):
 
     def _summarize(self, blocks: Array, covariates: Array | None) -> tuple[Array, Array]:
         reported, information = (np.array(part) for part in zip(*(self._call(block, covariates) for block in blocks)))
-        features = self.model.features.values()
-        theta = self.model.from_features(np.stack([f.unreport(x) for f, x in zip(features, reported.T)], axis=1))
+        columns = [f.unreport(values) for f, values in zip(self.model.features.values(), reported.T)]
+        theta = self.model.from_features(np.stack(columns, axis=1))
+        on_a_scale = np.isin(self.model.coordinates, list(self.model.scales))
+        theta = np.where(on_a_scale, np.clip(theta, *self.model.bounds), theta)  # a rate of 0 has no logarithm
 
         def at(step: Array) -> Array:
             return np.stack(list(self.model.to_parameters(theta + step).values()), axis=1)
 
         jacobian = np.stack([(at(step) - at(-step)) / 2e-6 for step in 1e-6 * np.eye(theta.shape[1])], axis=2)
-        return theta, jacobian.swapaxes(1, 2) @ information @ jacobian
+        # Formulas such as n / mean are infinite for all-zero counts, which are data: keep the estimate, with the
+        # little information that the ranges alone give.
+        unknown = np.isinf(information).any(axis=(1, 2)) & self.model.discrete
+        information = jacobian.swapaxes(1, 2) @ information @ jacobian
+        information[unknown] = np.diag(np.nan_to_num(np.ptp(self.model.bounds, axis=0), posinf=1) ** -2.0)
+        return theta, information

@@ -7,6 +7,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.models.model import Model
+from emulators.networks.null_file import StoredNull
 from emulators.summarizers.layout import Layout
 
 Combiner = Callable[[Array, Array, Array], tuple[Array, Array]]
@@ -32,6 +33,8 @@ class Summarizer(ABC):
         Scales default simulation budgets; below 1 for a slow summariser.
     combiner
         A bias-removing combiner, if the summariser brings one.
+    null
+        The whole-range null and the audit that came with it, if any.
     sufficient
         Whether summaries are sufficient statistics, drawn directly at a cost that does not grow with the block.
     persistent
@@ -46,6 +49,7 @@ class Summarizer(ABC):
     automatic_size = 10**6
     effort = 1.0
     combiner: Combiner | None = None
+    null: StoredNull | None = None
     sufficient = False
     persistent = True
     thread_safe = False
@@ -53,6 +57,12 @@ class Summarizer(ABC):
     @abstractmethod
     def summarize(self, blocks: Array, covariates: Array | None = None) -> tuple[Array, Array]:
         """Reduce blocks (m, n, ...) to estimates (m, p) and information (m, p, p); NaN where that fails."""
+
+    def summarize_simulated(self, blocks: Array, covariates: Array | None) -> tuple[Array, Array]:
+        """Summarise blocks that nobody has checked: one that is not finite has failed."""
+        estimate, information = self.summarize(blocks, covariates)
+        estimate[~np.isfinite(blocks.reshape(len(blocks), -1)).all(axis=1)] = np.nan
+        return estimate, information
 
     def simulate_blocks(
         self, rng: np.random.Generator, theta: Array, size: float, covariates: Array | None
@@ -62,9 +72,7 @@ class Summarizer(ABC):
         parts = []
         for start in range(0, len(theta), step):
             blocks = self.model.simulate(rng, theta[start : start + step], int(size), covariates)
-            estimate, information = self.summarize(blocks, covariates)
-            estimate[~np.isfinite(blocks.reshape(len(blocks), -1)).all(axis=1)] = np.nan
-            parts.append((estimate, information))
+            parts.append(self.summarize_simulated(blocks, covariates))
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
     def simulate_layout(self, rng: np.random.Generator, theta: Array, layout: Layout) -> tuple[Array, Array]:

@@ -114,6 +114,20 @@ def coverage(arguments: SimpleNamespace) -> None:
         _say(f"Wrote {path}")
 
 
+def audit(arguments: SimpleNamespace) -> None:
+    options = picked(arguments, "n", "level", "summaries", *ENGINE_OPTIONS, *MODEL_OPTIONS)
+    with inputs.working(arguments):
+        found = imdac.audit(inputs.model(arguments), blocks=inputs.blocks(arguments.blocks), **options)
+    if arguments.json:
+        record = {"level": found.level, "lowest": found.lowest, "target": found.target, "at": found.at}
+        _print_json(record | {"table": found.table.to_dict("records")})
+    else:
+        print(found.summary())
+    if arguments.plot:
+        found.plot(arguments.plot)
+        _say(f"Wrote {arguments.plot}")
+
+
 def train(arguments: SimpleNamespace) -> None:
     model = inputs.simulator(arguments.model)
     name = arguments.recipe.stem if arguments.recipe else getattr(model, "name", model)

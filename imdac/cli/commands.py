@@ -134,7 +134,7 @@ def coverage(
     at: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE,...", help="True values. Repeatable.")] = None,
     points: Annotated[int, typer.Option(help="Without --at, how many values to spread over the ranges.")] = 30,
     blocks: o.Blocks = None,
-    n: Annotated[int | None, typer.Option("--n", help="The number of observations; 200 by default.")] = None,
+    n: o.Size = None,
     level: Annotated[
         list[float] | None, typer.Option(help="Repeatable; 0.5, 0.8, 0.9, 0.95 and 0.99 by default.")
     ] = None,
@@ -155,6 +155,29 @@ def coverage(
 ) -> None:
     """Measure coverage and length by simulation."""
     _run("coverage", locals())
+
+
+@app.command()
+def audit(
+    model: o.Model,
+    n: o.Size = None,
+    blocks: o.Blocks = None,
+    level: o.Level = 0.9,
+    json: o.Json = False,
+    plot: o.Plot = None,
+    alpha: o.Alpha = None,
+    parameterization: o.Parameterization = None,
+    sd: o.Sd = None,
+    checkpoint: o.Checkpoint = None,
+    seed: o.Seed = None,
+    summaries: o.Summaries = "moments",
+    ranking: o.Ranking = "debiased",
+    calibration: o.Calibration = "supremum",
+    simulations: o.Simulations = None,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Search a model's ranges for the lowest coverage."""
+    _run("audit", locals())
 
 
 @app.command()

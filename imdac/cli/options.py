@@ -47,6 +47,7 @@ Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbo
 Blocks = Annotated[
     str | None, Option(metavar="B", help="A count (4), sizes (23,61,140) or both (4x50). Automatic by default.")
 ]
+Size = Annotated[int | None, Option("--n", help="The number of observations; 200 by default.")]
 Shuffle = Annotated[bool, Option(help="Shuffle rows before splitting them into blocks.")]
 Level = Annotated[float, Option(help="The confidence level.")]
 Seed = Annotated[int | None, Option(help="The random seed; a fixed one by default.")]
@@ -55,7 +56,9 @@ Ranking = Annotated[str, Option(metavar="NAME", help="debiased, weighted or pape
 Calibration = Annotated[
     str, Option(metavar="NAME", help="supremum; or, approximate: anchor, anchors, fresh, importance.")
 ]
-Simulations = Annotated[int | None, Option(help="Data sets simulated at each anchor or design point.")]
+Simulations = Annotated[
+    int | None, Option(help="Data sets at each anchor; or, by default, a fiftieth of those for a local null.")
+]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to spread the work over.")]
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object; everything else goes to standard error.")]

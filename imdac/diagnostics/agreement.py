@@ -7,7 +7,7 @@ from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics.check import Check, monte_carlo_pvalue
 from imdac.engine.ranking import invert, weighted_mean
-from imdac.observations.site import Site
+from imdac.observations.site import Site, stacked
 from imdac.runtime.streams import stream
 
 BLOCK_LEVEL, SITE_LEVEL = 0.005, 0.01
@@ -41,7 +41,7 @@ def check_sites(summarizer: Summarizer, sites: list[Site], theta: Array, seed: i
     model, rng = summarizer.model, stream(seed, "agreement")
     theta = np.clip(theta, *model.bounds)
     (offset, factor), standard = model.frame(theta), model.standard(theta[None, model.n_equivariant :])
-    blocks = [(site.sizes, site.estimates) for site in sites]
+    blocks = [(site.sizes, stacked([site], model)[0][0]) for site in sites]
     if summarizer.sufficient and summarizer.combiner is not None:
         wholes = [summarizer.combiner(s.sizes, s.estimates[None], s.information[None])[0] for s in sites]
         blocks = [(site.sizes.sum(keepdims=True), whole) for site, whole in zip(sites, wholes)]

@@ -13,10 +13,10 @@ import numpy as np
 from emulators.arrays import Array, apply, transpose
 from emulators.errors import InputError
 from emulators.models.model import Model
-from imdac.engine.design import locate
 from imdac.engine.law import Law, Null, Table, TabulatedLaw
+from imdac.engine.quantiles import locate
 from imdac.engine.ranking import Pooled, invert
-from imdac.engine.statistics import CURVE_POSITIONS, Profile, Statistic
+from imdac.engine.statistics import Profile, Statistic
 
 SimulateAt = Callable[[Array], Pooled]
 """Simulates data sets at one shape (d,) in standard units, with the same random numbers at every shape."""
@@ -48,18 +48,19 @@ def anchor_table(statistic: Statistic, simulated: Pooled, anchor: Array) -> Tabl
     """Return the sorted distances of data sets simulated at the anchor's shape, in the anchor's units."""
     model = statistic.model
     theta = np.broadcast_to(model.standard(anchor[None, model.n_equivariant :]), simulated.estimate.shape)
-    return {"ordered": np.sort(statistic.null(simulated, theta, None if statistic.placements is None else anchor).T)}
+    return {"ordered": np.sort(statistic.null(simulated, theta, None if statistic.follows_units else anchor).T)}
 
 
 class AnchorLaw(TabulatedLaw):
     """One anchor, at the estimate, stands in for every theta: a parametric bootstrap."""
 
     def __init__(self, simulations: int, tabulate: Callable[[Statistic], Table]) -> None:
-        super().__init__(simulations, tabulate)
-        self.resolution = 1 / (simulations + 1)
+        super().__init__(tabulate)
+        self.simulations, self.resolution = simulations, 1 / (simulations + 1)
 
     def null(self, statistic: Statistic, pooled: Pooled) -> Null:
-        return _Counting(self.table(statistic)["ordered"], CURVE_POSITIONS if statistic.key == "scale curve" else None)
+        ordered = self.table(statistic)["ordered"]
+        return _Counting(ordered, np.linspace(0, 1, len(ordered))[None] if len(ordered) > 1 else None)
 
 
 class PointwiseLaw(Law):

@@ -7,19 +7,20 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import platformdirs
 import safetensors.numpy
+import scipy
 
+import emulators
 from emulators.atomic import write_atomically
 from emulators.errors import InputError
 from imdac.engine.law import Table
 
-ENGINE_VERSION = 1
-"""Raise this whenever a change alters what is simulated or tabulated."""
 MEMORY_BYTES = 384 * 2**20
 DISK_MEGABYTES = 256
 SUFFIX = ".imdac-cache"
@@ -39,9 +40,20 @@ def forget() -> None:
         _memory.clear()
 
 
+@cache
+def _code() -> str:
+    """Return a hash of the code that computes entries, so that one made by any other is never used."""
+    state = hashlib.sha256(f"{np.__version__} {scipy.__version__}".encode())
+    package = Path(__file__).parents[1]
+    for root in (package / "engine", package / "runtime", Path(emulators.__file__).parent):
+        for path in sorted(root.rglob("*.py")):
+            state.update(path.read_bytes())
+    return state.hexdigest()
+
+
 def cached(key: tuple[Any, ...], compute: Callable[[], Table], *, persistent: bool) -> Table:
     """Return the arrays stored under a key of plain values, computing them if need be."""
-    name = hashlib.sha256(repr((ENGINE_VERSION, np.__version__, key)).encode()).hexdigest()[:40]
+    name = hashlib.sha256(repr((_code(), key)).encode()).hexdigest()[:40]
     with _lock:
         arrays = _memory.get(name)
     if arrays is None:

@@ -11,6 +11,8 @@ from scipy.special import chdtrc, chdtri
 
 from emulators.arrays import Array
 from emulators.errors import InputError
+from emulators.models.feature import Feature
+from emulators.models.model import Model
 from imdac.engine import level_sets
 from imdac.engine.ranking import Pooled
 from imdac.engine.statistics import Profile, Statistic, named
@@ -19,7 +21,7 @@ Table = dict[str, Array]
 
 
 class Null(Protocol):
-    """One statistic's null law for r data sets. It may vary along `knots` (K,): a parameter's own value, or time."""
+    """One statistic's null law for r data sets. It may vary along `knots` (r or 1, K): a parameter's own value, or time."""
 
     @property
     def knots(self) -> Array | None: ...
@@ -53,6 +55,10 @@ class Law(ABC):
     @abstractmethod
     def null(self, statistic: Statistic, pooled: Pooled) -> Null:
         """Return the statistic's null law as these data sets see it."""
+
+    def profile(self, model: Model, feature: Feature, key: str | None) -> Profile:
+        """Return the statistic that ranks a function of the parameters. Approximate laws linearise it."""
+        return Profile(model, [feature], key)
 
     def probability(self, statistic: Profile, pooled: Pooled, values: Array) -> Array:
         """Return the chance (r, v) of a ranking no better than that of working values (r, v, k)."""
@@ -93,8 +99,8 @@ class Law(ABC):
 class TabulatedLaw(Law):
     """A law that keeps one table for each statistic, made on first use by `tabulate`."""
 
-    def __init__(self, simulations: int, tabulate: Callable[[Statistic], Table]) -> None:
-        self.simulations, self.tabulate = simulations, tabulate
+    def __init__(self, tabulate: Callable[[Statistic], Table]) -> None:
+        self.tabulate = tabulate
         self.tables: dict[str, Table] = {}
         self._unnamed: WeakKeyDictionary[Statistic, Table] = WeakKeyDictionary()
 

@@ -11,7 +11,7 @@ from imdac.engine.statistics import Profile
 
 
 def solve(statistic: Profile, pooled: Pooled, knots: Array | None, critical: Array) -> Array:
-    """Return the set for a critical distance (r or 1, K or 1) that is linear between knots (K,), or constant."""
+    """Return the set for a critical distance (r or 1, K or 1) that is linear between knots (r or 1, K), or constant."""
     top, top_gradient, bottom, bottom_gradient = (array[:, 0] for array in statistic.linearized(pooled))
 
     def covariance(first: Array, second: Array) -> Array:
@@ -24,7 +24,9 @@ def solve(statistic: Profile, pooled: Pooled, knots: Array | None, critical: Arr
         gradient = top_gradient - centre[:, None] * bottom_gradient
         variance = covariance(gradient, gradient)
         if knots is not None:
-            return _between_knots(centre, np.sqrt(variance)[:, None] * critical, knots, feature.bounds)
+            return _between_knots(
+                centre, np.minimum(np.sqrt(variance)[:, None] * critical, 1e200), knots, feature.bounds
+            )
         if feature.denominator is None:
             return centre[:, None, None] + (np.sqrt(variance) * critical[:, 0])[:, None, None] * [-1, 1]
         squared = critical[:, 0] ** 2
@@ -44,7 +46,7 @@ def _quadratic(a: Array, half_b: Array, c: Array) -> Array:
 
 def _between_knots(centre: Array, reach: Array, knots: Array, bounds: tuple[float, float]) -> Array:
     """Solve |x - centre| <= reach(x) on each segment, where it is a pair of linear inequalities."""
-    knots = np.concatenate([bounds[:1], knots, bounds[1:]])
+    knots = np.pad(knots, ((0, 0), (1, 1)), constant_values=((0, 0), bounds))
     reach = np.pad(reach, ((0, 0), (1, 1)), mode="edge")
     start, stop = np.zeros_like(reach[:, 1:]), np.ones_like(reach[:, 1:])
     for sign in (-1, 1):
@@ -55,7 +57,8 @@ def _between_knots(centre: Array, reach: Array, knots: Array, bounds: tuple[floa
         start = np.maximum(start, np.where(left >= 0, 0, np.where(right >= 0, crossing, np.inf)))
         stop = np.minimum(stop, np.where(right >= 0, 1, crossing))
     shares = np.stack([start, stop], axis=-1)
-    pieces = np.where(shares == 1, knots[1:, None], knots[:-1, None] + np.clip(shares, 0, 1) * np.diff(knots)[:, None])
+    between = knots[:, :-1, None] + np.clip(shares, 0, 1) * np.diff(knots)[..., None]
+    pieces = np.where(shares == 1, knots[:, 1:, None], between)
     return np.where((start <= stop)[..., None], pieces, np.nan)
 
 

@@ -2,18 +2,34 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from emulators.arrays import Array
+from emulators.errors import InputError
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Combiner, Summarizer
-from imdac.engine.ranking import Pooled, combine_blocks, concatenate, working_likelihood
+from imdac.engine.ranking import Pooled, combine_blocks, working_likelihood
+from imdac.engine.statistics import Statistic
 from imdac.runtime import parallel
 from imdac.runtime.streams import stream
 
 POINTS_PER_TASK = 150_000
 BLOCKS_PER_PASS = 4096
+COPIES, MIXTURES = 4, 12
+"""Where simulation is dear, this many data sets at one shape are mixed, block by block, into this many."""
+MAX_POINTS, MAX_STORED = 4e9, 3e8
+FEWER_SIMULATIONS = "Lower simulations=, or use the default ranking and calibration."
+
+
+def require_affordable(points: float, numbers: float, remedy: str = FEWER_SIMULATIONS) -> None:
+    """Refuse a simulation that would run for hours or fill the memory."""
+    if points > MAX_POINTS or numbers > MAX_STORED:
+        raise InputError(
+            f"These options would simulate {points:.1g} observations and keep {numbers:.1g} numbers; the limits are "
+            f"{MAX_POINTS:.0g} and {MAX_STORED:.0g}. {remedy}"
+        )
 
 
 def cost(summarizer: Summarizer, layout: Layout) -> float:
@@ -32,6 +48,56 @@ def simulate_summaries(summarizer: Summarizer, layout: Layout, theta: Array, key
     function = partial(_summaries, summarizer, layout)
     estimate, information = zip(*parallel.run(function, tasks, threads=summarizer.thread_safe, total=len(tasks)))
     return np.concatenate(estimate), np.concatenate(information)
+
+
+class Simulated(NamedTuple):
+    """N data sets in standard units. For a discrete model, also each with one observation moved, and a share (N, 1)."""
+
+    theta: Array
+    pooled: Pooled
+    moved: Pooled | None = None
+    share: Array | None = None
+
+    def distances(self, statistic: Statistic, placement: Array | None = None) -> Array:
+        """Return the distances (N, columns) at the truth.
+
+        With counts a distance has steps, so its quantiles are a saw-tooth in theta that a smooth null would cut
+        through. A uniform share of one step, added here and never to observed data, lifts the null over the teeth.
+        """
+        distances = statistic.null(self.pooled, self.theta, placement)
+        if self.moved is None:
+            return distances
+        with np.errstate(invalid="ignore"):
+            step = np.abs(statistic.null(self.moved, self.theta, placement) - distances)
+        return distances + self.share * np.where(np.isfinite(step), step, 0)
+
+    def arrays(self) -> dict[str, Array]:
+        """Return the arrays by name."""
+        moved = {} if self.moved is None else {f"moved {name}": part for name, part in self.moved._asdict().items()}
+        return {"theta": self.theta, **self.pooled._asdict(), **moved} | (
+            {} if self.share is None else {"share": self.share}
+        )
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Array]) -> "Simulated":
+        """Undo `arrays`."""
+        moved = Pooled(*(arrays[f"moved {name}"] for name in Pooled._fields)) if "share" in arrays else None
+        return cls(arrays["theta"], Pooled(*(arrays[name] for name in Pooled._fields)), moved, arrays.get("share"))
+
+
+def joined(parts: list[Simulated]) -> Simulated:
+    """Stack several simulations."""
+    named = [part.arrays() for part in parts]
+    return Simulated.from_arrays({name: np.concatenate([each[name] for each in named]) for name in named[0]})
+
+
+def _one_step_away(rng: np.random.Generator, blocks: Array) -> Array:
+    """Move one value of each block to the next that occurs among them all."""
+    levels, moved = np.unique(blocks), blocks.reshape(len(blocks), -1).copy()
+    where = np.arange(len(moved)), rng.integers(moved.shape[1], size=len(moved))
+    place = np.searchsorted(levels, moved[where]) + 1
+    moved[where] = levels[np.where(place < len(levels), place, max(len(levels) - 2, 0))]
+    return moved.reshape(blocks.shape)
 
 
 @dataclass(frozen=True)
@@ -54,27 +120,36 @@ class Pipeline:
         """Return the working likelihoods of r data sets' block summaries."""
         return working_likelihood(self.summarizer.model, self.ranking, *self.combine(estimate, information))
 
-    def simulate(self, key: tuple, shape: Array, copies: int, replicates: int) -> Pooled:
-        """Simulate `copies` data sets at a shape (d,), and make `replicates` from them.
+    def simulate(self, key: tuple, shapes: Array, mixed: bool = False, smoothed: bool = True) -> Simulated:
+        """Simulate a data set at each shape (m, d); or, if `mixed`, MIXTURES of them from COPIES.
 
-        Blocks are independent, so any choice of one copy for each block is another data set. The pool's own error
-        widens the resampled law, which is the safe side. The two halves of the result share no block.
+        Blocks are independent, so any choice of one copy for each block is another data set.
         """
-        rng = stream(*key)
-        theta = self.summarizer.model.standard(np.tile(shape, (copies, 1)))
-        estimate, information = self.summarizer.simulate_layout(rng, theta, self.layout)
-        if replicates == copies:
-            return self.rank(estimate, information)
-        slots, half = np.arange(len(self.layout)), copies // 2
-        second = (np.arange(replicates) >= replicates // 2)[:, None]
-        choice = rng.integers(half, size=(replicates, len(slots))) + half * second
-        pieces = np.array_split(choice, max(1, min(replicates, choice.size // BLOCKS_PER_PASS)))
-        return concatenate([self.rank(estimate[piece, slots], information[piece, slots]) for piece in pieces])
+        summarizer, layout, rng = self.summarizer, self.layout, stream(*key)
+        theta = summarizer.model.standard(np.repeat(shapes, COPIES if mixed else 1, axis=0))
+        if smoothed and summarizer.model.discrete:
+            covariates = layout.block_covariates[0]
+            blocks = summarizer.model.simulate(rng, theta, int(layout.sizes[0]), covariates)
+            others = summarizer.simulate_layout(rng, theta, layout.take(np.arange(1, len(layout))))
+            firsts = [
+                summarizer.summarize_simulated(each, covariates) for each in (blocks, _one_step_away(rng, blocks))
+            ]
+            versions = [tuple(np.hstack([one[:, None], rest]) for one, rest in zip(first, others)) for first in firsts]
+        else:
+            versions = [summarizer.simulate_layout(rng, theta, layout)]
+        if mixed:
+            first_copy = np.repeat(np.arange(0, len(theta), COPIES), MIXTURES)
+            choice = first_copy[:, None] + rng.integers(COPIES, size=(len(first_copy), len(layout)))
+            theta = theta[first_copy]
+            versions = [tuple(part[choice, np.arange(len(layout))] for part in version) for version in versions]
+        pooled, *moved = (self.rank(*version) for version in versions)
+        return Simulated(theta, pooled, moved[0], rng.random((len(theta), 1))) if moved else Simulated(theta, pooled)
 
-    def simulate_at(self, key: tuple, shape: Array, simulations: int) -> Pooled:
-        """Simulate independent data sets at one shape, in parallel."""
-        step = max(1, int(POINTS_PER_TASK / cost(self.summarizer, self.layout)))
-        counts = [(start, min(step, simulations - start)) for start in range(0, simulations, step)]
-        tasks = [((*key, start), shape, count, count) for start, count in counts]
+    def simulate_all(self, key: tuple, shapes: Array, mixed: bool = False, smoothed: bool = True) -> Simulated:
+        """The same, in parallel."""
+        step = max(1, int(POINTS_PER_TASK / cost(self.summarizer, self.layout) / (COPIES if mixed else 1)))
+        tasks = [
+            ((*key, start), shapes[start : start + step], mixed, smoothed) for start in range(0, len(shapes), step)
+        ]
         threads = self.summarizer.thread_safe
-        return concatenate(list(parallel.run(self.simulate, tasks, threads=threads, total=len(tasks))))
+        return joined(list(parallel.run(self.simulate, tasks, threads=threads, label="Calibrating", total=len(tasks))))

@@ -11,8 +11,10 @@ from emulators.models.model import Model
 from imdac.engine.gradients import linearize
 from imdac.engine.ranking import Pooled
 
-CURVE_POSITIONS = np.linspace(0, 1, 49)
-"""Where in the time span the daily scale's null law is tabulated."""
+CURVE_POSITIONS = np.linspace(0, 1, 25)
+"""Where in the time span the daily scale's null law is simulated. It is linear in between."""
+AGREEMENT = 0.01
+"""Two distances that differ by less than this are the same, as far as a null law could tell."""
 
 
 def _variances(weights: Array, covariance: Array) -> Array:
@@ -29,21 +31,30 @@ class Statistic(ABC):
         Names its table in the cache and in saved fits; None if it cannot be named, as for a user's function.
     degrees
         Its degrees of freedom in large samples.
-    placements
-        Thetas (k, p) in whose units its null law must be simulated; None if it is the same in all units.
+    n_columns
+        How many distances it gives for each data set.
+    pinned
+        The shape coordinates that its hypothesis fixes. The others are nuisance.
+    follows_units
+        Whether its null law is known to be the same in all units of the data.
     """
 
     model: Model
     key: str | None
     degrees = 1
-    placements: Array | None = None
+    n_columns = 1
+    pinned: tuple[int, ...] = ()
+    follows_units = True
 
     @abstractmethod
     def at_truth(self, pooled: Pooled, theta: Array) -> Array:
         """Return the distances (r, columns) from each data set's estimate to its own theta (r, p)."""
 
     def null(self, pooled: Pooled, theta: Array, placement: Array | None = None) -> Array:
-        """Return `at_truth` for simulations in standard units. A failed one counts as infinitely far: the safe side."""
+        """Return `at_truth` for simulations in standard units, or moved to those of `placement` (r, p) or (p,).
+
+        A failed simulation counts as infinitely far: the safe side.
+        """
         if placement is not None:
             offset, factor = self.model.frame(placement)
             pooled, theta = pooled.moved(offset, factor), offset + factor * theta
@@ -57,9 +68,9 @@ class Profile(Statistic):
 
     def __init__(self, model: Model, features: Sequence[Feature], key: str | None) -> None:
         self.model, self.features, self.key, self.degrees = model, tuple(features), key, len(features)
-        if len(units := max((feature.units for feature in features), key=len)) > 1:
-            self.placements = np.zeros((len(units), model.n_parameters))
-            self.placements[:, 1] = units
+        self.follows_units = all(feature.follows_units for feature in features) or not model.n_equivariant
+        coordinates = [feature.coordinate for feature in features if feature.coordinate is not None]
+        self.pinned = tuple(coordinate for coordinate in coordinates if coordinate >= model.n_equivariant)
 
     def linearized(self, pooled: Pooled) -> tuple[Array, Array, Array, Array]:
         """Return the numerators (r, k), their gradients (r, k, p), and the same for the denominators."""
@@ -107,24 +118,12 @@ def joint(model: Model) -> Profile:
     return Profile(model, list(model.coordinate_features().values()), "joint")
 
 
-class ShapeBox(Statistic):
-    """The largest standardised error of a shape coordinate. Its level sets are the boxes that bound the nuisance."""
-
-    key = "shape box"
-
-    def __init__(self, model: Model) -> None:
-        self.model = model
-
-    def at_truth(self, pooled: Pooled, theta: Array) -> Array:
-        errors = np.abs(pooled.estimate - theta) / np.sqrt(diagonal(pooled.covariance))
-        return errors[:, -2 if self.model.background else self.model.n_equivariant :].max(axis=1, keepdims=True)
-
-
 class ScaleCurve(Statistic):
     """The standardised error of the log scale along the time span or, for a band, its largest value."""
 
     def __init__(self, model: Model, band: bool) -> None:
         self.model, self.band, self.key = model, band, "scale band" if band else "scale curve"
+        self.n_columns = 1 if band else len(CURVE_POSITIONS)
 
     def estimate(self, pooled: Pooled, position: Array) -> tuple[Array, Array]:
         """Return the log scale and its standard error (r, s). Covariances, not information, follow the delta method."""
@@ -139,7 +138,23 @@ class ScaleCurve(Statistic):
 
 
 def standard_statistics(model: Model) -> list[Statistic]:
-    """Return the statistics that every fit of this model calibrates."""
+    """Return the statistics that every fit of this model calibrates, and whose null is the same in all units."""
     statistics: list[Statistic] = [joint(model), *(named(model, [name]) for name in model.features)]
-    statistics += [ShapeBox(model)] if model.ranges else []
-    return statistics + [ScaleCurve(model, band) for band in (False, True) if model.needs_time]
+    statistics += [ScaleCurve(model, band) for band in (False, True) if model.needs_time]
+    return [statistic for statistic in statistics if statistic.follows_units]
+
+
+def trial_distances(statistic: Statistic, pooled: Pooled, placement: Array | None = None) -> Array:
+    """Return the distances to a few fixed thetas around the first data set's estimate, to see what they depend on."""
+    model, count = statistic.model, 12
+    own = np.clip(pooled.estimate[0], np.nextafter(model.bounds[0], np.inf), model.bounds[1])
+    offset, factor = model.frame(own)
+    standard = pooled.take(np.zeros(count, dtype=int)).moved(-offset / factor, 1 / factor)
+    steps = np.random.default_rng(0).uniform(-1, 1, standard.estimate.shape) * np.sqrt(diagonal(standard.covariance))
+    theta = np.clip(standard.estimate + steps, *model.bounds)
+    return statistic.null(standard, theta, own if placement is None else placement)
+
+
+def alike(first: Statistic, second: Statistic, pooled: Pooled) -> bool:
+    """Whether two statistics rank alike near the estimate, as a parameter and its logarithm do."""
+    return np.allclose(trial_distances(first, pooled), trial_distances(second, pooled), rtol=0, atol=AGREEMENT)

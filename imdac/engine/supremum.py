@@ -1,108 +1,101 @@
-"""The default calibration: the supremum of the null law over a confidence set for the nuisance (Berger and Boos)."""
+"""The default calibration's law: contours and confidence sets from learned nulls."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc, chdtri
 
-from emulators.arrays import Array
+from emulators.arrays import Array, diagonal
+from emulators.models.feature import Feature
 from emulators.models.model import Model
-from imdac.engine import nuisance
-from imdac.engine.design import Design, locate
+from imdac.engine import null
 from imdac.engine.law import Null, Table, TabulatedLaw
-from imdac.engine.null_tables import SHIFT, UNBOUNDED, peak_factor, smallest_tail, tail_grid
+from imdac.engine.least_distance import LeastDistance
+from imdac.engine.quantiles import Quantiles, locate
 from imdac.engine.ranking import Pooled
-from imdac.engine.statistics import CURVE_POSITIONS, Profile, ShapeBox, Statistic
+from imdac.engine.statistics import Profile, Statistic, alike, standard_statistics
+
+STANDARD = "standard"
+"""Names the one table that serves all the standard statistics."""
+NEAR_KNOTS = np.array([-6, -4, -3, -2.3, -1.7, -1.1, -0.4, 0.4, 1.1, 1.7, 2.3, 3, 4, 6])
+FAR_KNOTS = 7
+"""A parameter's own null is read at these standard errors from its estimate and at a few places across its box, and
+is linear in between. That gives its confidence set in closed form."""
+ROWS_PER_PASS = 4000
+"""Bounds the memory that the search for the supremum takes."""
 
 
-@dataclass(frozen=True)
-class _Quantiles:
-    """A null law given by quantiles (r, K, L) at `tails`, plus the error rate `price` of the nuisance set.
+class LearnedLaw(TabulatedLaw):
+    """The supremum over the nuisance of a learned null. A table with no axes holds plain quantiles."""
 
-    Between tails, quantiles are linear in the large-sample quantile; between knots, in the parameter.
-    """
+    def __init__(
+        self, model: Model, resolution: float, standard: Table, tabulate: Callable[[Statistic], Table]
+    ) -> None:
+        super().__init__(tabulate)
+        self.model, self.resolution, self.tables[STANDARD] = model, resolution, standard
+        self._standard = standard_statistics(model)
+        self._columns = dict(zip((each.key for each in self._standard), null.column_slices(self._standard)))
+        self._seen: tuple[Pooled | None, dict[str | Statistic, Null]] = (None, {})
 
-    quantiles: Array
-    tails: Array
-    degrees: int
-    price: float
-    knots: Array | None = None
+    def profile(self, model: Model, feature: Feature, key: str | None) -> Profile:
+        return LeastDistance(model, [feature], key)
 
-    def _axis(self, tails: Array) -> Array:
-        return np.sqrt(chdtri(self.degrees, tails))
+    def _find(self, statistic: Statistic, pooled: Pooled) -> tuple[Table, slice]:
+        """Return a statistic's table and columns. One that ranks as a parameter does shares that parameter's."""
+        key = statistic.key
+        if isinstance(statistic, LeastDistance):
+            single = (each for each in self._standard if isinstance(each, Profile) and each.degrees == 1)
+            key = next((each.key for each in single if not each.pinned and alike(each, statistic, pooled)), None)
+        if key in self._columns:
+            return self.tables[STANDARD], self._columns[key]
+        return self.table(statistic), slice(None)
 
-    def contour(self, distance: Array, where: Array) -> Array:
-        quantiles = self.quantiles
-        if self.knots is not None:
-            segment, part = locate(self.knots, where)
-            rows = np.arange(len(quantiles))[:, None]
-            quantiles = (1 - part[..., None]) * quantiles[rows, segment] + part[..., None] * quantiles[
-                rows, segment + 1
-            ]
-        quantiles = np.broadcast_to(quantiles, (*distance.shape, len(self.tails)))
-        # A distance that ties with a quantile takes the larger tail: the safe side.
-        above = np.clip((quantiles < distance[..., None]).sum(axis=-1), 1, len(self.tails) - 1)
-        low, high = (np.take_along_axis(quantiles, index[..., None], axis=-1)[..., 0] for index in (above - 1, above))
-        part = np.clip((np.minimum(distance, 2 * UNBOUNDED) - low) / np.maximum(high - low, 1e-12), 0, 1)
-        axis = self._axis(self.tails)
-        return np.minimum(
-            chdtrc(self.degrees, ((1 - part) * axis[above - 1] + part * axis[above]) ** 2) + self.price, 1
+    def _quantiles(self, statistic: Statistic, pooled: Pooled, pinned: Array, knots: Array | None) -> Quantiles:
+        """Return the null at values (r, v, k) of the pinned coordinates, or along the statistic's own columns."""
+        table, columns = self._find(statistic, pooled)
+        if "quantiles" in table:
+            return Quantiles.completed(table["quantiles"][None, columns], table["tails"], statistic.degrees, knots)
+        pieces = np.array_split(
+            np.arange(len(pinned)), min(len(pinned), 1 + math.prod(pinned.shape[:2]) // ROWS_PER_PASS)
         )
+        parts = [null.critical_distances(statistic, table, columns, pooled.take(rows), pinned[rows]) for rows in pieces]
+        distances = np.concatenate(parts).reshape(len(pinned), -1, len(null.TAILS))
+        return Quantiles.completed(distances, null.TAILS, statistic.degrees, knots)
 
-    def critical(self, level: float) -> Array:
-        segment, part = locate(self._axis(self.tails), self._axis(np.asarray(1 - level - self.price)))
-        critical = (1 - part) * self.quantiles[..., segment] + part * self.quantiles[..., segment + 1]
-        return np.where(critical > 1e-3 * UNBOUNDED, np.inf, critical)
-
-
-class SupremumLaw(TabulatedLaw):
-    """Null laws tabulated over a design of shape values."""
-
-    def __init__(self, model: Model, design: Design, simulations: int, tabulate: Callable[[Statistic], Table]) -> None:
-        super().__init__(simulations, tabulate)
-        self.model, self.design = model, design
-        self.tails = np.concatenate([[1.0], tail_grid(simulations)])
-        self.resolution = smallest_tail(simulations) * (2 if design.dimension else 1)
-        self._seen: tuple[Pooled, Array | None, dict[str | Statistic, Null]] | None = None
-
-    def _finish(self, quantiles: Array, statistic: Statistic, price: bool, knots: Array | None = None) -> _Quantiles:
-        quantiles = np.concatenate([np.zeros((*quantiles.shape[:-1], 1)), quantiles], axis=-1)
-        paid = price * smallest_tail(self.simulations)
-        return _Quantiles(np.maximum.accumulate(quantiles, axis=-1), self.tails, statistic.degrees, paid, knots)
-
-    def _box(self, pooled: Pooled) -> Array | None:
-        if self.design.dimension == 0:
-            return None
-        return nuisance.confidence_box(self.model, self.design, self.table(ShapeBox(self.model)), pooled)
+    def _knots(self, statistic: Statistic, pooled: Pooled) -> Array:
+        (coordinate,) = statistic.pinned
+        low, high = self._find(statistic, pooled)[0]["box"][:, coordinate]
+        near = pooled.estimate[:, [coordinate]] + np.sqrt(diagonal(pooled.covariance))[:, [coordinate]] * NEAR_KNOTS
+        far = np.tile(np.linspace(low, high, FAR_KNOTS), (len(near), 1))
+        return np.sort(np.hstack([np.clip(near, low, high), far]), axis=1)
 
     def null(self, statistic: Statistic, pooled: Pooled) -> Null:
         seen = self._seen  # many questions are asked of the same data, so remember the last data's answers
-        if seen is None or seen[0] is not pooled:
-            seen = self._seen = (pooled, self._box(pooled), {})
-        _, box, nulls = seen
-        key = statistic.key or statistic
-        if key not in nulls:
-            pinned, knots = nuisance.pinned(statistic), CURVE_POSITIONS if statistic.key == "scale curve" else None
-            knots = knots if pinned is None else self.design.knots[pinned]
-            quantiles = nuisance.supremum(statistic, self.design, self.table(statistic), pooled, box)
-            nulls[key] = self._finish(quantiles, statistic, self.design.dimension > (pinned is not None), knots)
+        if seen[0] is not pooled:
+            seen = self._seen = (pooled, {})
+        nulls, key = seen[1], statistic.key or statistic
+        if key not in nulls and statistic.pinned:
+            knots = self._knots(statistic, pooled)
+            nulls[key] = self._quantiles(statistic, pooled, knots[..., None], knots)
+        elif key not in nulls:
+            times = np.linspace(0, 1, statistic.n_columns)[None] if statistic.n_columns > 1 else None
+            nulls[key] = self._quantiles(statistic, pooled, np.zeros((len(pooled.estimate), 1, 0)), times)
         return nulls[key]
 
     def probability(self, statistic: Profile, pooled: Pooled, values: Array) -> Array:
-        if statistic.key != "joint" or self.design.dimension == 0:
-            return super().probability(statistic, pooled, values)
-        # The whole of theta is given, so there is no nuisance: interpolate the table there.
-        table, shape = self.table(statistic), values[..., self.model.n_equivariant :]
-        corners = []
-        for j, knots in enumerate(self.design.knots):
-            segment, part = locate(knots, shape[..., j])
-            corners.append([(segment, 1 - part[..., None]), (segment + 1, part[..., None])])
-        rows = corners[-2] if len(corners) > 1 else [(0, 1.0)]
-        product = sum(a * b * table["grid"][i, j, 0] for i, a in rows for j, b in corners[-1])
-        for effect, ends in zip(table["main"], corners):
-            product = product * sum(weight * effect[index, 0] for index, weight in ends)
-        product = product * peak_factor(table, self.design, shape, shape)[..., 0, :]
-        return self._finish(product - SHIFT, statistic, False).contour(
-            statistic.distance(pooled, values), values[..., 0]
-        )
+        found: Null
+        if statistic.pinned and statistic.degrees > 1:
+            given = [feature.coordinate in statistic.pinned for feature in statistic.features]
+            found = self._quantiles(statistic, pooled, values[..., given], None)
+        elif statistic.pinned and values.shape[1] == 1:  # one value needs only the two knots around it
+            knots = self._knots(statistic, pooled)
+            knots = np.take_along_axis(knots, locate(knots, values[..., 0])[0] + [0, 1], axis=1)
+            found = self._quantiles(statistic, pooled, knots[..., None], knots)
+        else:
+            found = self.null(statistic, pooled)
+        return found.contour(statistic.distance(pooled, values), values[..., 0])
+
+    def pieces(self, statistic: Profile, pooled: Pooled, level: float) -> Array:
+        if isinstance(statistic, LeastDistance):
+            return statistic.within(pooled, self.null(statistic, pooled).critical(level).item())[None]
+        return super().pieces(statistic, pooled, level)

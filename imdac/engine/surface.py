@@ -5,20 +5,43 @@ small box of shape values. The estimate is the theta whose mean terms match the 
 bias however many blocks there are; the central limit theorem then gives its null law.
 """
 
-from functools import cached_property
-from itertools import combinations_with_replacement
+from collections.abc import Iterator
+from functools import cached_property, partial
+from itertools import combinations_with_replacement, product
+from typing import Any
 
 import numpy as np
 
-from emulators.arrays import Array, diagonal, outer
+from emulators.arrays import Array, apply, diagonal, digest, outer
 from emulators.models.model import Model
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
-from imdac.engine.design import Design
+from imdac.engine import cache, regions
 from imdac.engine.law import Table
+from imdac.engine.ranking import Pooled
+from imdac.engine.simulation import Simulated
+from imdac.runtime import parallel
+from imdac.runtime.streams import stream
 
-POOL_MARGIN = 2.0
-"""The null law is widened for this many standard errors of the pool's own error, and of the surface's misfit."""
+POOL_ERRORS = 2.0
+"""One pool serves every data set in its box, so its error acts as a bias. The null allows this many standard errors."""
+FIRST_POOL, FULL_POOL = 4000, 48_000
+POOL_PER_BLOCK = (150, 12)
+"""Blocks simulated to close in, and in the last box. There the pool's error must stay a small share of the data's: it
+has 150 blocks for each observed one up to FULL_POOL, and never fewer than 12."""
+MAX_DEPTH = 12
+
+
+def nodes_in(box: Array) -> Array:
+    """Return the shapes (nodes, d) at which blocks are pooled. They crowd the edges, as Chebyshev's points do."""
+    d = box.shape[1]
+    if d <= 2:
+        shares = np.array(list(product(np.linspace(0, 1, 17 if d == 1 else 9), repeat=d)))
+    else:  # a Latin hypercube, with three nodes for each coefficient of a quadratic
+        even = np.linspace(0, 1, max(120, 3 * (d + 1) * (d + 2) // 2))
+        shares = np.random.default_rng(d).permuted(np.tile(even, (d, 1)), axis=1).T
+    shares = (1 - np.cos(np.pi * shares)) / 2
+    return box[0] * (1 - shares) + box[1] * shares
 
 
 def block_terms(model: Model, estimate: Array, information: Array) -> Array:
@@ -30,8 +53,7 @@ def block_terms(model: Model, estimate: Array, information: Array) -> Array:
 def pool_moments(summarizer: Summarizer, layout: Layout, blocks: int, rng: np.random.Generator, shape: Array) -> Table:
     """Simulate about `blocks` blocks at one shape, with sizes in the layout's proportions.
 
-    Returns the mean (2 p,) of a data set's average terms, their covariance from each of two independent halves of
-    the pool (2, 2 p, 2 p), and the covariance of the mean's own error.
+    Returns the mean (2 p,) of a data set's average terms, their covariance, and that of the mean's own error.
     """
     share, kinds = layout.sizes / layout.sizes.sum(), layout.kinds
     if len(kinds) > blocks // 2:  # more kinds than the pool has room for: sample them evenly
@@ -41,7 +63,7 @@ def pool_moments(summarizer: Summarizer, layout: Layout, blocks: int, rng: np.ra
     terms, weights, repeats = [], [], []
     represented = sum(len(slots) for slots, _ in kinds)
     for slots, covariates in kinds:
-        count = 2 * max(1, round(blocks * len(slots) / represented / 2))
+        count = max(2, round(blocks * len(slots) / represented))
         theta = summarizer.model.standard(np.tile(shape, (count, 1)))
         summaries = summarizer.simulate_blocks(rng, theta, layout.sizes[slots[0]], covariates)
         terms.append(block_terms(summarizer.model, *summaries))
@@ -51,42 +73,45 @@ def pool_moments(summarizer: Summarizer, layout: Layout, blocks: int, rng: np.ra
     weight = np.where(np.isfinite(values).all(axis=1), weight, 0)  # an observed block that failed is refused
     weight, values = weight / weight.sum(), np.nan_to_num(values, posinf=0, neginf=0)
     gaps = values - weight @ values
-    halves = [2 * (gaps[i::2].T * (weight * repeat)[i::2]) @ gaps[i::2] for i in (0, 1)]
-    return {"mean": weight @ values, "covariance": np.array(halves), "error": gaps.T * weight**2 @ gaps}
+    return {
+        "mean": weight @ values,
+        "covariance": gaps.T * (weight * repeat) @ gaps,
+        "error": gaps.T * weight**2 @ gaps,
+    }
 
 
 class Surface:
-    """A polynomial for the mean terms over a design, fitted to `pool_moments` stacked over its nodes."""
+    """A polynomial for the mean terms over a box of shapes (2, d), fitted to `pool_moments` stacked over its nodes."""
 
-    def __init__(self, model: Model, design: Design, moments: Table) -> None:
-        self.model, self.design, self.moments = model, design, moments
+    def __init__(self, model: Model, box: Array, moments: Table) -> None:
+        self.model, self.box, self.nodes, self.moments = model, box, nodes_in(box), moments
         p, first = model.n_parameters, model.n_equivariant
-        covariance = moments["covariance"].mean(axis=(0, 1))
+        covariance = moments["covariance"].mean(axis=0)
         low, high = model.box
         self.prior = np.diag(np.concatenate([np.zeros(first), 12 / (high - low) ** 2]))
         self.prior_mean = model.standard(model.box.mean(axis=0)[None])[0]
 
         # The best linear combination of terms. The log precisions nearly repeat the estimate, hence the ridge; the
         # range acts as a weak prior, which matters only for a parameter that the data cannot tell.
-        linear = np.linalg.lstsq(self._basis(design.nodes, 1), moments["mean"])[0]
-        slope = np.hstack([np.eye(2 * p, first), linear[1:].T * 2 / np.ptp(design.box, axis=0)])
-        ridge = np.diag(np.diag(covariance) * np.repeat([1e-9, 0.2], p) + np.repeat([0, 1e-6 / len(design.nodes)], p))
+        linear = np.linalg.lstsq(self._basis(self.nodes, 1), moments["mean"])[0]
+        slope = np.hstack([np.eye(2 * p, first), linear[1:].T * 2 / np.ptp(box, axis=0)])
+        ridge = np.diag(np.diag(covariance) * np.repeat([1e-9, 0.2], p) + np.repeat([0, 1e-6 / len(self.nodes)], p))
         weighted = np.linalg.solve(covariance + ridge + np.diag(np.repeat([1e-18, 0], p)), slope).T
         self.posterior = np.linalg.inv(weighted @ slope + self.prior)
         self.gain = self.posterior @ weighted
         self.sampling = self.gain @ covariance @ self.gain.T + self.posterior @ self.prior @ self.posterior
         self.node_error = self.gain @ moments["error"].mean(axis=0) @ self.gain.T
 
-        degrees = range(1, (1, 6, 5, 3)[min(design.dimension, 3)] + (design.dimension == 0))
+        degrees = range(1, (1, 6, 5, 3)[min(len(model.ranges), 3)] + (not model.ranges))
         self.degree = min(degrees, key=self._criterion)
         self.coefficients, residual = self._fit(self.degree)
-        freedom = max(1, len(design.nodes) - len(self.coefficients))
+        freedom = max(1, len(self.nodes) - len(self.coefficients))
         noise = np.diag(self.node_error) * (1 + 2 * np.sqrt(2 / freedom))
         self.misfit = np.diag(np.maximum((residual**2).sum(axis=0) / freedom - noise, 0))
         self.covariance = self.sampling + self.error(float(self.leverage.mean()))
 
     def _basis(self, shape: Array, degree: int) -> Array:
-        scaled = (shape - self.design.box.mean(axis=0)) * 2 / np.ptp(self.design.box, axis=0)
+        scaled = (shape - self.box.mean(axis=0)) * 2 / np.ptp(self.box, axis=0)
         columns = {(): np.ones(len(shape))}
         for power in range(1, degree + 1):
             for factors in combinations_with_replacement(range(shape.shape[1]), power):
@@ -95,7 +120,7 @@ class Surface:
 
     def _fit(self, degree: int) -> tuple[Array, Array]:
         """Return the coefficients, and the residuals (nodes, p) as errors in theta."""
-        basis = self._basis(self.design.nodes, degree)
+        basis = self._basis(self.nodes, degree)
         coefficients = np.linalg.lstsq(basis, self.moments["mean"])[0]
         return coefficients, (self.moments["mean"] - basis @ coefficients) @ self.gain.T
 
@@ -106,7 +131,7 @@ class Surface:
     @cached_property
     def leverage(self) -> Array:
         """The share (nodes,) of one node's error that the surface keeps at each node."""
-        return (np.linalg.qr(self._basis(self.design.nodes, self.degree))[0] ** 2).sum(axis=1)
+        return (np.linalg.qr(self._basis(self.nodes, self.degree))[0] ** 2).sum(axis=1)
 
     def error(self, leverage: float) -> Array:
         """Return the covariance (p, p) of the error that the surface itself puts into the estimate."""
@@ -117,32 +142,33 @@ class Surface:
         p, first = self.model.n_parameters, self.model.n_equivariant
         theta = terms[:, :p].copy()
         for _ in range(12):
-            theta[:, first:] = np.clip(theta[:, first:], *self.design.box)
+            theta[:, first:] = np.clip(theta[:, first:], *self.box)
             offset, factor = self.model.frame(theta)
             gap = np.hstack([(terms[:, :p] - offset) / factor, terms[:, p:]])
             gap -= self._basis(theta[:, first:], self.degree) @ self.coefficients
             theta += factor * (gap @ self.gain.T - (theta - self.prior_mean) @ self.prior @ self.posterior)
-        theta[:, first:] = np.clip(theta[:, first:], *self.design.box)
+        theta[:, first:] = np.clip(theta[:, first:], *self.box)
         return theta, self.covariance * outer(self.model.frame(theta)[1])
 
     def combine(self, sizes: Array, estimate: Array, information: Array) -> tuple[Array, Array]:
         """Act as a combiner."""
         return self.solve(sizes / sizes.sum() @ block_terms(self.model, estimate, information))
 
-    def simulate(self, rng: np.random.Generator, node: int, simulations: int) -> tuple[Array, Array]:
-        """Draw the estimates and covariances of data sets at one node, the surface's own error included."""
-        mean = (self._basis(self.design.nodes[node : node + 1], self.degree) @ self.coefficients)[0]
-        count, zero = simulations // 2, np.zeros(self.model.n_parameters)
-        draws = [_normal(rng, mean, half, count) for half in self.moments["covariance"][node]]
-        estimate, covariance = self.solve(np.vstack(draws))
-        return estimate + POOL_MARGIN * _normal(rng, zero, self.error(self.leverage[node]), 2 * count), covariance
+    def simulate(self, key: tuple, shapes: Array) -> Simulated:
+        """Draw a data set's average terms at each shape (m, d), and solve them; the surface's own error included."""
+        rng, scaled = stream(*key), [each / np.ptp(self.box, axis=0) for each in (shapes, self.nodes)]
+        node = np.argmin((scaled[1] ** 2).sum(axis=1) - 2 * scaled[0] @ scaled[1].T, axis=1)  # the nearest
+        terms = self._basis(shapes, self.degree) @ self.coefficients + _noise(rng, self.moments["covariance"], node)
+        estimate, covariance = self.solve(terms)
+        estimate += POOL_ERRORS * _noise(rng, np.array([self.error(share) for share in self.leverage]), node)
+        return Simulated(self.model.standard(shapes), Pooled(estimate, covariance, covariance))
 
     @cached_property
     def _errors(self) -> Array:
         """The shape's root mean square error (nodes, d) at each node."""
-        rng, nodes, count = np.random.default_rng(0), self.design.nodes, 64
+        rng, nodes, count = np.random.default_rng(0), self.nodes, 64
         means = self._basis(nodes, self.degree) @ self.coefficients
-        noise = _normal(rng, np.zeros(means.shape[1]), self.moments["covariance"].mean(axis=(0, 1)), count)
+        noise = _noise(rng, self.moments["covariance"].mean(axis=0)[None], np.zeros(count, dtype=int))
         estimate = self.solve((means[:, None] + noise).reshape(-1, means.shape[1]))[0][:, self.model.n_equivariant :]
         return np.sqrt(((estimate.reshape(len(nodes), count, -1) - nodes[:, None]) ** 2).mean(axis=1))
 
@@ -154,17 +180,57 @@ class Surface:
         first, (low, high) = self.model.n_equivariant, self.model.box
         shape, spread = theta[:, first:], np.sqrt(np.diag(self.covariance))[first:]
         # Where a parameter stops being identified, errors are far larger than on average over the box.
-        reach = 4 * spread + np.diff(self.design.knots).max(axis=1) / 2
-        near = (np.abs(self.design.nodes - shape[:, None]) <= reach).all(axis=2, keepdims=True)
+        reach = 4 * spread + np.ptp(self.box, axis=0) * 0.8 * len(self.nodes) ** (-1 / max(len(low), 1))
+        near = (np.abs(self.nodes - shape[:, None]) <= reach).all(axis=2, keepdims=True)
         spread = np.maximum(spread, (near * self._errors).max(axis=1) / 1.3)
-        cell = (high - low) * 2.0 ** np.ceil(np.log2(2 * spread / (high - low)))
-        centre = low + np.round((shape - low) / cell) * cell
-        closer = np.clip(np.stack([centre - 3 * cell, centre + 3 * cell], axis=1), low, high)
+        closer = regions.lattice_boxes(shape, spread, low, high - low)
         needed = np.clip([shape - 4 * spread, shape + 4 * spread], low, high)
-        holds = (self.design.box[0] <= needed[0]) & (needed[1] <= self.design.box[1])
-        keep = holds & (6 * cell > 0.6 * np.ptp(self.design.box, axis=0))
-        return np.where(keep.all(axis=1)[:, None, None], self.design.box, closer)
+        holds = (self.box[0] <= needed[0]) & (needed[1] <= self.box[1])
+        keep = holds & (np.ptp(closer, axis=1) > 0.6 * np.ptp(self.box, axis=0))
+        return np.where(keep.all(axis=1)[:, None, None], self.box, np.clip(closer, low, high))
 
 
-def _normal(rng: np.random.Generator, mean: Array, covariance: Array, count: int) -> Array:
-    return rng.multivariate_normal(mean, covariance, count, method="eigh", check_valid="ignore")
+def _noise(rng: np.random.Generator, covariances: Array, which: Array) -> Array:
+    """Draw a normal vector (m, q) for each of `which` (m,) among some covariances (k, q, q)."""
+    variances, axes = np.linalg.eigh(covariances)
+    roots = axes * np.sqrt(np.maximum(variances, 0))[:, None]
+    return apply(roots[which], rng.normal(size=(len(which), roots.shape[1])))
+
+
+def _node_moments(summarizer: Summarizer, layout: Layout, blocks: int, key: tuple, shape: Array) -> Table:
+    return pool_moments(summarizer, layout, blocks, stream(*key), shape)
+
+
+def find(
+    summarizer: Summarizer, layout: Layout, seed: int, key: tuple[Any, ...], terms: Array
+) -> Iterator[tuple[Array, Surface]]:
+    """Close in on data sets' average terms (r, 2 p); yield their rows and the surface that they lead to."""
+    model, (generous, least) = summarizer.model, POOL_PER_BLOCK
+    full = max(min(generous * len(layout), FULL_POOL), least * len(layout), 2 * FIRST_POOL)
+
+    def simulate(box: Array, pool: int) -> Table:
+        nodes, number = nodes_in(box), int(digest(box, [pool])[:8], 16)
+        function = partial(_node_moments, summarizer, layout, max(pool // len(nodes), 8 * model.n_parameters))
+        tasks = [((seed, "surface", number, index), shape) for index, shape in enumerate(nodes)]
+        parts = list(
+            parallel.run(function, tasks, threads=summarizer.thread_safe, label="Calibrating", total=len(nodes))
+        )
+        return {part: np.array([moments[part] for moments in parts]) for part in parts[0]}
+
+    def descend(rows: Array, box: Array, pool: int, depth: int) -> Iterator[tuple[Array, Surface]]:
+        """Narrow the box while that helps, then enlarge the pool, and repeat."""
+        moments = cache.cached(
+            (*key, digest(box, [pool])), partial(simulate, box, pool), persistent=summarizer.persistent
+        )
+        surface = Surface(model, box, moments)
+        boxes = surface.zoom(surface.solve(terms[rows])[0]) if depth < MAX_DEPTH else np.tile(box, (len(rows), 1, 1))
+        for members in regions.groups(boxes) if model.ranges else [np.arange(len(rows))]:
+            closer = boxes[members[0]]
+            if not np.array_equal(closer, box):
+                yield from descend(rows[members], closer, pool, depth + 1)
+            elif pool < full:
+                yield from descend(rows[members], box, full if full <= 16 * pool else 8 * pool, depth + 1)
+            else:
+                yield rows[members], surface
+
+    return descend(np.arange(len(terms)), model.box, FIRST_POOL, 0)

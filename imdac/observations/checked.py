@@ -151,7 +151,7 @@ def _require_usable(observed: Observations, model: Model) -> None:
     for chunk in observed.spool.chunks():
         model.check_data(chunk)
         low, high = min(low, chunk.min()), max(high, chunk.max())
-    if low == high:
+    if low == high and (model.location_scale or not model.discrete):  # all-zero counts are data
         raise InputError(f"The data are constant: every value is {low:g}. Check the column.")
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from emulators.arrays import Array, digest
 from emulators.errors import InputError
+from emulators.models.model import Model
 from emulators.summarizers.reference import Reference, in_words, reference_to
 from emulators.summarizers.summarizer import Summarizer
 from imdac.observations.blocks import Blocks, summarize_blocks
@@ -28,16 +29,16 @@ class Site:
 
 def summarize_site(name: str, observed: Observations, summarizer: Summarizer, blocks: Blocks) -> Site:
     """Reduce each block to its summary."""
-    estimates, information = summarize_blocks(summarizer, blocks)
+    estimates, information = summarizer.model.to_stored(*summarize_blocks(summarizer, blocks))
     sizes, reference = blocks.layout.sizes, reference_to(summarizer)
     return Site(name, observed.n, sizes, estimates, information, observed.warnings, reference, summarizer)
 
 
-def stacked(sites: list[Site]) -> tuple[Array, Array]:
+def stacked(sites: list[Site], model: Model) -> tuple[Array, Array]:
     """Return all the estimates (1, B, p) and information (1, B, p, p), as one data set for the engine."""
     estimates = np.concatenate([site.estimates for site in sites])
     information = np.concatenate([site.information for site in sites])
-    return estimates[None], information[None]
+    return model.from_stored(estimates[None], information[None])
 
 
 def require_combinable(sites: list[Site], labels: list[str]) -> None:

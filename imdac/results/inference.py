@@ -4,16 +4,15 @@
 """
 
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import product
 from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from emulators.arrays import Array, diagonal
+from emulators.arrays import Array
 from emulators.errors import FitWarning, InputError, require_choice
 from emulators.models.feature import Feature
 from emulators.models.model import Model
@@ -29,18 +28,21 @@ REGION_STRETCH = 1.9
 """A region's grid spans this multiple of each interval, since a joint set outreaches the marginal ones."""
 REGION_POINTS = {True: 101, False: 15}
 """Grid points along each side, by whether a contour value costs no simulation."""
-PLAUSIBLE_ERRORS = 3.5
-"""A function that depends on the data's units is calibrated this many standard errors to each side of them."""
 
 
 @dataclass(frozen=True, eq=False)
 class Inference:
-    """One data set's working likelihood, and the null law that turns its ranking into a contour."""
+    """One data set's working likelihood, and the null law that turns its ranking into a contour.
+
+    An old file's law knows only the statistics that it was saved with. `successor` then takes a statistic's key, and
+    returns the inference that answers in its place, or None.
+    """
 
     model: Model
     pooled: Pooled
     law: Law
     time: Array | None = None
+    successor: Callable[[str | None], "Inference | None"] = lambda key: None
 
     @property
     def theta(self) -> Array:
@@ -64,6 +66,14 @@ class Inference:
             raise InputError(f"Name at least one parameter: {', '.join(self.model.features)}.")
         return [name for name in self.model.features if name in names]
 
+    def _answering(self, key: str | None) -> tuple[Law, Pooled]:
+        inference = self.successor(key) or self
+        return inference.law, inference.pooled
+
+    def _function(self, feature: Feature, key: str | None) -> tuple[statistics.Profile, Pooled, Law]:
+        law, pooled = self._answering(key)
+        return law.profile(self.model, feature, key), pooled, law
+
     def marginal(self, name: str) -> Marginal:
         """Return one parameter's contour."""
         return Marginal(statistics.named(self.model, self._in_order([name])), self.pooled, self.law)
@@ -78,7 +88,9 @@ class Inference:
             working = np.stack(np.broadcast_arrays(*columns), axis=-1)
         except ValueError as error:
             raise InputError(f"The values' shapes do not match: {[np.shape(column) for column in columns]}.") from error
-        return joint.contour(self.law, statistics.named(model, names), self.pooled, working)
+        statistic = statistics.named(model, names)
+        law, pooled = self._answering(statistic.key)
+        return joint.contour(law, statistic, pooled, working)
 
     def possibility(self, hypothesis: Mapping[str, Hypothesis]) -> float:
         """Return the largest contour at which every named parameter meets its hypothesis."""
@@ -86,7 +98,9 @@ class Inference:
         if len(names) == 1:
             return self.marginal(names[0]).possibility(hypothesis[names[0]])
         sides = [self.model.features[name].unreport(np.array(ends(name, hypothesis[name]))) for name in names]
-        return joint.box_possibility(self.law, statistics.named(self.model, names), self.pooled, np.array(sides).T)
+        statistic = statistics.named(self.model, names)
+        law, pooled = self._answering(statistic.key)
+        return joint.box_possibility(law, statistic, pooled, np.array(sides).T)
 
     def necessity(self, hypothesis: Mapping[str, Hypothesis]) -> float:
         """Return one less the possibility that any named parameter fails its hypothesis."""
@@ -108,25 +122,16 @@ class Inference:
 
     def derive(self, function: ParameterFunction, name: str) -> Marginal:
         """Return the contour of a user's function of the parameters."""
-        statistic = statistics.Profile(self.model, [Feature(name, partial(evaluate, function, self.model))], None)
-        statistic.placements = self._plausible_units() if self.model.n_equivariant else None
-        value, gradient, _, _ = statistic.linearized(self.pooled)
+        feature = Feature(name, partial(evaluate, function, self.model), follows_units=False)
+        statistic, pooled, law = self._function(feature, None)
+        value, gradient, _, _ = statistic.linearized(pooled)
         if not np.isfinite(value + gradient.sum()).all() or not gradient.any():
             raise InputError("The function must be finite and smooth, with a slope that is not zero, at the estimate.")
-        return Marginal(statistic, self.pooled, self.law)
-
-    def _plausible_units(self) -> Array:
-        """Return thetas (k, p): the estimate, and the corners of a box around its location and scale."""
-        model, centre = self.model, self.pooled.estimate[0]
-        signs = np.array(list(product(*[(-1, 1)] * model.n_equivariant, *[(0,)] * len(model.ranges))))
-        corners = centre + PLAUSIBLE_ERRORS * signs * np.sqrt(diagonal(self.pooled.covariance[0]))
-        corners = np.where(corners > model.bounds[0], corners, 0.05 * centre)  # a rate must stay positive
-        return np.vstack([centre, corners])
+        return Marginal(statistic, pooled, law)
 
     def quantile(self, probability: float) -> Marginal:
         """Return the contour of a quantile of the fitted law."""
         if not isinstance(probability, Real) or not 0 < probability < 1:
             raise InputError(f"probability must be between 0 and 1, not {probability!r}.")
         feature = Feature(f"the {probability:g} quantile", partial(self.model.quantile, float(probability)))
-        statistic = statistics.Profile(self.model, [feature], f"quantile {float(probability)!r}")
-        return Marginal(statistic, self.pooled, self.law)
+        return Marginal(*self._function(feature, f"quantile {float(probability)!r}"))

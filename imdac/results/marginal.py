@@ -97,7 +97,7 @@ class Marginal:
             )
             return (np.nan, np.nan), [note]
         low, high = parts[0][0], parts[-1][1]
-        notes = []
+        notes, limits = [], feature.report(np.array([end for end in feature.bounds if np.isfinite(end)]))
         if len(parts) > 1:
             pieces = " and ".join(f"[{start:.4g}, {stop:.4g}]" for start, stop in parts)
             notes.append(f"{title} confidence set for {self.name} is disconnected: {pieces}. The interval spans it.")
@@ -106,7 +106,7 @@ class Marginal:
             if feature.jump:
                 why = f"it jumps at {feature.jump[0]} = {feature.jump[1]:g}, which these data do not rule out firmly."
             notes.append(f"{title} interval for {self.name} is unbounded: {why} {feature.remedy}".strip())
-        elif feature.identified and (edges := [f"{end:g}" for end in (low, high) if end in feature.bounds]):
+        elif feature.identified and (edges := [f"{end:g}" for end in (low, high) if end in limits]):
             notes.append(
                 f"{title} interval for {self.name} reaches the edge of the model's trained range, at "
                 f"{' and '.join(edges)}. Values beyond it were not considered."

@@ -14,7 +14,9 @@ from emulators.models.model import Model
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics import Check
+from imdac.engine import whole_range
 from imdac.engine.options import Options
+from imdac.engine.ranking import Pooled
 from imdac.engine.validification import validify
 from imdac.observations.site import Site, stacked
 from imdac.results.inference import Inference
@@ -78,7 +80,9 @@ class Result:
 
     def site_alone(self, site: Site) -> Inference:
         """Return the valid inference from one site's summaries."""
-        _, pooled, law = next(validify(self.summarizer(), Layout(site.sizes), self.options, *stacked([site])))
+        _, pooled, law = next(
+            validify(self.summarizer(), Layout(site.sizes), self.options, *stacked([site], self.model))
+        )
         return Inference(self.model, pooled, law)
 
     def exact_contour(self, values: Array, block: int | None) -> Array:
@@ -87,7 +91,7 @@ class Result:
         if not isinstance(self.model, ClosedForm) or sites[0].reference["summaries"] != "moments":
             raise InputError("Exact contours exist only for the gaussian and exponential models' own summaries.")
         rows = np.arange(len(sizes)) if block is None else [require_count("block", block, 0, len(sizes) - 1)]
-        estimates, information = stacked(sites)
+        estimates, information = stacked(sites, self.model)
         estimate, _ = self.model.combine(sizes[rows], estimates[:, rows], information[:, rows])
         return self.model.exact_contour(values, sizes[rows].sum(), estimate[0, 0])
 
@@ -97,4 +101,18 @@ def gather_cautions(sites: list[Site], checks: list[Check], valid: Inference) ->
     several = len(sites) > 1
     cautions = [f"{site.name}: {text}" if several else text for site in sites for text in site.warnings]
     cautions += [check.warning for check in checks if check.warning]
-    return cautions + valid.model.notes(valid.theta)
+    return cautions + valid.model.notes(valid.theta, valid.pooled.covariance[0])
+
+
+def audit_cautions(summarizer: Summarizer, layout: Layout, pooled: Pooled) -> list[str]:
+    """Return a warning if the data are near a place where the emulator's audit fell short."""
+    close = whole_range.near(summarizer.null, "short", summarizer.model, layout, pooled)[0]
+    if summarizer.null is None or not close.any():
+        return []
+    places = [place for place, is_close in zip(summarizer.null.facts["short"], close) if is_close]
+    worst = min(places, key=lambda place: place["coverage"])
+    return [
+        f"This emulator's audit fell short near these data: at {summarizer.model.shape_in_words(worst['shape'])}, "
+        f"with {worst['n']} observations, a 90% interval covered {worst['coverage']:.0%}. The intervals here may be "
+        "too short. Train for longer, or narrow the ranges."
+    ]

@@ -23,7 +23,7 @@ def log_intervals(model: Model, pooled: Pooled, law: Law, position: Array, level
     null = law.null(statistic, pooled)
     critical = null.critical(law.require_level(level))
     if null.knots is not None:
-        critical = np.array([np.interp(position, null.knots, row) for row in critical])
+        critical = np.array([np.interp(position, null.knots[0], row) for row in critical])
     return np.array([estimate, estimate - critical * spread, estimate + critical * spread])
 
 

@@ -7,11 +7,10 @@ from emulators.models.model import Model
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.engine import level_sets, statistics
-from imdac.engine.amortized import require_affordable
 from imdac.engine.law import LargeSampleLaw, Law
 from imdac.engine.options import Options
 from imdac.engine.ranking import Pooled
-from imdac.engine.simulation import cost, simulate_summaries
+from imdac.engine.simulation import cost, require_affordable, simulate_summaries
 from imdac.engine.validification import large_sample, validify
 from imdac.output.tables import describe_blocks
 from imdac.results.scale_curve import log_contour, log_intervals

@@ -1,5 +1,6 @@
 """Plots of coverage studies and of an emulator's quality."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,9 @@ from matplotlib.figure import Figure
 from pandas import DataFrame
 
 from emulators.arrays import Array
+from emulators.models.model import Model
 from imdac.output.plots.figures import GREY, LARGE_N, VALID, legend, literal, panels
+from imdac.studies.search import Search
 
 Contours = dict[tuple[str, str], Array]
 """For each method and target, the contour at the truth (points, replicates)."""
@@ -69,25 +72,73 @@ def coverage_map(contours: Contours, points: DataFrame, shape_names: list[str], 
     return figure
 
 
+def _axis_scale(model: Model, name: str) -> str:
+    return "log" if model.features[name].scale.kind == "log" else "linear"
+
+
+def _coverage_against(
+    axes: Any, model: Model, name: str, searches: list[Search], columns: list[Array], level: float
+) -> None:
+    """Draw each search's first round and its finalists. `columns` holds, for each finalist, the target to show."""
+    for index, (found, column) in enumerate(zip(searches, columns)):
+        first, last = found.trials[0], found.trials[-1]
+        labels = [
+            f"{what} ({trial.replicates:,} data sets each)"
+            for what, trial in (("search", first), ("worst, afresh", last))
+        ]
+        points = [first.coverage[:, np.unique(column)], last.coverage[np.arange(len(column)), column]]
+        styles = [{"marker": ".", "color": GREY, "ms": 3}, {"marker": "o", "color": VALID}]
+        for trial, coverage, label, style in zip((first, last), points, labels, styles):
+            lines = axes.plot(model.to_parameters(trial.thetas)[name], coverage, ls="", **style)
+            lines[0].set_label("" if index else label)
+    axes.axhline(level, color="black", lw=0.9, ls="--", label=f"the level, {100 * level:g}%")
+    axes.set(xlabel=literal(f"true {name}"), xscale=_axis_scale(model, name))
+
+
+def audit(model: Model, found: Search, level: float) -> Figure:
+    """The coverage of the finalists' targets, against each parameter that the search varied."""
+    names = [name for name in model.features if name not in model.equivariant] or list(model.features)[:1]
+    figure, grid = panels(len(names), size=(3.6, 3.0) if len(names) > 1 else (6.5, 3.4), sharey=True)
+    for axes, name in zip(grid, names):
+        _coverage_against(axes, model, name, [found], [found.chosen], level)
+    grid[0].set_ylabel("coverage")
+    worst = found.names[found.chosen[found.coverage.argmin()]]
+    figure.suptitle(literal(f"Lowest coverage found: {found.coverage.min():.1%}, for {worst}"))
+    legend(figure, grid[0])
+    return figure
+
+
 def quality_card(
-    truth: dict[str, Array], estimate: dict[str, Array], ranks: dict[str, Array], contours: Contours
+    verdict: list[str],
+    model: Model,
+    theta: Array,
+    estimate: dict[str, Array],
+    ranks: dict[str, Array],
+    searches: list[Search],
+    level: float,
 ) -> Figure:
-    """A row for each parameter: recovery, the ranks of the truth among the flow's draws, and validity."""
-    figure, grid = panels(3 * len(truth), columns=3, size=(3.3, 2.5))
+    """A row for each parameter: its coverage, its recovery, and the ranks of the truth among the flow's draws."""
+    truth = model.to_parameters(theta)
+    shapes = [name for name in truth if name not in model.equivariant] or list(truth)
+    figure, grid = panels(3 * len(truth), columns=3, size=(3.6, 2.5 + 0.9 / len(truth)))
     for index, name in enumerate(truth):
-        recovery, histogram, valid = grid[3 * index : 3 * index + 3]
-        low, high = np.quantile(truth[name], [0.01, 0.99])
-        limits = (low - 0.15 * (high - low), high + 0.15 * (high - low))
+        coverage, recovery, histogram = grid[3 * index : 3 * index + 3]
+        columns = [np.full(len(found.chosen), index) for found in searches]
+        _coverage_against(coverage, model, name if name in shapes else shapes[-1], searches, columns, level)
+        coverage.set(ylabel="coverage", title=literal(f"{name}: do intervals hold?"))
+
+        limits, scale = np.quantile(truth[name], [0.005, 0.995]), _axis_scale(model, name)
         recovery.plot(truth[name], estimate[name], ".", color=VALID, ms=3)
         recovery.plot(limits, limits, color="black", lw=0.9, ls="--")
-        recovery.set(xlabel="truth", ylabel="estimate", title=literal(f"{name}: recovery"), xlim=limits, ylim=limits)
+        recovery.set(xscale=scale, yscale=scale, xlim=limits, ylim=limits)
+        recovery.set(xlabel=literal(f"true {name}"), ylabel="estimate", title=literal(f"{name}: is it recovered?"))
+
         expected = len(ranks[name]) / 10
         histogram.hist(ranks[name], np.linspace(0, 1, 11), color=VALID)
-        histogram.axhspan(
-            *(expected + 2.58 * np.sqrt(0.9 * expected) * np.array([-1, 1])), color=GREY, alpha=0.35, lw=0
-        )
-        histogram.set(xlabel="rank of the truth among draws", title=literal(f"{name}: flow calibration"))
-        _distribution_functions(valid, contours, name)
-        valid.set_title(literal(f"{name}: coverage"))
-    legend(figure, grid[2])
+        chance = expected + 2.58 * np.sqrt(0.9 * expected) * np.array([-1, 1])  # holds 99% of a flat histogram's bars
+        histogram.axhspan(*chance, color=GREY, alpha=0.35, lw=0)
+        histogram.set(xlabel="rank of the truth among the draws", ylabel="blocks (grey: as if flat)")
+        histogram.set_title(literal(f"{name}: are draws calibrated?"))
+    figure.suptitle("\n".join(literal(line, 120) for text in verdict for line in textwrap.wrap(text, 115)))
+    legend(figure, grid[0])
     return figure

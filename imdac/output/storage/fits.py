@@ -2,43 +2,51 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from emulators.atomic import PathLike, write_atomically
+from emulators.models.description import describe_scales
 from emulators.models.model import Model
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics import Check
 from imdac.engine.anchors import AnchorLaw
-from imdac.engine.design import Design
 from imdac.engine.law import LargeSampleLaw, Law, Table, TabulatedLaw
 from imdac.engine.options import Options
 from imdac.engine.ranking import Pooled
 from imdac.engine.statistics import Statistic
-from imdac.engine.supremum import SupremumLaw
+from imdac.engine.supremum import STANDARD, LearnedLaw
 from imdac.engine.validification import validify
 from imdac.observations.site import stacked
-from imdac.output.storage import summaries
+from imdac.output.storage import fits_1, summaries
 from imdac.output.storage.records import Record, packed, unpacked
 from imdac.results.inference import Inference
 from imdac.results.result import Evidence, Result
 from imdac.runtime.version import __version__
 
-FORMAT, VERSION = "imdac-fit", 1
+FORMAT, VERSION = "imdac-fit", 2
 
 
 def save(result: Result, path: PathLike) -> None:
-    """Write a fit."""
+    """Write a fit. One that was read with version 1's tables is written as it was read."""
+    law = result.valid.law
+    record = law.record if isinstance(law, fits_1.TablesLaw) else _to_record(result)
+    write_atomically(path, json.dumps(record, default=packed) + "\n")
+
+
+def _to_record(result: Result) -> Record:
     evidence, law = result.evidence, result.valid.law
-    record = {
+    size = {"simulations": law.simulations} if isinstance(law, AnchorLaw) else {"resolution": law.resolution}
+    return {
         "format": FORMAT,
         "version": VERSION,
         "imdac": __version__,
         "options": asdict(result.options),
+        "scales": describe_scales(result.model),
         "sites": [summaries.to_record(site) for site in evidence.sites],
         "covariates": evidence.layout.covariates,
         "values": evidence.values,
@@ -48,10 +56,8 @@ def save(result: Result, path: PathLike) -> None:
         "warnings": result.cautions,
         "valid": result.valid.pooled,
         "large_n": result.large_n.pooled,
-        "law": {"simulations": law.simulations, "tables": law.tables} if isinstance(law, TabulatedLaw) else None,
-        "design": asdict(law.design) if isinstance(law, SupremumLaw) else None,
+        "law": size | {"tables": law.tables} if isinstance(law, TabulatedLaw) else None,
     }
-    write_atomically(path, json.dumps(record, default=packed) + "\n")
 
 
 def read_evidence(record: Record) -> Evidence:
@@ -68,26 +74,33 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
     options = Options(**record["options"])
 
     @cache
-    def rebuilt() -> Law:
-        return next(validify(summarizer(), evidence.layout, options, *stacked(evidence.sites))).law
+    def anew() -> Inference:
+        found = summarizer()
+        _, pooled, law = next(validify(found, evidence.layout, options, *stacked(evidence.sites, found.model)))
+        return Inference(found.model, pooled, law, evidence.time)
 
-    def inference(name: str, law: Law) -> Inference:
-        return Inference(model, Pooled(*map(unpacked, record[name])), law, evidence.time)
+    def saved(name: str) -> Inference:
+        return Inference(model, Pooled(*map(unpacked, record[name])), LargeSampleLaw(), evidence.time)
 
-    valid = inference("valid", rebuilt() if record["law"] is None else _stored_law(record, model, rebuilt))
+    if record["law"] is None:
+        valid = anew()
+    elif record["version"] == 1 and record["design"] is not None:
+        valid = fits_1.inference(saved("valid"), record, anew)
+    else:
+        valid = replace(saved("valid"), law=_stored_law(record["law"], model, anew))
     checks = {check[0]: Check(*check) for check in record["checks"]}
-    large_n = inference("large_n", LargeSampleLaw())
-    return Result(evidence, options, valid, large_n, checks, record["warnings"], summarizer)
+    return Result(evidence, options, valid, saved("large_n"), checks, record["warnings"], summarizer)
 
 
-def _stored_law(record: Record, model: Model, rebuilt: Callable[[], Any]) -> Law:
+def _stored_law(stored: Record, model: Model, anew: Callable[[], Any]) -> Law:
     def tabulate(statistic: Statistic) -> Table:
-        return rebuilt().table(statistic)
+        return anew().law.table(statistic)
 
-    simulations, design = record["law"]["simulations"], record["design"]
-    law: TabulatedLaw = AnchorLaw(simulations, tabulate)
-    if design is not None:
-        law = SupremumLaw(model, Design(unpacked(design["knots"]), design["background"]), simulations, tabulate)
-    for key, table in record["law"]["tables"].items():
-        law.tables[key] = {name: unpacked(array) for name, array in table.items()}
+    tables = {key: {name: unpacked(array) for name, array in table.items()} for key, table in stored["tables"].items()}
+    law: TabulatedLaw
+    if "simulations" in stored:
+        law = AnchorLaw(stored["simulations"], tabulate)
+    else:
+        law = LearnedLaw(model, stored["resolution"], tables[STANDARD], tabulate)
+    law.tables |= tables
     return law

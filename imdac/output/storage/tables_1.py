@@ -1,28 +1,80 @@
-"""The supremum of a table over the nuisance coordinates.
+"""Reading the null tables in a saved fit of version 1. Frozen: these are the very sums that gave its intervals.
 
-Each hypothesis fixes a value of interest and leaves a nuisance value open. It is tested at every nuisance value, by the
-distance to the value of interest times a slight penalty for how far the nuisance value is from its estimate. Null
-laws are simulated with the penalty in, so each such test is valid, and so is their supremum. The penalty keeps
-implausible nuisance values from deciding the interval.
+A table holds quantiles of a distance plus SHIFT, as a product of one factor for each shape coordinate and a grid over
+the last two. The supremum is taken over a confidence box for the shape, less a penalty.
 """
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from emulators.arrays import Array, diagonal
 from emulators.models.model import Model
-from imdac.engine.design import Design, interpolation
 from imdac.engine.law import Table
-from imdac.engine.null_tables import SHIFT, peak_factor
 from imdac.engine.ranking import Pooled
 from imdac.engine.statistics import Profile, Statistic
 
-PENALTY = 0.016
-"""The log penalty when every nuisance coordinate is one standard error out. Any value is valid; about this one gives
-the shortest intervals over the g-and-k range, and costs 2% of length where there is nothing to gain."""
+SHIFT, PENALTY, PEAK_CAUSES = 0.5, 0.016, 4
 _SCAN = np.sinh(np.linspace(-2, 2, 41)) / np.sinh(2)
 _STEPS = np.array([-3, -2, -1.3, -0.65, 0, 0.65, 1.3, 2, 3])
+
+
+class Design(NamedTuple):
+    """The values (d, K) of each shape coordinate at which the tables were made."""
+
+    knots: Array
+
+    @property
+    def dimension(self) -> int:
+        return len(self.knots)
+
+    @property
+    def n_knots(self) -> int:
+        return int(self.knots.shape[1])
+
+    @property
+    def box(self) -> Array:
+        return self.knots[:, [0, -1]].T
+
+
+def locate(knots: Array, values: Array) -> tuple[Array, Array]:
+    """Return the segment that holds each value, and how far along it the value lies."""
+    place = np.interp(values, knots, np.arange(len(knots)))
+    segment = np.minimum(np.nan_to_num(place).astype(int), len(knots) - 2)
+    return segment, place - segment
+
+
+def interpolation(knots: Array, values: Array) -> Array:
+    """Return the weights (..., K) that interpolate linearly between the knots, at values (...)."""
+    segment, part = locate(knots, values)
+    return np.maximum(1 - np.abs((segment + part)[..., None] - np.arange(len(knots))), 0)
+
+
+def peak_factor(table: Table, design: Design, low: Array, high: Array, pinned: int | None = None) -> Array:
+    """Return the factor (..., columns, L) for nodes that lie above the smooth bound, over boxes of shapes (..., d).
+
+    A node's excess fades with the distance, in knots, along each coordinate, and excesses add in quadrature. It fades
+    fastest along a pinned coordinate, where peaks belong to the edges. Past PEAK_CAUSES coordinates the nodes are too
+    sparse to tell which ones cause a peak, so it fades only along those in which it is nearest, a pinned one among
+    them. Many peaks are then near at once, and they add in fourth powers.
+    """
+    if not len(table.get("peaks", ())):
+        return np.ones((*low.shape[:-1], *table["grid"].shape[2:]))
+    along: Array = np.ones(())
+    nearest: list[Array] = []  # the largest nearnesses so far, in decreasing order
+    for j, (knots, place) in enumerate(zip(design.knots, table["peak_knots"].T)):
+        first, last = (np.add(*locate(knots, end[..., j]))[..., None] for end in (low, high))
+        gap = np.abs(np.clip(place, first, last) - place) / (design.n_knots - 1)
+        if j == pinned:
+            along = (1 - gap) ** 4
+            continue
+        near = (1 - gap) ** 1.3
+        for rank, kept in enumerate(nearest):
+            nearest[rank], near = np.maximum(kept, near), np.minimum(kept, near)
+        nearest = [*nearest, near][: PEAK_CAUSES - (pinned is not None)]
+    power = 2 if design.dimension <= PEAK_CAUSES else 4
+    return np.exp(np.tensordot((along * math.prod(nearest)) ** power, table["peaks"] ** power, 1) ** (1 / power))
 
 
 def pinned(statistic: Statistic) -> int | None:
@@ -37,8 +89,8 @@ def pinned(statistic: Statistic) -> int | None:
 def strengths(statistic: Statistic) -> Array:
     """Return the penalty's weight (d,) on each shape coordinate."""
     d = len(statistic.model.ranges)
-    tabulated = np.arange(d) >= (d - 2) * statistic.model.background
-    free = tabulated & (np.arange(d) != pinned(statistic)) & (statistic.key not in ("joint", "shape box"))
+    tabulated = np.arange(d) >= (d - 2) * statistic.model.needs_time
+    free = tabulated & (np.arange(d) != pinned(statistic)) & (statistic.key != "joint")
     return free * PENALTY / max(tabulated.sum(), 2)
 
 
@@ -49,13 +101,6 @@ def shape_of(model: Model, pooled: Pooled) -> tuple[Array, Array]:
 
 def _log_penalty(strength: Array, errors: Array) -> Array:
     return strength * np.fmin(errors**2, 100)
-
-
-def penalized(statistic: Statistic, pooled: Pooled, shape: Array, distances: Array) -> Array:
-    """Return simulated distances (r, columns) with the penalty of their true shapes (r, d)."""
-    centre, spread = shape_of(statistic.model, pooled)
-    penalty = _log_penalty(strengths(statistic), (shape - centre) / spread).sum(axis=1, keepdims=True)
-    return (distances + SHIFT) * np.exp(penalty) - SHIFT
 
 
 def confidence_box(model: Model, design: Design, table: Table, pooled: Pooled) -> Array:

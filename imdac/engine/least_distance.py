@@ -1,0 +1,133 @@
+"""Ranking a value of any function by the least distance to a theta that gives it.
+
+Linearising the function would do only where it is nearly linear. This gives Fieller's sets for a ratio, and skewed
+intervals for a far quantile. The search need not find the very least distance: simulated data go through it too.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from emulators.arrays import Array, apply
+from imdac.engine.ranking import Pooled
+from imdac.engine.statistics import Profile
+
+FARTHEST, NEAREST = 50.0, 0.05
+HALVINGS = 12
+"""A ray is bisected out to FARTHEST standard errors: evenly up to NEAREST, and on a log scale beyond."""
+STEP = 0.01
+"""For gradients, in standard errors."""
+CANDIDATES = np.sinh(np.sinh(np.linspace(-4, 4, 161)))
+"""Values tried for a confidence set, in linearised standard errors: steps of 0.05 at first, and out to 3e11."""
+
+
+class _Whitened:
+    """A function of m points in the data sets' own coordinates: standard errors from the estimate, uncorrelated."""
+
+    def __init__(self, function: Callable[[Array], Array], bounds: Array, estimate: Array, root: Array) -> None:
+        self.function, self.bounds, self.estimate, self.root = function, bounds, estimate, root
+
+    def take(self, rows: Array) -> "_Whitened":
+        return _Whitened(self.function, self.bounds, self.estimate[rows], self.root[rows])
+
+    def theta(self, point: Array) -> Array:
+        return np.clip(self.estimate + apply(self.root, point), *self.bounds)
+
+    def gradient(self, point: Array) -> Array:
+        theta, steps = self.theta(point), STEP * np.linalg.norm(self.root, axis=-1)
+        slopes = np.empty_like(theta)
+        for column, unit in enumerate(np.eye(theta.shape[1])):
+            above, below = (np.clip(theta + sign * steps * unit, *self.bounds) for sign in (1, -1))
+            slopes[:, column] = (self.function(above) - self.function(below)) / (above - below)[:, column]
+        return np.einsum("mi,mij->mj", slopes, self.root)
+
+    def crossing(self, direction: Array, target: Array, start: Array, unit: Array) -> tuple[Array, Array]:
+        """Follow rays (m, p) along which the function rises from `start` by about `unit`, a signed step, per error.
+
+        Returns how far along it meets the target, and whether it does. Values are compared as angles, on which plus
+        and minus infinity are one point, so a ray can pass through a pole.
+        """
+        move = apply(self.root, direction)
+
+        def angle(values: Array) -> Array:
+            return np.arctan((values - start) / unit) % np.pi
+
+        goal = angle(target)
+        low, high = np.zeros(len(goal)), np.full(len(goal), np.arcsinh(FARTHEST / NEAREST))
+        low_angle, high_angle = np.zeros(len(goal)), np.full(len(goal), np.inf)
+        for _ in range(HALVINGS):
+            middle = (low + high) / 2
+            reached = angle(
+                self.function(np.clip(self.estimate + NEAREST * np.sinh(middle)[:, None] * move, *self.bounds))
+            )
+            short = reached < goal
+            low, low_angle = np.where(short, middle, low), np.where(short, reached, low_angle)
+            high, high_angle = np.where(short, high, middle), np.where(short, high_angle, reached)
+        met = high_angle - low_angle < 1  # otherwise the function jumped, turned back, or fell short
+        part = np.where(met, (goal - low_angle) / (high_angle - low_angle + 1e-300), 0)
+        return NEAREST * np.sinh(low + part * (high - low)), met
+
+
+def _normalized(vectors: Array) -> Array:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+class LeastDistance(Profile):
+    """The distance from the estimate to the set of thetas at which one feature has a value."""
+
+    def _whitened(self, pooled: Pooled) -> _Whitened:
+        usable = np.isfinite(pooled.marginal.sum(axis=(1, 2)) + pooled.estimate.sum(axis=1))
+        covariance = np.where(usable[:, None, None], pooled.marginal, np.eye(self.model.n_parameters))
+        root = np.linalg.cholesky(covariance * (1 + 1e-9 * np.eye(self.model.n_parameters)))
+        bounds = np.array([np.nextafter(self.model.bounds[0], np.inf), self.model.bounds[1]])
+        estimate = np.where(usable[:, None], np.clip(pooled.estimate, *bounds), np.clip(1.0, *bounds))
+        return _Whitened(self.features[0].working, bounds, estimate, np.where(usable[:, None, None], root, 0))
+
+    def distance(self, pooled: Pooled, values: Array) -> Array:
+        r, v = values.shape[:2]
+        with np.errstate(all="ignore"):
+            space, each = self._whitened(pooled), np.repeat(np.arange(r), v)
+            start, gradient = space.function(space.estimate)[each], space.gradient(np.zeros_like(space.estimate))[each]
+            space, target, unit = space.take(each), values.ravel(), np.linalg.norm(gradient, axis=-1)
+            first = np.nan_to_num(_normalized(gradient))
+            least, ends = self._along(space, first, target, start, unit)
+            # The nearest point lies along the normal of the target's level set: exactly so, if that set is flat.
+            second = np.nan_to_num(_normalized(space.gradient(ends)))
+            cosine = (first * second).sum(axis=-1)
+            rows = np.flatnonzero(np.abs(cosine) < 1 - 1e-6)
+            if len(rows):
+                normal = np.copysign(1, cosine[rows, None]) * second[rows]
+                nearer, _ = self._along(space.take(rows), normal, target[rows], start[rows], unit[rows])
+                least[rows] = np.minimum(least[rows], nearer)
+        return np.where(target == start, 0, least).reshape(r, v)
+
+    @staticmethod
+    def _along(space: _Whitened, uphill: Array, target: Array, start: Array, unit: Array) -> tuple[Array, Array]:
+        """Search towards the target and, failing that, the other way. Return the distances, and where they ended."""
+        sign = np.where(target < start, -1.0, 1.0)
+        reach, met = space.crossing(sign[:, None] * uphill, target, start, sign * unit)
+        if len(rows := np.flatnonzero(~met)):
+            back = -sign[rows]
+            far, there = space.take(rows).crossing(
+                back[:, None] * uphill[rows], target[rows], start[rows], back * unit[rows]
+            )
+            reach[rows[there]], sign[rows[there]], met[rows] = far[there], back[there], there
+        return np.where(met, reach, np.inf), (sign * reach)[:, None] * uphill
+
+    def within(self, pooled: Pooled, critical: float) -> Array:
+        """Return the values within a distance of one data set's estimate, as intervals (s, 2)."""
+        space = self._whitened(pooled)
+        with np.errstate(all="ignore"):
+            values = space.function(space.estimate) + np.linalg.norm(space.gradient(0 * space.estimate)) * CANDIDATES
+
+        def inside(values: Array) -> Array:
+            return (self.distance(pooled, values.reshape(1, -1, 1)) <= critical).reshape(values.shape)
+
+        kept = inside(values)
+        changes = np.flatnonzero(np.diff(kept))
+        ends = np.stack([values[changes], values[changes + 1]], axis=1)
+        for _ in range(3 if len(changes) else 0):
+            finer = np.linspace(ends[:, 0], ends[:, 1], 65, axis=1)
+            last_alike = np.argmin(np.c_[inside(finer[:, 1:-1]) == kept[changes, None], np.zeros(len(ends))], axis=1)
+            ends = np.take_along_axis(finer, last_alike[:, None] + [0, 1], axis=1)
+        return np.array([*[-np.inf] * int(kept[0]), *ends.mean(axis=1), *[np.inf] * int(kept[-1])]).reshape(-1, 2)

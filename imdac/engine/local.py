@@ -1,0 +1,126 @@
+"""Nulls learned on demand, over a box around the data, and then cached."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from emulators.arrays import Array, digest
+from emulators.models.model import Model
+from imdac.engine import cache, null, regions
+from imdac.engine.law import Table
+from imdac.engine.ranking import Pooled
+from imdac.engine.simulation import MIXTURES, Pipeline, Simulated, cost, joined, require_affordable
+from imdac.engine.statistics import Profile, Statistic, standard_statistics
+from imdac.runtime import parallel
+from imdac.runtime.streams import stream
+
+POINT_BUDGET = 1.2e7
+FEWEST, MOST = 16_000, 60_000
+"""A null takes as many data sets as that many observations make, within these limits: a second or two of work."""
+MOST_ASKED = 1_000_000
+"""Past this, more data sets no longer change a learned null."""
+PLACES = (1, 16, 50)
+"""`simulations=` counts data sets at one shape. A null over 0, 1, or more shape coordinates takes this many times it."""
+RESOLUTION = 2e-5
+"""The smallest 1 - level that a learned null answers for by default. Past 0.002 its tail is extrapolated."""
+PLAIN_TAILS = np.r_[np.arange(19, 1, -1) / 20, 0.07, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 1e-3, 3e-4, 1e-4, 3e-5]
+"""With no shape to vary, a null is its order statistics at these tails."""
+
+Source = Callable[[tuple, Array], Simulated]
+"""From a stream's key and shapes (m, d) to simulated data sets."""
+
+
+def default_count(pipeline: Pipeline) -> int:
+    """Return the number of data sets to learn a null from."""
+    summarizer, layout = pipeline.summarizer, pipeline.layout
+    if summarizer.sufficient:
+        return int(np.clip(1e7 // len(layout), 1000, 200_000))
+    affordable = POINT_BUDGET * summarizer.effort / cost(summarizer, layout)
+    return int(np.clip(affordable * (3 if len(layout) > 1 else 1), FEWEST, MOST))
+
+
+def asked_count(model: Model, simulations: int) -> int:
+    """Return the number of data sets that `simulations=` asks for."""
+    count, p = simulations * PLACES[min(len(model.ranges), 2)], model.n_parameters
+    require_affordable(0, count * (p + p * p))
+    return min(count, MOST_ASKED)
+
+
+def source_of(pipeline: Pipeline, count: int) -> tuple[Source, int]:
+    """Return a way to simulate about `count` data sets, and how many it makes at each shape."""
+    summarizer, points = pipeline.summarizer, count * cost(pipeline.summarizer, pipeline.layout)
+    mixed = len(pipeline.layout) > 1 and points > POINT_BUDGET * summarizer.effort and bool(summarizer.model.ranges)
+    require_affordable(points / (3 if mixed else 1), 0)
+    return partial(pipeline.simulate_all, mixed=mixed), MIXTURES if mixed else 1
+
+
+def number_of(box: Array) -> int:
+    """Return a number that keys a box's random streams."""
+    return int(digest(box)[:8], 16)
+
+
+@dataclass(frozen=True, eq=False)
+class LocalNulls:
+    """The nulls of any statistics over one box (2, p). They all learn from the same simulations."""
+
+    model: Model
+    box: Array
+    source: Source
+    n_shapes: int
+    seed: int
+    key: tuple[Any, ...]
+    persistent: bool
+
+    @cached_property
+    def _key(self) -> tuple[Any, ...]:
+        return (*self.key, digest(self.box), self.n_shapes)
+
+    def _simulate(self) -> Table:
+        """Simulate evenly, and then as much again where a first null changes fast."""
+        model, key = self.model, (self.seed, "null", number_of(self.box))
+        rng, half = stream(*key), self.n_shapes // 2
+        if not model.ranges:
+            return self.source((*key, 0), np.zeros((self.n_shapes, 0))).arrays()
+        even = self.source((*key, 0), regions.draw_shapes(model, rng, self.box, self.n_shapes - half))
+        statistics = [each for each in standard_statistics(model) if each.n_columns == 1]
+        first = null.learn_first(rng, statistics, self.box, null.sample_of(statistics, self.box, even))
+        hard = self.source((*key, 1), regions.draw_hard_shapes(model, rng, first, np.zeros(0), half))
+        return joined([even, hard]).arrays()
+
+    def _learn(self, statistics: Sequence[Statistic], box: Array) -> Table:
+        # Simulations are large, so they stay in memory; only the small tables go to disk.
+        simulated = Simulated.from_arrays(cache.cached((*self._key, "simulations"), self._simulate, persistent=False))
+        rng, placement = stream(self.seed, "null", number_of(box), 2), None
+        if not np.array_equal(box, self.box):
+            placement = rng.uniform(box[0], box[1], simulated.theta.shape)
+        sample = null.sample_of(statistics, box, simulated, placement)
+        if len(null.axes_of(box)):
+            return null.learn(rng, statistics, box, sample)
+        count = len(sample.distances)
+        tails = PLAIN_TAILS[PLAIN_TAILS * count >= 3]
+        ranks = np.ceil((1 - tails) * (count + 1) - 1e-9).astype(int)  # those that make a Monte Carlo test exact
+        return {"tails": tails, "quantiles": np.sort(sample.distances, axis=0)[ranks - 1].T}
+
+    def _cached(self, name: Any, statistics: Sequence[Statistic], box: Array) -> Table:
+        with parallel.using(None):
+            learn = partial(self._learn, statistics, box)
+            return cache.cached((*self._key, name, digest(box)), learn, persistent=self.persistent)
+
+    def standard(self) -> Table:
+        """Return the one table of the standard statistics."""
+        return self._cached("standard", standard_statistics(self.model), self.box)
+
+    def table(self, statistic: Statistic, pooled: Pooled) -> Table:
+        """Return another statistic's table. A user's function is known by its values, in the box and beyond."""
+        box, name = regions.with_units(statistic, self.box, pooled), statistic.key
+        if name is None and isinstance(statistic, Profile):
+            rng, first = np.random.default_rng(0), self.model.n_equivariant
+            thetas = rng.uniform(box[0], box[1], (4096, self.model.n_parameters))
+            thetas[::2, first:] = self.model.random_shapes(rng, len(thetas) // 2)
+            thetas[:, :first] *= rng.uniform(0.5, 1.5, (len(thetas), first))
+            thetas[1::4, :first] += rng.random((len(thetas) // 4, first))
+            name = digest(statistic.truth(thetas))
+        return self._cached(name, [statistic], box)

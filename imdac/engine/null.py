@@ -1,0 +1,168 @@
+"""The learned null: a distance's quantiles as a smooth function of theta, by quantile regression on simulations.
+
+A distance is tested through its *score*: its log, less a first null's 90% point at the estimated nuisance, plus a
+small penalty for how far the nuisance is from its estimate. A second null gives the score's quantiles at the true
+theta. A value is accepted if the score passes at any nuisance value, which is the supremum. Whatever the first null
+and the penalty are, they are inside the simulated score, so they affect length alone.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from emulators.arrays import Array, diagonal
+from emulators.models.model import Model
+from emulators.networks import quantile_network
+from emulators.networks.network import group
+from emulators.networks.quantile_network import Effort
+from imdac.engine.law import Table
+from imdac.engine.ranking import Pooled
+from imdac.engine.simulation import Simulated
+from imdac.engine.statistics import Statistic
+
+TAILS = np.array([0.8, 0.5, 0.25, 0.1, 0.04, 0.01, 0.002])
+"""The tail probabilities at which quantiles are learned."""
+TYPICAL = 3
+"""The place of 0.1 among them."""
+SHIFT = 0.5
+"""Added to a distance before its logarithm, since it can be zero."""
+CEILING = 6.0
+"""Log distances are cut here, and a failed simulation is put here. A quantile within 1 of it counts as infinite."""
+PENALTY = 0.01
+"""For one standard error in a single nuisance coordinate. More lengthens every interval; less lets implausible values
+decide it. With several coordinates, each gets this over the root of their number."""
+MARGIN = 0.5
+"""The one margin: every quantile of the score is raised by this over the fourth root of the number of simulations.
+A regression's error falls at about that rate, and the audits in docs/benchmarks.md set the factor."""
+PROBE, REACH = 1.5, 3.0
+"""The supremum is sought this many standard errors along each nuisance coordinate, then uphill as far as this."""
+EDGE = 0.01
+"""A null law changes fastest at the edge of a range, so the network also sees log distances from it, down to this."""
+
+
+class Sample(NamedTuple):
+    """N simulated data sets, as a null learns from them. Its axes are the a coordinates that it varies along."""
+
+    truth: Array  # (N, a)
+    estimate: Array  # (N, a)
+    errors: Array  # (N, a), in standard errors
+    distances: Array  # (N, columns)
+    context: Array  # (N, c), further inputs that a fit knows, such as its layout
+
+
+def axes_of(box: Array) -> Array:
+    """Return the coordinates along which a box (2, p) has a width."""
+    return np.flatnonzero(box[1] > box[0])
+
+
+def inputs(box: Array, values: Array) -> Array:
+    """Return the network's inputs (..., 3 a) for values (..., a) along the axes of a box (2, p)."""
+    low, high = box[:, axes_of(box)]
+    share = np.clip((values - low) / (high - low), 0, 1).astype(np.float32)
+    return np.concatenate([3 * share - 1.5, *(np.log(side + EDGE) / 2 + 0.5 for side in (share, 1 - share))], axis=-1)
+
+
+def _admit(model: Model, box: Array, values: Array) -> Array:
+    """Move values (..., a) along the axes to the nearest that the null was learned at."""
+    values = np.clip(values, *box[:, axes_of(box)])
+    first = values.shape[-1] - len(model.ranges)
+    return np.concatenate([values[..., :first], model.nearest(values[..., first:])], axis=-1)
+
+
+def _penalty(errors: Array, free: Array) -> Array:
+    return PENALTY / np.sqrt(max(free.sum(), 1)) * (np.fmin(errors**2, 100) @ free)
+
+
+def sample_of(
+    statistics: Sequence[Statistic], box: Array, simulated: Simulated, placement: Array | None = None
+) -> Sample:
+    """Rank each simulated data set's own theta; in the units of `placement` (N, p), if that is given."""
+    axes, pooled, theta = axes_of(box), simulated.pooled, simulated.theta
+    distances = np.hstack([simulated.distances(statistic, placement) for statistic in statistics])
+    if placement is not None:
+        offset, factor = statistics[0].model.frame(placement)
+        pooled, theta = pooled.moved(offset, factor), offset + factor * theta
+    failed = ~np.isfinite(pooled.estimate.sum(axis=1, keepdims=True))
+    estimate = np.where(failed, theta, pooled.estimate)[:, axes]
+    errors = np.nan_to_num((theta[:, axes] - estimate) / np.sqrt(diagonal(pooled.covariance)[:, axes]))
+    return Sample(theta[:, axes], estimate, errors, distances, np.zeros((len(theta), 0), dtype=np.float32))
+
+
+def effort_for(count: int, share: float = 1.0) -> Effort:
+    """Return a network and a training that suit this many simulations: about six passes over them."""
+    width, batch = (96, 1024) if count > 1_000_000 else (64, 512) if count > 150_000 else (40, 256)
+    return Effort(width, int(share * max(6 * count // batch, 400)), batch)
+
+
+def _logs(distances: Array, units: Array) -> Array:
+    return np.fmin(np.log(distances / units + SHIFT), CEILING).astype(np.float32)
+
+
+def learn_first(rng: np.random.Generator, statistics: Sequence[Statistic], box: Array, sample: Sample) -> Table:
+    """Learn the first null, and the `units` that give each distance the size that its degrees of freedom suggest."""
+    degrees = np.repeat([each.degrees for each in statistics], [each.n_columns for each in statistics])
+    usable = np.where((sample.distances > 0) & np.isfinite(sample.distances), sample.distances, np.nan)
+    units = np.nanmedian(np.vstack([usable[:50_000], np.ones(len(degrees))]), axis=0) / np.sqrt(chdtri(degrees, 0.5))
+    known = np.hstack([inputs(box, sample.truth), sample.context])
+    tails, effort = TAILS[TYPICAL - 1 : TYPICAL + 1], effort_for(len(known), share=0.4)
+    weights = quantile_network.fit(rng, known, _logs(sample.distances, units), tails, effort)
+    return {"box": box, "units": units} | {f"first/{name}": array for name, array in weights.items()}
+
+
+def first_null(table: Table, values: Array, context: Array, columns: slice = slice(None)) -> Array:
+    """Return the first null's 90% points (m, columns) of the log distance, at values (m, a) and context (m, c)."""
+    known = np.hstack([inputs(table["box"], values), context])
+    return quantile_network.predict(group(table, "first"), known, columns)[..., -1]
+
+
+def column_slices(statistics: Sequence[Statistic]) -> list[slice]:
+    """Return where each statistic lies among the columns of a null that was learned for them all."""
+    ends = np.cumsum([statistic.n_columns for statistic in statistics]).tolist()
+    return [slice(end - statistic.n_columns, end) for statistic, end in zip(statistics, ends)]
+
+
+def learn(rng: np.random.Generator, statistics: Sequence[Statistic], box: Array, sample: Sample) -> Table:
+    """Learn the null of several statistics over a box (2, p)."""
+    table = learn_first(rng, statistics, box, sample)
+    scores = _logs(sample.distances, table["units"])
+    estimate = _admit(statistics[0].model, box, sample.estimate)
+    for statistic, columns in zip(statistics, column_slices(statistics)):
+        free = ~np.isin(axes_of(box), statistic.pinned)
+        scores[:, columns] -= first_null(table, np.where(free, estimate, sample.truth), sample.context, columns)
+        scores[:, columns] += _penalty(sample.errors, free)[:, None]
+    known = np.hstack([inputs(box, sample.truth), sample.context])
+    weights = quantile_network.fit(rng, known, scores, TAILS, effort_for(len(known)))
+    weights["out.bias"] += MARGIN * len(known) ** -0.25
+    return table | {f"second/{name}": array for name, array in weights.items()}
+
+
+def critical_distances(statistic: Statistic, table: Table, columns: slice, pooled: Pooled, pinned: Array) -> Array:
+    """Return the largest distances (r, v, columns, tails) that are accepted at each of TAILS.
+
+    `pinned` (r, v, k) holds values of the coordinates that the statistic's hypothesis fixes; k may be 0.
+    """
+    box, axes, (r, v) = table["box"], axes_of(table["box"]), pinned.shape[:2]
+    free, second = ~np.isin(axes, statistic.pinned), group(table, "second")
+    estimate = np.repeat(pooled.estimate[:, axes], v, axis=0)
+    spread = np.repeat(np.sqrt(diagonal(pooled.covariance)[:, axes]), v, axis=0)
+    estimate[:, np.searchsorted(axes, statistic.pinned)] = pinned.reshape(r * v, -1)
+    centre = _admit(statistic.model, box, estimate)
+
+    def passing(steps: Array) -> Array:
+        """Return the largest scores (s, m, columns, tails) that pass at the centre plus steps (s, m or 1, a)."""
+        values = np.where(free, _admit(statistic.model, box, centre + spread * steps), centre)
+        penalty = _penalty((values - estimate) / spread, free).astype(np.float32)
+        return quantile_network.predict(second, inputs(box, values), columns) - penalty[..., None, None]
+
+    best = passing(np.zeros((1, 1, len(axes))))[0]
+    if free.any():
+        along = np.eye(len(axes))[free]
+        up, down = (passing(sign * PROBE * along[:, None]) for sign in (1, -1))
+        slopes = (up - down)[..., TYPICAL].mean(axis=-1).T @ along / (2 * PROBE)
+        uphill = np.clip(slopes * np.sqrt(free.sum()) / (2 * PENALTY), -REACH, REACH)  # where the penalty catches up
+        best = np.concatenate([best[None], up, down, passing(np.stack([uphill / 2, uphill]))]).max(axis=0)
+    logs = best + first_null(table, centre, np.zeros((r * v, 0), dtype=np.float32), columns)[..., None]
+    distances = np.where(logs > CEILING - 1, np.inf, np.maximum(np.exp(logs.astype(float)) - SHIFT, 0))
+    return (distances * table["units"][columns, None]).reshape(r, v, *distances.shape[1:])

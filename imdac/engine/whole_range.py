@@ -1,0 +1,51 @@
+"""Using the null that was learned in training: over the whole range, with the layout and any conditions as inputs."""
+
+import numpy as np
+
+from emulators.arrays import Array, diagonal
+from emulators.models.model import Model
+from emulators.networks import quantile_network
+from emulators.networks.inputs import scaled_conditions
+from emulators.networks.network import group
+from emulators.networks.null_file import StoredNull
+from emulators.summarizers.layout import Layout
+from emulators.summarizers.summarizer import Summarizer
+from imdac.engine.law import Table
+from imdac.engine.ranking import Pooled
+
+NEAR_ERRORS, NEAR_SHARE, NEAR_SIZE = 2.0, 0.05, 3.0
+"""Data are near a place within this many standard errors plus this share of each range, and this factor in size."""
+
+
+def context(model: Model, sizes: Array) -> Array:
+    """Return the null's inputs beside theta."""
+    layout = [np.log(len(sizes)) / 2 - 1, 2 / len(sizes) - 1, np.log(sizes.mean() / 70), 2 * np.log(sizes).std()]
+    return np.r_[layout, scaled_conditions(model, np.array(model.condition_values))].astype(np.float32)
+
+
+def variant(model: Model) -> str:
+    """Name the way in which a model reports its parameters. Each has a null of its own."""
+    return " ".join(["null", *(model.options[name] for name in model.reporting_options)])
+
+
+def table_for(summarizer: Summarizer, layout: Layout, identity: str) -> Table | None:
+    """Return the whole-range null of a layout, if the summariser has one. `identity` is the simulator's, as it is now."""
+    stored, model = summarizer.null, summarizer.model
+    if stored is None or len(layout) > stored.facts["most_blocks"] or stored.facts["simulator"] not in (None, identity):
+        return None
+    table = group(stored.arrays, variant(model))
+    for network in ("first", "second"):
+        weights = quantile_network.with_inputs_fixed(group(table, network), context(model, layout.sizes))
+        table |= {f"{network}/{name}": array for name, array in weights.items()}
+    return table
+
+
+def near(stored: StoredNull | None, kind: str, model: Model, layout: Layout, pooled: Pooled) -> Array:
+    """Return whether each data set is near each place (r, places) of a kind that the audit recorded."""
+    places = [] if stored is None else stored.facts[kind]
+    shapes = np.array([place["shape"] for place in places]).reshape(len(places), len(model.ranges))
+    sizes = np.array([place["n"] for place in places]) / layout.sizes.sum()
+    first = model.n_equivariant
+    reach = NEAR_ERRORS * np.sqrt(diagonal(pooled.covariance))[:, first:] + NEAR_SHARE * np.ptp(model.box, axis=0)
+    close = (np.abs(pooled.estimate[:, None, first:] - shapes) <= reach[:, None]).all(axis=-1)
+    return close & (np.maximum(sizes, 1 / sizes) <= NEAR_SIZE)

@@ -1,0 +1,99 @@
+"""The last stage of training: learn the whole-range null, audit it, and record where it gives way."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from emulators.networks.combiner import MAX_BLOCKS
+from emulators.networks.null_file import StoredNull
+from emulators.summarizers.emulator import Emulator
+from emulators.summarizers.layout import Layout
+from imdac.engine.options import Options
+from imdac.engine.validification import FEW_BLOCKS
+from imdac.runtime import parallel
+from imdac.studies import search, whole_range
+from imdac.studies.audit import falls_short
+from imdac.studies.search import Auditor, Search
+from imdac.studies.settings import study_layout
+
+LEVEL = 0.9
+FEWEST_SIMULATIONS = 60_000
+"""With fewer, a null over every layout is worse than the one that a fit would learn for its own."""
+MANY_SIMULATIONS = 1_000_000
+"""With this many, it also serves layouts of up to MAX_BLOCKS blocks, and gets a full audit."""
+SIMULATING_SHARE = 0.75
+"""The share of a null's time that goes to simulation; the regression takes the rest."""
+
+
+class Finding(NamedTuple):
+    """The audit of one layout."""
+
+    layout: Layout
+    search: Search
+
+
+def _layouts(emulator: Emulator) -> list[Layout]:
+    """Return the layouts to audit: with covariates, the model's own; or else the smallest, and two larger ones."""
+    least, largest = emulator.block_sizes
+    if emulator.model.covariates is not None or emulator.model.needs_time:
+        return [study_layout(emulator, None, None, None, None, 0)]
+    return [Layout(np.array(sizes)) for sizes in ([least], [(least + largest) // 2], [largest] * 2)]
+
+
+def _places(finding: Finding, n_equivariant: int) -> list[dict[str, Any]]:
+    last, n = finding.search.trials[-1], int(finding.layout.sizes.sum())
+    return [
+        {"shape": theta[n_equivariant:].tolist(), "n": n, "coverage": float(coverage)}
+        for theta, coverage in zip(last.thetas, finding.search.coverage)
+        if falls_short(coverage, LEVEL, last.replicates)
+    ]
+
+
+def _learn(emulator: Emulator, simulations: int | None, seconds: float, report: Callable[[float], None]) -> StoredNull:
+    """Learn the null from this many data sets or, if that is None, from as many as the time allows."""
+    model, started = emulator.model, time.monotonic()
+    facts: dict[str, Any] = {"simulations": 0, "most_blocks": 0, "weak": [], "short": []}
+    facts["simulator"] = None if model.built_in else model.identity
+    fixed_design = model.covariates is not None or model.needs_time
+    too_few = simulations is not None and simulations < FEWEST_SIMULATIONS
+    if emulator.combiner is None or fixed_design or not model.ranges or too_few:
+        return StoredNull(facts, {})
+
+    def progress(count: int) -> float:
+        timed = max((time.monotonic() - started) / (SIMULATING_SHARE * seconds + 1e-9), count / MANY_SIMULATIONS)
+        share = count / simulations if simulations else timed
+        report(min(share, 1))
+        return share
+
+    most_blocks = MAX_BLOCKS if (simulations or 0) >= MANY_SIMULATIONS else FEW_BLOCKS
+    count, arrays = whole_range.learn(emulator, most_blocks, emulator.manifest["seed"], progress)
+    if count < FEWEST_SIMULATIONS:
+        return StoredNull(facts, {})
+    return StoredNull(facts | {"simulations": count, "most_blocks": most_blocks}, arrays)
+
+
+def certify(
+    emulator: Emulator, simulations: int | None, seconds: float, report: Callable[[float], None]
+) -> list[Finding]:
+    """Give the emulator its null, and return the audits of the way that fits will then take.
+
+    Where the whole-range null falls short, fits will learn a local one. Where that does too, they will warn.
+    """
+    model, findings = emulator.model, []
+    with parallel.using(None):
+        emulator.null = null = _learn(emulator, simulations, seconds, report)
+        rounds = search.FULL if (simulations or 0) >= MANY_SIMULATIONS else search.REDUCED
+        for layout in _layouts(emulator):
+            auditor = Auditor(emulator, layout, Options(), LEVEL, search.usual_targets(model))
+            # Streams apart from those of `imdac.audit`, which would otherwise meet the data that chose these places.
+            finding = Finding(layout, auditor.search(rounds, number=1))
+            if null.arrays and (weak := _places(finding, model.n_equivariant)):
+                null.facts["weak"] += weak
+                last = finding.search.trials[-1]
+                again = auditor.measure(last.thetas, last.replicates, 2 * len(rounds))
+                finding = Finding(layout, finding.search._replace(trials=[*finding.search.trials[:-1], again]))
+            null.facts["short"] += _places(finding, model.n_equivariant)
+            findings.append(finding)
+    return findings

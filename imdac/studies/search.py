@@ -1,0 +1,151 @@
+"""The search for the lowest coverage: many values cheaply, more effort near the worst, and a last, fresh measure."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.models.model import Model
+from emulators.summarizers.layout import Layout
+from emulators.summarizers.summarizer import Summarizer
+from imdac.engine import regions, statistics
+from imdac.engine.law import Law
+from imdac.engine.options import Options
+from imdac.engine.ranking import Pooled
+from imdac.engine.simulation import cost, require_affordable, simulate_summaries
+from imdac.engine.statistics import Profile, ScaleCurve, Statistic
+from imdac.engine.validification import validify
+from imdac.runtime import parallel
+from imdac.runtime.streams import stream
+
+Rounds = Sequence[tuple[int, int]]
+"""For each round, the number of true values and the data sets at each. The last round's figures are the result."""
+
+FULL: Rounds = ((200, 200), (64, 600), (16, 2000), (4, 10_000))
+FEW_VALUES: Rounds = ((24, 400), (8, 1500), (3, 10_000))
+"""For where each true value needs a calibration of its own, or each data set is dear."""
+REDUCED: Rounds = ((60, 150), (16, 500), (4, 2500))
+"""The quality card's. It finds a coverage a few points short, and not one that is a single point short."""
+NUMBERS_PER_PASS = 1e7
+"""Bounds the memory that block summaries take."""
+AT_AN_END = 0.5
+"""The share of coordinates that are put at an end of their range, in a third of the first round's values."""
+NEIGHBOURHOOD = 0.06
+"""The second round also tries values this share of each range away from the worst."""
+
+
+class Trial(NamedTuple):
+    """One round: its true values (m, p), each target's coverage there (m, targets), and the data sets at each."""
+
+    thetas: Array
+    coverage: Array
+    replicates: int
+
+
+class Search(NamedTuple):
+    """The targets' names, every round, and for each of the last round's values the target that it was chosen for."""
+
+    names: list[str]
+    trials: list[Trial]
+    chosen: Array
+
+    @property
+    def coverage(self) -> Array:
+        """The finalists' coverage, on data sets that had no part in choosing them."""
+        return self.trials[-1].coverage[np.arange(len(self.chosen)), self.chosen]
+
+
+def usual_targets(model: Model) -> dict[str, Statistic]:
+    """Return what every fit answers: each parameter, all of them together, and any scale curve and its band."""
+    targets: dict[str, Statistic] = {name: statistics.named(model, [name]) for name in model.features}
+    if model.n_parameters > 1:
+        targets["joint"] = statistics.joint(model)
+    if model.needs_time:
+        targets |= {"scale curve": ScaleCurve(model, False), "band": ScaleCurve(model, True)}
+    return targets
+
+
+def _contour_at_truth(statistic: Statistic, pooled: Pooled, law: Law, theta: Array) -> Array:
+    """Return the contour (r, columns) at each data set's own theta (r, p)."""
+    if isinstance(statistic, Profile):
+        with np.errstate(all="ignore"):
+            return law.contour(statistic, pooled, statistic.truth(theta)[:, None])
+    distance = statistic.at_truth(pooled, theta)
+    where = np.broadcast_to(np.linspace(0, 1, statistic.n_columns), distance.shape)
+    return law.null(statistic, pooled).contour(distance, where)
+
+
+class Auditor(NamedTuple):
+    """Measures coverage at one level, through the functions that a fit uses."""
+
+    summarizer: Summarizer
+    layout: Layout
+    options: Options
+    level: float
+    targets: dict[str, Statistic]
+
+    @property
+    def names(self) -> list[str]:
+        """A name for each column of each target."""
+        return [
+            name if statistic.n_columns == 1 else f"log scale at {position:.2f}"
+            for name, statistic in self.targets.items()
+            for position in np.linspace(0, 1, statistic.n_columns)
+        ]
+
+    def measure(self, thetas: Array, replicates: int, number: int) -> Trial:
+        """Simulate at each theta (m, p), from streams of this number. A data set that gets no answer is a miss."""
+        summarizer, layout, p = self.summarizer, self.layout, thetas.shape[1]
+        which = np.repeat(np.arange(len(thetas)), replicates)
+        hits, step = np.zeros((len(thetas), len(self.names))), max(1, int(NUMBERS_PER_PASS / (len(layout) * p * p)))
+        for start in range(0, len(which), step):
+            points = which[start : start + step]
+            summaries = simulate_summaries(
+                summarizer, layout, thetas[points], (self.options.seed, "audit", number, start)
+            )
+            usable = np.flatnonzero(np.isfinite(summaries[0].sum(axis=(1, 2)) + summaries[1].sum(axis=(1, 2, 3))))
+            for rows, pooled, law in validify(summarizer, layout, self.options, *(each[usable] for each in summaries)):
+                at = points[usable[rows]]
+                law.require_level(self.level)
+                tasks = [(statistic, pooled, law, thetas[at]) for statistic in self.targets.values()]
+                contours = parallel.run(_contour_at_truth, tasks, threads=law.cheap and len(rows) > 500, local=True)
+                np.add.at(hits, at, np.hstack(list(contours)) > 1 - self.level + 1e-12)
+        return Trial(thetas, hits / replicates, replicates)
+
+    def search(self, rounds: Rounds, box: Array | None = None, number: int = 0) -> Search:
+        """Search a box of shapes (2, d), by default the whole range, for the lowest coverage of any target."""
+        model, rng = self.summarizer.model, stream(self.options.seed, "audit", number)
+        total = sum(count * replicates for count, replicates in rounds)
+        require_affordable(total * cost(self.summarizer, self.layout), 0, "Audit a smaller n.")
+        region = regions.whole_box(model, box)
+        shapes = _first_shapes(model, rng, region, rounds[0][0])
+        trials: list[Trial] = []
+        for index, (count, replicates) in enumerate(rounds):
+            if trials:
+                worst = np.argsort(trials[-1].coverage.min(axis=1), kind="stable")[:count]
+                shapes, chosen = shapes[worst], trials[-1].coverage.argmin(axis=1)[worst]
+            if index == 1 and len(rounds) > 2:
+                shapes = _with_neighbours(model, rng, region, shapes)
+            trials.append(self.measure(model.standard(shapes), replicates, len(rounds) * number + index))
+            if report := parallel.PROGRESS.get():
+                report("Auditing", index + 1, len(rounds))
+        return Search(self.names, trials, chosen)
+
+
+def _distinct(shapes: Array) -> Array:
+    return shapes[np.sort(np.unique(shapes, axis=0, return_index=True)[1])] if shapes.shape[1] else shapes[:1]
+
+
+def _first_shapes(model: Model, rng: np.random.Generator, box: Array, count: int) -> Array:
+    shapes, ends = regions.draw_shapes(model, rng, box, count), box[:, model.n_equivariant :]
+    moved = (rng.random(shapes.shape) < AT_AN_END) & (np.arange(count) % 3 == 0)[:, None]
+    return _distinct(model.nearest(np.where(moved, np.where(rng.random(shapes.shape) < 0.5, *ends), shapes)))
+
+
+def _with_neighbours(model: Model, rng: np.random.Generator, box: Array, shapes: Array) -> Array:
+    """Replace the best third of some shapes (m, d), which are in order, by neighbours of the worst."""
+    ends, count = box[:, model.n_equivariant :], len(shapes) // 3
+    around = shapes[np.arange(count) // 2]
+    moved = np.clip(around + NEIGHBOURHOOD * np.ptp(ends, axis=0) * rng.normal(size=around.shape), *ends)
+    return _distinct(np.vstack([shapes[: len(shapes) - count], model.nearest(moved)]))
