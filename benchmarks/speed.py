@@ -31,10 +31,10 @@ def stable(rng: np.random.Generator) -> Any:
     return levy_stable.rvs(1.5, 0.3, size=1000, random_state=rng)
 
 
-def timed_fits(sample: Callable[[np.random.Generator], Any], **options: Any) -> dict[str, float]:
+def timed_fits(sample: Callable[[np.random.Generator], Any], count: int = 16, **options: Any) -> dict[str, float]:
     """Time a first fit and the median later one, each on new data, with its checks and intervals."""
     rng, seconds = np.random.default_rng(1), []
-    for _ in range(16):
+    for _ in range(count):
         y, start = sample(rng), time.perf_counter()
         fit = imdac.fit(y, **options)
         for name in fit.estimate:
@@ -45,7 +45,7 @@ def timed_fits(sample: Callable[[np.random.Generator], Any], **options: Any) -> 
             for name in ("mu", "g", "k"):
                 fit.contour(name, fit.estimate[name] + np.linspace(-1, 1, 100))
         seconds.append(time.perf_counter() - start)
-    return {"first": seconds[0], "later": float(np.median(seconds[1:]))}
+    return {"first": seconds[0]} | ({"later": float(np.median(seconds[1:]))} if count > 1 else {})
 
 
 def measure(part: str) -> dict[str, float]:
@@ -63,8 +63,12 @@ def measure(part: str) -> dict[str, float]:
         return {"first": time.perf_counter() - start}
     if part == "stable":
         return timed_fits(stable, model="stable")
+    if ":" in part:  # a model, a size, and maybe alpha
+        model, n, *alpha = part.split(":")
+        return timed_fits(lambda rng: g_and_k(rng, int(n)), 1, model=model, alpha=float(alpha[0]) if alpha else None)
     if part == "spline":
-        return timed_fits(lambda rng: g_and_k(rng, 365), model="spline-g-and-k", time=np.arange(365))
+        days = np.sort(np.random.default_rng(0).choice(np.r_[0:140, 190:430], 365, replace=False))
+        return timed_fits(lambda rng: g_and_k(rng, 365), model="spline-g-and-k", time=days)
     options = {"calibration": "anchor", "simulations": 3000, "ranking": "weighted"} if part == "anchor" else {}
     return timed_fits(lambda rng: g_and_k(rng, 200), blocks=4, **options)
 
@@ -130,8 +134,11 @@ def startup() -> None:
         print(f"{name}: {value:.2f} s ({value / seconds[0]:.2f} x)")
 
 
+SIZES = [f"{model}:{n}" for model in ("g-and-k", "stable") for n in (20, 16_000, 17_000, 100_000)]
+SIZES += ["stable:200:1", "stable:8000:1", "stable:100000:1.5"]
+"""Each side of the most blocks that a whole-range null serves; and alpha = 1, whose location it does not serve."""
 JOBS: dict[str, Callable[[], None]] = {
-    "g-and-k": lambda: against("stock", "anchor", "default"),
+    "g-and-k": lambda: against("stock", "default", "anchor", *SIZES),
     "spline": lambda: against("stock-spline", "spline"),
     "stable": lambda: against("scipy", "stable"),
     "rows": rows,

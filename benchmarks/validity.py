@@ -1,4 +1,4 @@
-"""Coverage, interval length and the fit checks' error rates: python benchmarks/validity.py STUDY... [--seed S]"""
+"""Mean coverage, interval length and the fit checks' error rates: python benchmarks/validity.py STUDY... [--seed S]"""
 
 import argparse
 import warnings
@@ -8,29 +8,9 @@ from typing import Any
 
 import exact
 import numpy as np
-import pandas
 from scipy import stats
 
 import imdac
-from emulators.models.spline_g_and_k import SplineGAndK
-from imdac.studies.study import holm
-
-LAYOUTS = ([30], [50] * 4, [50] * 20, [23, 61, 140])
-
-
-def verdict(title: str, studies: list[Any]) -> None:
-    """Print the coverage test over several studies together."""
-    table = pandas.concat([study.table.assign(study=index) for index, study in enumerate(studies)], ignore_index=True)
-    valid, large = table[table.method == "valid"], table[table.method == "large-n"]
-    failed, at_90 = holm(valid), valid[valid.level == 0.9]
-    intervals = at_90[at_90.length.notna()].coverage
-    print(
-        f"{title}: {len(failed)} of {len(valid)} significantly low; at 90%: intervals' mean {intervals.mean():.1%}, "
-        f"lowest {at_90.coverage.min():.1%}, large-n lowest {large[large.level == 0.9].coverage.min():.1%}"
-    )
-    for row in failed.head(20).itertuples():
-        point = studies[row.study].points.iloc[row.point].round(3).to_dict()
-        print(f"  study {row.study}, {point}: {row.target} at {row.level} covers {row.coverage:.1%}")
 
 
 def lengths(study: Any, point: int = 0) -> Any:
@@ -46,18 +26,13 @@ def compare(title: str, measured: Any, reference: Any) -> None:
     print(f"{title}: {each}; geometric mean {stats.gmean(ratios):.3f}")
 
 
-def g_and_k(seed: int) -> None:
-    verdict("g-and-k", [imdac.coverage("g-and-k", 30, blocks=sizes, seed=seed) for sizes in LAYOUTS])
-
-
-def stable(seed: int) -> None:
-    for alpha in (0.8, 1.5, 1.9):
-        studies = [imdac.coverage("stable", 30, blocks=sizes, alpha=alpha, seed=seed) for sizes in LAYOUTS]
-        verdict(f"stable, alpha = {alpha}", studies)
-
-
-def free_alpha(seed: int) -> None:
-    verdict("stable, alpha estimated", [imdac.coverage("stable", 30, blocks=sizes, seed=seed) for sizes in LAYOUTS])
+def mean_coverage(seed: int) -> None:
+    rng = np.random.default_rng(seed)
+    points = [{"mu": 0, "sigma": 1, "g": g, "k": k} for g, k in rng.uniform([-5, -0.5], [5, 5], (60, 2))]
+    for sizes in ([30], [200], [50] * 4, [50] * 20):
+        table = imdac.coverage("g-and-k", points, blocks=sizes, levels=[0.9], replicates=200, seed=seed).table
+        intervals = table.query("method == 'valid' and target != 'joint'")
+        print(f"g-and-k, {len(sizes)} x {sizes[0]}: 90% intervals cover {intervals.coverage.mean():.1%} on average")
 
 
 def length(seed: int) -> None:
@@ -72,74 +47,32 @@ def length(seed: int) -> None:
 
 
 def spline(seed: int) -> None:
-    rng, names = np.random.default_rng(seed), [f"b{j}" for j in range(1, 9)]
-    shapes = [(0.67, 0.19)] * 3 + [
-        (0, 0),
-        (-2, 0.5),
-        (4.5, 3),
-        (1, 4.8),
-        (5, -0.5),
-        (-5, 5),
-        (0.3, -0.3),
-        (2, 1),
-        (-4, 0),
-    ]
-    curves = [np.zeros(8), np.sin(np.linspace(0, 2 * np.pi, 8)), *rng.uniform(-2, 2, (10, 8))]
-    points = [{"mu": 5, **dict(zip(names, curve)), "g": g, "k": k} for curve, (g, k) in zip(curves, shapes)]
-    study = imdac.coverage("spline-g-and-k", points, n=365, replicates=500, seed=seed)
-    verdict("spline, n = 365", [study])
     basis = exact.spline_basis(np.linspace(0, 1, 365))
-    for curve in curves[:3]:
-        covariance = np.linalg.inv(exact.spline_information(0.67, 0.19, basis, curve))[1:-2, 1:-2]
-        best, ratios = 2 * exact.Z90 * np.sqrt(np.einsum("ni,ij,nj->n", basis, covariance, basis)), []
-        for _ in range(60):
-            y = 5 + np.exp(basis @ curve) * exact.g_and_k_quantile(rng.normal(size=365), 0.67, 0.19)
-            daily = imdac.fit(y, "spline-g-and-k", time=np.arange(365), seed=seed).scale_curve(0.9)
-            ratios.append(np.log(daily.high / daily.low) / best)
-        print(f"  median daily interval over the bound, on the log scale: {np.median(ratios):.2f}")
-
-
-def spline_limits(seed: int) -> None:
-    """Where the spline model's calibration holds and where it gives way: gaps, small blocks and extreme curves."""
-    rng, points = np.random.default_rng(seed), list[dict[str, float]]()
-    contrasts = SplineGAndK().contrasts
-    shapes = [
-        (5, -0.5),
-        (-5, -0.5),
-        (3, -0.3),
-        (0, -0.5),
-        (5, 5),
-        (-1.4, 4.7),
-        (0, 0),
-        (2, 0.5),
-        (0, 2),
-        (0.7, 0.2),
-    ] * 3
-    while len(points) < len(shapes):
-        curve, (g, k) = rng.uniform(-2, 2, 8), shapes[len(points)]
-        if np.abs(curve @ contrasts).max() < 3:
-            points.append({"mu": 0, **{f"b{j}": value for j, value in enumerate(curve, 1)}, "g": g, "k": k})
-    gap = np.sort(rng.choice(np.r_[0:120, 190:400], 130, replace=False))
-    cases: dict[str, tuple[Any, dict[str, Any]]] = {
-        "130 points with a gap": (points, {"time": gap}),
-        "800 points": (points, {"n": 800}),
-        "365 points in 4 blocks": (points, {"n": 365, "blocks": 4}),
-        "365 points, out to the corners of the range": (30, {"n": 365}),
+    curves = {
+        "flat": np.zeros(8),
+        "a wave": np.sin(np.linspace(0, 2 * np.pi, 8)),
+        "uneven": 1.5 * np.cos(2 * np.arange(8)),
     }
-    for title, (truths, layout) in cases.items():
-        verdict(title, [imdac.coverage("spline-g-and-k", truths, replicates=400, seed=seed, **layout)])
+    for title, curve in curves.items():
+        truth = {"mu": 5, **{f"b{j}": value for j, value in enumerate(curve, 1)}, "g": 0.7, "k": 0.2}
+        measured = lengths(imdac.coverage("spline-g-and-k", truth, n=365, levels=[0.9], replicates=500, seed=seed))
+        information = exact.spline_information(0.7, 0.2, basis, curve)
+        compare(f"spline, {title}", measured[["mu", "g", "k"]], exact.bound(information)[[0, -2, -1]])
+        tenths, covariance = exact.spline_basis(np.linspace(0, 1, 11)), np.linalg.inv(information)[1:-2, 1:-2]
+        best = 2 * exact.Z90 * np.sqrt(np.einsum("ni,ij,nj->n", tenths, covariance, tenths))
+        print(
+            f"  log scale over the bound, median over time: {np.median(measured.filter(like='log scale') / best):.2f}"
+        )
 
 
 def large(seed: int) -> None:
-    shapes, studies = [(2, 0.5), (0, 0.2)], []
+    shapes = [(2, 0.5), (0, 0.2)]
     for n in (10**4, 10**5):
         points = [{"mu": 3, "sigma": 1, "g": g, "k": k} for g, k in shapes]
-        studies.append(imdac.coverage("g-and-k", points, n=n, replicates=1000, seed=seed))
+        study = imdac.coverage("g-and-k", points, n=n, levels=[0.9], replicates=300, seed=seed)
         for point, shape in enumerate(shapes):
-            compare(
-                f"n = {n:,} at {shape}", lengths(studies[-1], point), exact.bound(n * exact.g_and_k_information(*shape))
-            )
-    verdict("large n", studies)
+            compare(f"n = {n:,} at {shape}", lengths(study, point), exact.bound(n * exact.g_and_k_information(*shape)))
+        print(f"  lowest coverage {study.table[study.table.method == 'valid'].coverage.min():.1%}")
 
 
 def checks(seed: int) -> None:
@@ -170,9 +103,7 @@ def checks(seed: int) -> None:
 
 
 if __name__ == "__main__":
-    STUDIES = {
-        study.__name__: study for study in (g_and_k, stable, free_alpha, length, spline, spline_limits, large, checks)
-    }
+    STUDIES = {study.__name__: study for study in (mean_coverage, length, spline, large, checks)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=list(STUDIES))
     parser.add_argument("--seed", type=int, default=0)

@@ -5,6 +5,7 @@ intervals for a far quantile. The search need not find the very least distance: 
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -33,12 +34,12 @@ class _Whitened:
     def theta(self, point: Array) -> Array:
         return np.clip(self.estimate + apply(self.root, point), *self.bounds)
 
-    def gradient(self, point: Array) -> Array:
+    def gradient(self, point: Array, gap: Callable[[Array, Array], Array] = np.subtract) -> Array:
         theta, steps = self.theta(point), STEP * np.linalg.norm(self.root, axis=-1)
         slopes = np.empty_like(theta)
         for column, unit in enumerate(np.eye(theta.shape[1])):
             above, below = (np.clip(theta + sign * steps * unit, *self.bounds) for sign in (1, -1))
-            slopes[:, column] = (self.function(above) - self.function(below)) / (above - below)[:, column]
+            slopes[:, column] = gap(self.function(above), self.function(below)) / (above - below)[:, column]
         return np.einsum("mi,mij->mj", slopes, self.root)
 
     def crossing(self, direction: Array, target: Array, start: Array, unit: Array) -> tuple[Array, Array]:
@@ -68,6 +69,11 @@ class _Whitened:
         return NEAREST * np.sinh(low + part * (high - low)), met
 
 
+def _turn(start: Array, unit: Array, above: Array, below: Array) -> Array:
+    """Return the difference of two values as angles, which is small even if a pole lies between them."""
+    return np.arctan(np.tan(np.arctan((above - start) / unit) - np.arctan((below - start) / unit)))
+
+
 def _normalized(vectors: Array) -> Array:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
@@ -92,7 +98,7 @@ class LeastDistance(Profile):
             first = np.nan_to_num(_normalized(gradient))
             least, ends = self._along(space, first, target, start, unit)
             # The nearest point lies along the normal of the target's level set: exactly so, if that set is flat.
-            second = np.nan_to_num(_normalized(space.gradient(ends)))
+            second = np.nan_to_num(_normalized(space.gradient(ends, partial(_turn, start, unit))))
             cosine = (first * second).sum(axis=-1)
             rows = np.flatnonzero(np.abs(cosine) < 1 - 1e-6)
             if len(rows):

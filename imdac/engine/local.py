@@ -18,7 +18,7 @@ from imdac.runtime import parallel
 from imdac.runtime.streams import stream
 
 POINT_BUDGET = 1.2e7
-FEWEST, MOST = 16_000, 60_000
+FEWEST, MOST = 16_000, 40_000
 """A null takes as many data sets as that many observations make, within these limits: a second or two of work."""
 MOST_ASKED = 1_000_000
 """Past this, more data sets no longer change a learned null."""

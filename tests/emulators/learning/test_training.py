@@ -12,6 +12,7 @@ import pytest
 
 import imdac
 from emulators.learning import run_state
+from imdac.engine import simulation
 
 TINY = {"batch_size": 64, "width": 24, "depth": 1, "coupling_layers": 1, "flow_widths": (8,), "combiner_width": 16}
 TINY |= {"block_sizes": (10, 24), "progress": False, "card": False}
@@ -27,7 +28,9 @@ COUNTS = imdac.Simulator("poisson", poisson, {"rate": (1, 20)})
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
     folder = tmp_path_factory.mktemp("counts")
-    return folder, imdac.train(COUNTS, steps=500, combiner_steps=128, output=folder, **TINY | {"card": True})
+    return folder, imdac.train(
+        COUNTS, steps=500, combiner_steps=128, null_simulations=80_000, output=folder, **TINY | {"card": True}
+    )
 
 
 def test_one_discrete_parameter_is_learned_nearly_to_the_bound(trained):
@@ -43,8 +46,28 @@ def test_training_leaves_a_log_and_a_quality_card(trained):
     scores = [entry["held_out_loss"] for entry in log if entry["stage"] == "emulator"]
     assert scores[-1] < scores[0] - 1
     assert json.loads((trained[0] / "quality.json").read_text())["parameters"]["rate"]["rank_correlation"] > 0.95
+    assert json.loads((trained[0] / "quality.json").read_text())["audit"]["lowest"] > 0.88 - 3 * 0.3 / np.sqrt(2500)
     assert (trained[0] / "quality.png").read_bytes().startswith(b"\x89PNG")
     assert not (trained[0] / run_state.FILE).exists()
+
+
+def test_a_loaded_checkpoint_fits_from_its_own_null(trained, monkeypatch):
+    monkeypatch.delattr(simulation.Pipeline, "simulate")
+    y = [14, 11, 13, 12] * 9
+    assert imdac.fit(y, imdac.load_emulator(trained[0], COUNTS)).interval("rate") == imdac.fit(y, trained[1]).interval(
+        "rate"
+    )
+
+
+def test_a_scale_that_spans_ten_decades_is_resolved_at_both_ends():
+    model = imdac.Simulator(
+        "sizes", lambda rng, theta, n: theta * rng.lognormal(size=(len(theta), n)), {"m": (1e-5, 1e5)}
+    )
+    emulator = imdac.train(model, steps=100, combiner_steps=0, **TINY)
+    for scale in (3e-5, 3e4):
+        blocks = scale * np.random.default_rng(0).lognormal(size=(200, 20))
+        errors = np.log([emulator.moments(block)[0].item() / scale for block in blocks])
+        assert np.sqrt(np.mean(errors**2)) < 1.3 / np.sqrt(20)
 
 
 def test_a_checkpoint_needs_its_own_simulator(trained):

@@ -1,4 +1,4 @@
-"""The default calibration: its tables, its sets, and its coverage."""
+"""The default calibration: its sets, and its coverage."""
 
 import numpy as np
 import pytest
@@ -7,39 +7,13 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import imdac
-from imdac.engine import level_sets, null_tables
-from imdac.engine.design import Design
-
-
-@pytest.mark.parametrize("d", [1, 2, 5, 12])
-def test_tables_bound_a_known_null_law_closely(d):
-    design, rng = Design.over(np.array([[0.0] * d, [1.0] * d]), fine=True), np.random.default_rng(d)
-    scale = np.exp(0.4 * design.nodes[:, 0] + 0.3 * design.nodes[:, -1] ** 2)
-    distances = np.abs(rng.normal(size=(len(scale), 1, 2000))) * scale[:, None, None]
-    table = null_tables.tabulate(design, null_tables.node_quantiles(distances), -np.inf, 200)
-    bound = table["grid"][design.indices[:, -2] if d > 1 else 0, design.indices[:, -1], 0]
-    for effect, index in zip(table["main"], design.indices.T):
-        bound = bound * effect[index, 0]
-    bound = bound * null_tables.peak_factor(table, design, design.nodes, design.nodes)[:, 0]
-    tails = null_tables.tail_grid(2000)
-    achieved = 2 * stats.norm.sf((bound - null_tables.SHIFT) / scale[:, None])
-    assert np.all(achieved < tails + 3 * np.sqrt(tails * (1 - tails) / 2000))
-    assert (achieved <= tails).mean() > 0.8
-    assert 0.085 < achieved[:, tails == 0.1].mean() < 0.1
-
-
-def test_many_failed_simulations_make_a_quantile_unbounded():
-    distances = np.abs(np.random.default_rng(0).normal(size=(1, 1, 1000)))
-    distances[..., :30] = np.inf
-    usual, far = null_tables.quantiles(distances, np.array([0.1, 0.02]), 0.012).ravel()
-    assert usual == pytest.approx(stats.norm.isf(0.035), abs=0.15)
-    assert far == null_tables.UNBOUNDED
+from imdac.engine import level_sets, simulation
 
 
 @given(st.floats(-2, 2), st.lists(st.floats(0, 3), min_size=5, max_size=5))
 def test_sets_between_knots_match_a_fine_grid(centre, reach):
     knots, grid = np.linspace(-1, 1, 5), np.linspace(-1, 1, 401)
-    parts = level_sets.merged(level_sets._between_knots(np.array([centre]), np.array([reach]), knots, (-1, 1))[0])
+    parts = level_sets.merged(level_sets._between_knots(np.array([centre]), np.array([reach]), knots[None], (-1, 1))[0])
     slack = np.interp(grid, knots, reach) - np.abs(grid - centre)
     inside = np.array([any(low <= x <= high for low, high in parts) for x in grid])
     assert np.array_equal(inside[np.abs(slack) > 1e-9], slack[np.abs(slack) > 1e-9] > 0)
@@ -50,12 +24,12 @@ def test_the_contour_at_an_intervals_ends_is_one_less_the_level(fit, name, level
     assert fit.contour(name, fit.interval(name, level)) == pytest.approx(1 - level, abs=1e-6)
 
 
-def test_interpolation_agrees_with_fresh_simulation(fit, g_and_k):
+def test_the_learned_null_agrees_with_fresh_simulation(fit, g_and_k):
     fresh = imdac.fit(g_and_k(200), blocks=4, calibration="fresh", simulations=2000)
     shifts = np.array([[0, 0, 0.4, 0.05], [0.08, -0.1, -0.3, 0.1], [-0.1, 0.2, 0.5, -0.1], [0.1, 0.3, 0, -0.17]])
     points = {name: value + shift for (name, value), shift in zip(fit.estimate.items(), shifts.T)}
     reference, ours = fresh.joint_contour(points), fit.joint_contour(points)
-    error = np.sqrt(reference * (1 - reference) * (1 / 2000 + 1 / fit._inference.law.simulations))
+    error = np.sqrt(reference * (1 - reference) * (2 / 2000))  # the null is allowed as much error as the reference
     assert np.all((-3 * error < ours - reference) & (ours - reference < 5 * error))
     assert fit.contour("g", points["g"][:1]) > fresh.contour("g", points["g"][:1]) - 3 * 0.5 / np.sqrt(2000)
 
@@ -96,3 +70,44 @@ def test_many_blocks_lose_their_bias():
     assert study.undercovered().empty
     assert not study.undercovered("large-n").empty
     assert (lengths / (np.array([0.263, 0.527, 0.735, 0.299]) * np.sqrt(200 / 10_000))).max() < 1.8
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"model": "stable"}, {"model": "stable", "alpha": 0.9, "blocks": [23, 61, 153]}]
+)
+def test_a_first_fit_of_a_shipped_model_learns_no_null(g_and_k, monkeypatch, options):
+    monkeypatch.delattr(simulation.Pipeline, "simulate")
+    assert np.isfinite(imdac.fit(g_and_k(237), seed=11, **options).interval("mu")).all()
+
+
+def poisson(rng, theta, n):
+    return rng.poisson(theta, (len(theta), n))
+
+
+def mean_count(block):
+    return block.mean(), len(block) / block.mean()
+
+
+RARE = imdac.Simulator("rare", poisson, {"rate": (0.01, 50)})
+
+
+def test_rare_counts_are_covered_and_no_longer_than_garwoods():
+    rates, totals = np.array([0.02, 0.047, 0.1, 0.3]), np.arange(60)
+    study = imdac.coverage(RARE, [{"rate": rate} for rate in rates], n=50, levels=[0.9], summaries=mean_count)
+    garwood = (stats.gamma.ppf(0.95, totals + 1) - np.nan_to_num(stats.gamma.ppf(0.05, totals))) / 50
+    valid = study.table.query("method == 'valid'")
+    assert (valid.coverage > 0.88 - 3 * 0.3 / np.sqrt(1000)).all()
+    assert (valid.length < 1.15 * stats.poisson.pmf(totals, 50 * rates[:, None]) @ garwood).all()
+
+
+def test_all_zero_counts_give_an_interval_from_the_bottom_of_the_range():
+    low, high = imdac.fit(np.zeros(50), RARE, summaries=mean_count).interval("rate", 0.9)
+    assert low == 0.01
+    assert -np.log(0.1) / 50 * 0.8 < high < -np.log(0.05) / 50 * 1.6  # around the exact one- and two-sided limits
+
+
+def test_a_ratio_with_its_denominator_near_zero_is_covered(g_and_k):
+    count, truth = 120, 1 / 0.02
+    fits = (imdac.fit(g_and_k(200, g=1, k=0.02, seed=seed)) for seed in range(count))
+    covered = sum(fit.derive(lambda p: p["g"] / p["k"]).contour(truth) > 0.1 for fit in fits)
+    assert stats.binom.cdf(covered, count, 0.88) > 1e-3

@@ -40,7 +40,7 @@ def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
     ("change", "cause"),
     [
         (lambda text: text[:200], "not valid JSON"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "newer.*Upgrade"),
         (lambda text: text.replace('"estimates"', '"other"'), "damaged: 'estimates' is missing"),
         (lambda text: text.replace('"information": [[[', '"information": [[[-'), "damaged"),
         (lambda text: "[]", "not an imdac"),
@@ -98,3 +98,41 @@ def test_a_run_does_not_resume_with_another_simulator(v1, tmp_path):
     other = imdac.Simulator("power", v1[2].function, {"shape": (0.3, 4)}, location_scale=True)
     with pytest.raises(imdac.InputError, match="not the simulator"):
         imdac.train(other, output=tmp_path / "run", resume=True)
+
+
+def test_a_version_1_fit_saves_again_and_answers_new_questions(v1, tmp_path):
+    old = imdac.load(v1[0] / "fit.json")
+    old.save(tmp_path / "again.json")
+    assert imdac.load(tmp_path / "again.json").interval("g") == old.interval("g")
+    assert old.quantile(0.5).interval() == pytest.approx(old.interval("mu"), abs=0.15 * np.ptp(old.interval("mu")))
+
+
+@pytest.fixture
+def v2(fixtures):
+    folder = fixtures / "v2"
+    return folder, json.loads((folder / "expected.json").read_text()), runpy.run_path(str(folder / "model.py"))["model"]
+
+
+@pytest.mark.parametrize("name", ["fit", "exact-fit", "own-fit"])
+def test_version_2_fits_answer_without_simulating(v2, name, monkeypatch):
+    monkeypatch.delattr(simulation.Pipeline, "simulate")
+    fit, expected = imdac.load(v2[0] / f"{name}.json"), v2[1][name]
+    intervals = np.array([fit.interval(each, 0.9) for each in fit.estimate])
+    assert intervals == pytest.approx(np.array(expected["intervals"]), rel=1e-5)
+    if "quantile" in expected:
+        assert fit.quantile(0.99).interval(0.9) == pytest.approx(expected["quantile"], rel=1e-4)
+
+
+def test_version_2_checkpoint_keeps_its_scales_and_its_null(v2, monkeypatch):
+    monkeypatch.delattr(simulation.Pipeline, "simulate")
+    linear = imdac.Simulator("counts", v2[2].function, {"rate": imdac.Range(0.01, 50, "linear")})
+    emulator, expected = imdac.load_emulator(v2[0] / "checkpoint", linear), v2[1]["checkpoint"]
+    assert emulator.moments(expected["block"])[0] == pytest.approx(expected["mean"], rel=1e-4)
+    emulator.null.facts["simulator"] = emulator.model.identity  # the hash of its code depends on Python's version
+    assert imdac.fit(expected["block"], emulator).interval("rate", 0.9) == pytest.approx(expected["interval"], rel=1e-4)
+
+
+def test_version_2_unfinished_run_resumes(v2, tmp_path):
+    shutil.copytree(v2[0] / "unfinished", tmp_path / "run")
+    emulator = imdac.train(v2[2], output=tmp_path / "run", resume=True, progress=False, card=False)
+    assert emulator.moments([3, 5] * 8)[0] == pytest.approx(4, rel=0.2)

@@ -45,7 +45,7 @@ def test_partitioned_files_through_the_command(client, command, g_and_k, tmp_pat
 
 
 def test_a_worker_killed_in_mid_run_changes_nothing(client, empty_cache):
-    settings = {"blocks": [30, 30], "replicates": 300, "simulations": 200}
+    settings = {"blocks": [30, 30], "replicates": 300, "simulations": 2000}
     empty_cache("alone")
     alone = imdac.coverage("g-and-k", 2, **settings)
     victims = []

@@ -1,0 +1,80 @@
+"""The lowest coverage of the shipped models: python benchmarks/audits.py CASE... [--seed S]"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import imdac
+from emulators.models.feature import Feature
+from emulators.summarizers.layout import Layout
+from imdac.engine.least_distance import LeastDistance
+from imdac.engine.options import Options
+from imdac.runtime import parallel
+from imdac.studies.audit import Audit
+from imdac.studies.search import FEW_VALUES, Auditor
+
+DAYS_WITH_GAPS = np.sort(np.random.default_rng(0).choice(np.r_[0:140, 190:430], 365, replace=False))
+SIZES: list[dict[str, Any]] = [{"n": 20}, {"n": 200}, {"blocks": [50] * 4}, {"blocks": [23, 61, 140]}, {"n": 1000}]
+
+
+def show(title: str, found: Audit, started: float) -> None:
+    """Print one audit's result."""
+    at = ", ".join(f"{name} = {value:.3g}" for name, value in found.at.items() if name not in ("mu", "sigma", "c"))
+    print(f"{title}: {found.lowest:.1%} for {found.target} at {at} ({time.perf_counter() - started:.0f} s)", flush=True)
+
+
+def audits(model: Any, cases: list[dict[str, Any]], seed: int, **shared: Any) -> None:
+    """Audit a model in each case."""
+    for case in cases:
+        started, shown = time.perf_counter(), {name: value for name, value in case.items() if name != "time"}
+        found = imdac.audit(model, seed=seed, **case, **shared)
+        show(f"{model} {shown | shared}{' with gaps' * ('time' in case)}", found, started)
+
+
+def functions(seed: int) -> None:
+    """Audit g / k where k is near zero, and quantiles anywhere, for g-and-k at n = 200."""
+    emulator = imdac.load_emulator("g-and-k")
+    model, layout = emulator.model, Layout(np.array([200]))
+    ratio = {"g / k": Feature("g / k", lambda theta: theta[..., 2] / theta[..., 3])}
+    quantiles = {f"quantile {p}": Feature("", partial(model.quantile, p)) for p in (0.001, 0.05, 0.99, 0.999)}
+    for features, box in ((ratio, np.array([[-3, -0.15], [3, 0.15]])), (quantiles, None)):
+        targets: dict[str, Any] = {name: LeastDistance(model, [feature], name) for name, feature in features.items()}
+        # A function's null is learned around each data set, so take the route that groups data sets by their box.
+        local = imdac.Emulator(model, emulator.weights, emulator.manifest)
+        started, auditor = time.perf_counter(), Auditor(local, layout, Options(seed=seed), 0.9, targets)
+        with parallel.using(None):
+            show(", ".join(features), Audit(model, [200], 0.9, auditor.search(FEW_VALUES, box)), started)
+
+
+CASES: dict[str, Callable[[int], None]] = {
+    "g-and-k": partial(audits, "g-and-k", [*SIZES, {"n": 200, "level": 0.99}]),
+    "g-and-k-large": partial(audits, "g-and-k", [{"n": 10**4}]),
+    "stable": partial(
+        audits,
+        "stable",
+        [
+            {"n": 20, "alpha": 0.7},
+            {"n": 200, "alpha": 1.1},
+            {"blocks": [50] * 4, "alpha": 1.5},
+            {"n": 1000, "alpha": 1.95},
+        ],
+    ),
+    "free-alpha": partial(audits, "stable", [*SIZES[:3], {"n": 1000}, {"n": 200, "level": 0.99}]),
+    "stable-large": partial(audits, "stable", [{"n": 10**4}]),
+    "spline": partial(audits, "spline-g-and-k", [{"n": 365, "time": DAYS_WITH_GAPS}, {"n": 120}, {"n": 800}]),
+    "functions": functions,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="+", choices=list(CASES))
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", imdac.FitWarning)
+    for name in arguments.cases:
+        CASES[name](arguments.seed)
