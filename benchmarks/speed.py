@@ -69,7 +69,9 @@ def measure(part: str) -> dict[str, float]:
     if part == "spline":
         days = np.sort(np.random.default_rng(0).choice(np.r_[0:140, 190:430], 365, replace=False))
         return timed_fits(lambda rng: g_and_k(rng, 365), model="spline-g-and-k", time=days)
-    options = {"calibration": "anchor", "simulations": 3000, "ranking": "weighted"} if part == "anchor" else {}
+    options: dict[str, Any] = (
+        {"calibration": "anchor", "simulations": 3000, "ranking": "weighted"} if part == "anchor" else {}
+    )
     return timed_fits(lambda rng: g_and_k(rng, 200), blocks=4, **options)
 
 

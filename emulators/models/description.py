@@ -2,7 +2,6 @@
 
 import json
 import warnings
-from importlib import metadata
 from typing import Any, NoReturn
 
 import numpy as np
@@ -31,6 +30,8 @@ def describe_model(model: Model) -> dict[str, Any]:
 
 def library_versions() -> dict[str, str]:
     """Return the versions of the libraries that results depend on."""
+    from importlib import metadata
+
     return {name: metadata.version(name) for name in ("imdac", "numpy", "scipy", "jax", "keras", "bayesflow")}
 
 
@@ -86,7 +87,7 @@ def require_same_model(model: Model, manifest: dict[str, Any], folder: PathLike)
     if recorded.shape == model.probe.shape and np.allclose(recorded, model.probe, rtol=1e-4, atol=1e-7):
         return
     library = "jax" if model.jittable else "numpy"
-    if recorded.shape != model.probe.shape or manifest["libraries"][library] == metadata.version(library):
+    if recorded.shape != model.probe.shape or manifest["libraries"][library] == library_versions()[library]:
         raise InputError(f"{problem}: it gives other values from the same seed. Use the original, or train again.")
     warnings.warn(
         f"{problem}, or {library}'s random streams have changed since version {manifest['libraries'][library]}. "

@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import gammainc, gammaincc, lambertw
 
 from emulators.arrays import Array
 from emulators.errors import InputError
@@ -16,6 +15,8 @@ def _equally_likely(ratio: Array) -> tuple[Array, Array]:
 
     The argument is the paper's -t^(1/n) / n with the power cancelled, so nothing overflows at large n.
     """
+    from scipy.special import lambertw
+
     deviance = ratio - 1 - np.log(ratio)
     step = np.sqrt(2 * np.maximum(deviance, 0))
     roots = []
@@ -66,6 +67,8 @@ class Exponential(ClosedForm):
         return rate, rate[..., None] ** 2 / sizes.sum()
 
     def exact_contour(self, values: Array, size: float, estimate: float) -> Array:
+        from scipy.special import gammainc, gammaincc
+
         low, high = _equally_likely(np.clip(values / estimate, 1e-300, 1e300))
         return np.where(values > 0, np.minimum(gammainc(size, size * low) + gammaincc(size, size * high), 1), 0)
 

@@ -4,10 +4,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from emulators.arrays import Array, Numbers, namespace
 from emulators.models.model import Model
+from emulators.normal import normal_quantile
 
 ASYMMETRY = 0.8
 RANGES = {"g": (-5.0, 5.0), "k": (-0.5, 5.0)}
@@ -41,7 +41,7 @@ def _quantile_table(probability: float) -> Any:
     from scipy.interpolate import RectBivariateSpline
 
     g, k = np.linspace(-5, 5, 81), np.linspace(-0.5, 0, 21)
-    z = ndtri((np.arange(8000) + 0.5) / 8000)
+    z = normal_quantile((np.arange(8000) + 0.5) / 8000)
     table = [np.quantile(transform(z, value, k[:, None]), probability, axis=1, method="hazen") for value in g]
     return RectBivariateSpline(g, k, np.array(table))
 
@@ -58,7 +58,7 @@ class GAndK(Model):
 
     def quantile(self, probability: float, theta: Array) -> Array:
         g, k = theta[..., 2], theta[..., 3]
-        standard = np.array(transform(np.asarray(ndtri(probability)), g, k))
+        standard = np.array(transform(normal_quantile(probability), g, k))
         if np.any(light := k < 0):
             standard[light] = _quantile_table(probability).ev(g[light], k[light])
         return theta[..., 0] + np.exp(theta[..., 1]) * standard

@@ -4,11 +4,11 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
 
 from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.models.closed_form import ClosedForm
+from emulators.normal import chi_tail, normal_quantile
 
 
 class Gaussian(ClosedForm):
@@ -48,13 +48,13 @@ class Gaussian(ClosedForm):
         return sizes / sizes.sum() @ estimate, 1 / information.sum(axis=1)
 
     def exact_contour(self, values: Array, size: float, estimate: float) -> Array:
-        return chdtrc(1, size * ((values - estimate) / self.sd) ** 2)
+        return chi_tail(1, np.sqrt(size) * (values - estimate) / self.sd)
 
     def equivalent_size(self, estimate: Array, standard_error: Array) -> Array:
         return (self.sd / standard_error) ** 2
 
     def quantile(self, probability: float, theta: Array) -> Array:
-        return theta[..., 0] + self.sd * ndtri(probability)
+        return theta[..., 0] + self.sd * normal_quantile(probability)
 
     def log_density(self, blocks: Array, theta: Array, covariates: Array | None = None) -> Array:
         return -0.5 * ((blocks - theta) / self.sd) ** 2 - np.log(self.sd * np.sqrt(2 * np.pi))

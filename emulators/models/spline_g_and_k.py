@@ -49,6 +49,11 @@ class SplineGAndK(Model):
     min_observations = 120
     former_defaults = {"within": False}  # noqa: RUF012
 
+    degree: int
+    interior: list[float]
+    within: float
+    contrasts: Array
+
     def __init__(self, degree: int = 4, knots: Sequence[float] = (1 / 3, 1 / 2, 2 / 3), within: float = WITHIN) -> None:
         if not isinstance(within, Real) or not 0 <= float(within) <= 10:
             raise InputError(f"within must be a number up to 10, not {within!r}.")

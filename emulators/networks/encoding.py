@@ -4,10 +4,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from emulators.arrays import Array, apply, namespace, transpose
 from emulators.models.units import centre_and_scale
+from emulators.normal import normal_quantile
 
 N_QUANTILES = 28
 """Smoothed quantiles that describe a block. They crowd its middle, where blocks have the most points."""
@@ -31,7 +31,7 @@ class Encoded(NamedTuple):
 @lru_cache(maxsize=1024)
 def normal_scores(n: int) -> Array:
     """Return the normal scores (n,) of the ranks."""
-    return ndtri((np.arange(n) + 0.5) / n).astype(np.float32)
+    return normal_quantile((np.arange(n) + 0.5) / n).astype(np.float32)
 
 
 @lru_cache(maxsize=1024)

@@ -70,8 +70,12 @@ def _backward(weights: Weights, layers: list[Array], slope: Array, gradients: We
             slope *= layers[index] > 0
 
 
-def fit(rng: np.random.Generator, inputs: Array, values: Array, tails: Array, effort: Effort) -> Weights:
-    """Learn the quantiles that values (N, columns) exceed with probabilities `tails`, given inputs (N, f)."""
+def fit(rng: np.random.Generator, inputs: Array, values: Array, tails: Array | None, effort: Effort) -> Weights:
+    """Learn the quantiles that values (N, columns) exceed with probabilities `tails`, given inputs (N, f).
+
+    With no tails, learn their mean, in the place of a single quantile.
+    """
+    by_mean, tails = tails is None, np.array([0.5]) if tails is None else tails
     n_columns, n_tails = values.shape[1], len(tails)
     sizes = [inputs.shape[1], *[effort.width] * DEPTH, n_columns * n_tails]
     shapes: dict[str, tuple[int, ...]] = {}
@@ -83,7 +87,7 @@ def fit(rng: np.random.Generator, inputs: Array, values: Array, tails: Array, ef
         weights[f"{index}.kernel"][:] = rng.normal(size=sizes[index : index + 2]) * np.sqrt(2 / sizes[index])
 
     # The network starts at the overall quantiles. Its first output moves them all, and each other one a single gap.
-    start = np.quantile(values, 1 - tails, axis=0).T.astype(np.float32)
+    start = (values.mean(axis=0)[None] if by_mean else np.quantile(values, 1 - tails, axis=0)).T.astype(np.float32)
     gaps = np.triu(np.ones((n_tails, n_tails))) - (np.arange(n_tails) <= np.argmin(np.abs(tails - 0.1)))[:, None]
     mixing = np.vstack([np.ones(n_tails), GAP_RATE * gaps[1:]]).astype(np.float32) / np.float32(effort.width**0.5)
     # The pinball loss, weighted so that every tail's gradient has the same variance.
@@ -95,7 +99,8 @@ def fit(rng: np.random.Generator, inputs: Array, values: Array, tails: Array, ef
         layers = _activations(weights, inputs[rows])
         outputs = layers[-1] @ weights["out.kernel"] + weights["out.bias"]
         quantiles = (outputs.reshape(-1, n_tails) @ mixing).reshape(effort.batch, -1) + start.ravel()
-        slope = (probabilities - (np.repeat(values[rows], n_tails, axis=1) > quantiles)) * emphasis
+        misses = quantiles - np.repeat(values[rows], n_tails, axis=1).astype(np.float32)
+        slope = misses if by_mean else (probabilities - (misses < 0)) * emphasis
         _backward(weights, layers, (slope.reshape(-1, n_tails) @ mixing.T).reshape(effort.batch, -1), gradients)
 
         mean += (1 - MOMENTUM) * (gradient - mean)

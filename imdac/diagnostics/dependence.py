@@ -1,10 +1,10 @@
 """Serial dependence in the residuals and in their magnitudes, by Ljung and Box's test on normal scores."""
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
 
 from emulators.arrays import Array
 from emulators.models.model import Model
+from emulators.normal import chi_tail, normal_quantile
 from imdac.diagnostics.check import Check, monte_carlo_pvalue
 from imdac.observations.checked import Observations
 
@@ -17,7 +17,7 @@ POINTS = 10_000
 def _scores(values: Array) -> Array:
     """Return centred normal scores of the mid-ranks."""
     _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
-    scores = ndtri((np.cumsum(counts) - counts / 2) / len(values))[which]
+    scores = normal_quantile((np.cumsum(counts) - counts / 2) / len(values))[which]
     return scores - scores.mean()
 
 
@@ -33,7 +33,7 @@ def _test(scores: list[Array], rng: np.random.Generator) -> tuple[float, float]:
     """Return the p-value and autocorrelation of the most dependent coordinate, with Bonferroni's correction."""
     worst = max(scores, key=lambda series: _ljung_box(series)[0])
     statistic, correlation = _ljung_box(worst)
-    pvalue = float(chdtrc(LAGS, statistic))
+    pvalue = float(chi_tail(LAGS, np.sqrt(statistic)))
     if pvalue < LEVEL and len(worst) <= 2000:  # short or discrete series can fool the chi-square law
         shuffles = rng.permuted(np.tile(worst, (999, 1)), axis=1)
         if (exact := monte_carlo_pvalue(_ljung_box(np.vstack([worst, shuffles]))[0])) > 1e-3:

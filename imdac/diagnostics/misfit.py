@@ -1,10 +1,10 @@
 """Checks of the data against data sets simulated around the estimate."""
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from emulators.arrays import Array, diagonal, outer
 from emulators.models.model import Model
+from emulators.normal import normal_cdf, normal_quantile
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics.agreement import check_blocks
@@ -61,7 +61,7 @@ def _goodness_of_fit(model: Model, values: Array, estimates: Array, pointwise: b
     r, n = values.shape[:2]
     values = values.reshape(r, n, -1)
     count = int(np.clip(n // 15, 4, max(4, 20 // values.shape[2])))
-    probabilities = ndtr(np.linspace(-1, 1, count) * ndtri(1 - max(2.5 / n, 0.005)))
+    probabilities = normal_cdf(np.linspace(-1, 1, count) * normal_quantile(1 - max(2.5 / n, 0.005)))
     ordered = np.sort(values if pointwise else values.reshape(r * n, 1, -1), axis=0)
     edges = ordered[(probabilities * (len(ordered) - 1)).astype(int)]
     shares = np.hstack([(values <= edge).mean(axis=1) for edge in edges])

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import platformdirs
 import safetensors.numpy
-import scipy
 
 import emulators
 from emulators.atomic import write_atomically
@@ -43,6 +42,8 @@ def forget() -> None:
 @cache
 def _code() -> str:
     """Return a hash of the code that computes entries, so that one made by any other is never used."""
+    import scipy
+
     state = hashlib.sha256(f"{np.__version__} {scipy.__version__}".encode())
     package = Path(__file__).parents[1]
     for root in (package / "engine", package / "runtime", Path(emulators.__file__).parent):

@@ -7,12 +7,12 @@ from typing import Any, Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.special import chdtrc, chdtri
 
 from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.models.feature import Feature
 from emulators.models.model import Model
+from emulators.normal import chi_quantile, chi_tail
 from imdac.engine import level_sets
 from imdac.engine.ranking import Pooled
 from imdac.engine.statistics import Profile, Statistic, named
@@ -21,7 +21,7 @@ Table = dict[str, Array]
 
 
 class Null(Protocol):
-    """One statistic's null law for r data sets. It may vary along `knots` (r or 1, K): a parameter's own value, or time."""
+    """One statistic's null law for r data sets. It may vary along `knots` (r or 1, K): a value, or time."""
 
     @property
     def knots(self) -> Array | None: ...
@@ -123,10 +123,10 @@ class _ChiSquare:
         self.degrees = degrees
 
     def contour(self, distance: Array, where: Array) -> Array:
-        return chdtrc(self.degrees, np.minimum(distance, 1e100) ** 2)
+        return chi_tail(self.degrees, distance)
 
     def critical(self, level: float) -> Array:
-        return np.sqrt(chdtri(self.degrees, [[1 - level]]))
+        return chi_quantile(self.degrees, [[1 - level]])
 
 
 class LargeSampleLaw(Law):

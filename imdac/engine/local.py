@@ -23,7 +23,7 @@ FEWEST, MOST = 16_000, 40_000
 MOST_ASKED = 1_000_000
 """Past this, more data sets no longer change a learned null."""
 PLACES = (1, 16, 50)
-"""`simulations=` counts data sets at one shape. A null over 0, 1, or more shape coordinates takes this many times it."""
+"""`simulations=` counts data sets at one shape. A null over 0, 1, or more shape coordinates takes this multiple."""
 RESOLUTION = 2e-5
 """The smallest 1 - level that a learned null answers for by default. Past 0.002 its tail is extrapolated."""
 PLAIN_TAILS = np.r_[np.arange(19, 1, -1) / 20, 0.07, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 1e-3, 3e-4, 1e-4, 3e-5]
@@ -86,7 +86,7 @@ class LocalNulls:
             return self.source((*key, 0), np.zeros((self.n_shapes, 0))).arrays()
         even = self.source((*key, 0), regions.draw_shapes(model, rng, self.box, self.n_shapes - half))
         statistics = [each for each in standard_statistics(model) if each.n_columns == 1]
-        first = null.learn_first(rng, statistics, self.box, null.sample_of(statistics, self.box, even))
+        first = null.learn_first(rng, statistics, self.box, null.sample_of(statistics, self.box, even), fine=True)
         hard = self.source((*key, 1), regions.draw_hard_shapes(model, rng, first, np.zeros(0), half))
         return joined([even, hard]).arrays()
 

@@ -10,13 +10,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
 from emulators.arrays import Array, diagonal
 from emulators.models.model import Model
 from emulators.networks import quantile_network
 from emulators.networks.network import group
 from emulators.networks.quantile_network import Effort
+from emulators.normal import chi_quantile
 from imdac.engine.law import Table
 from imdac.engine.ranking import Pooled
 from imdac.engine.simulation import Simulated
@@ -36,6 +36,10 @@ decide it. With several coordinates, each gets this over the root of their numbe
 MARGIN = 0.5
 """The one margin: every quantile of the score is raised by this over the fourth root of the number of simulations.
 A regression's error falls at about that rate, and the audits in docs/benchmarks.md set the factor."""
+ERRORS_COVERED = 3.0
+"""A whole-range null also measures its own error, on further simulations, and adds this many of those."""
+SIMULATIONS_PER_WAVE, MAX_OCTAVES = 4000, 4
+"""For each period of the finest wave among the inputs, times the square of the number of axes."""
 PROBE, REACH = 1.5, 3.0
 """The supremum is sought this many standard errors along each nuisance coordinate, then uphill as far as this."""
 EDGE = 0.01
@@ -57,11 +61,18 @@ def axes_of(box: Array) -> Array:
     return np.flatnonzero(box[1] > box[0])
 
 
-def inputs(box: Array, values: Array) -> Array:
-    """Return the network's inputs (..., 3 a) for values (..., a) along the axes of a box (2, p)."""
+def inputs(box: Array, values: Array, octaves: int = 0) -> Array:
+    """Return the network's inputs for values (..., a) along the axes of a box (2, p).
+
+    Waves of 1, 2, 4, ... periods across the box let it follow narrow ridges.
+    """
     low, high = box[:, axes_of(box)]
     share = np.clip((values - low) / (high - low), 0, 1).astype(np.float32)
-    return np.concatenate([3 * share - 1.5, *(np.log(side + EDGE) / 2 + 0.5 for side in (share, 1 - share))], axis=-1)
+    edges = [np.log(side + EDGE) / 2 + 0.5 for side in (share, 1 - share)]
+    waves = [
+        wave(np.float32(2 ** (octave + 1) * np.pi) * share) for octave in range(octaves) for wave in (np.sin, np.cos)
+    ]
+    return np.concatenate([3 * share - 1.5, *edges, *waves], axis=-1)
 
 
 def _admit(model: Model, box: Array, values: Array) -> Array:
@@ -91,30 +102,46 @@ def sample_of(
 
 
 def effort_for(count: int, share: float = 1.0) -> Effort:
-    """Return a network and a training that suit this many simulations: about six passes over them."""
+    """Return a network and a training that suit this many simulations: about five passes over them."""
     width, batch = (96, 1024) if count > 1_000_000 else (64, 512) if count > 150_000 else (40, 256)
-    return Effort(width, int(share * max(6 * count // batch, 400)), batch)
+    return Effort(width, int(share * max(5 * count // batch, 400)), batch)
 
 
 def _logs(distances: Array, units: Array) -> Array:
     return np.fmin(np.log(distances / units + SHIFT), CEILING).astype(np.float32)
 
 
-def learn_first(rng: np.random.Generator, statistics: Sequence[Statistic], box: Array, sample: Sample) -> Table:
+def _regress(
+    rng: np.random.Generator, box: Array, sample: Sample, values: Array, tails: Array, share: float, fine: bool
+) -> Table:
+    """Learn quantiles of values (N, columns). A `fine` network gets as many waves as the simulations can support."""
+    count, a = sample.truth.shape
+    octaves = int(np.clip(np.log2(count / (SIMULATIONS_PER_WAVE * a**2)), 0, MAX_OCTAVES)) if fine else 0
+    known = np.hstack([inputs(box, sample.truth, octaves), sample.context])
+    return quantile_network.fit(rng, known, values, tails, effort_for(count, share)) | {"octaves": np.array([octaves])}
+
+
+def predict(
+    table: Table, name: str, values: Array, context: Array | None = None, columns: slice = slice(None)
+) -> Array:
+    """Return one network's output (..., columns, tails) at values (..., a), and any context (..., c) not yet fixed."""
+    known = inputs(table["box"], values, table[f"{name}/octaves"].item())
+    return quantile_network.predict(
+        group(table, name), known if context is None else np.hstack([known, context]), columns
+    )
+
+
+def learn_first(
+    rng: np.random.Generator, statistics: Sequence[Statistic], box: Array, sample: Sample, fine: bool = False
+) -> Table:
     """Learn the first null, and the `units` that give each distance the size that its degrees of freedom suggest."""
-    degrees = np.repeat([each.degrees for each in statistics], [each.n_columns for each in statistics])
+    medians = np.repeat(
+        [chi_quantile(each.degrees, 0.5) for each in statistics], [each.n_columns for each in statistics]
+    )
     usable = np.where((sample.distances > 0) & np.isfinite(sample.distances), sample.distances, np.nan)
-    units = np.nanmedian(np.vstack([usable[:50_000], np.ones(len(degrees))]), axis=0) / np.sqrt(chdtri(degrees, 0.5))
-    known = np.hstack([inputs(box, sample.truth), sample.context])
-    tails, effort = TAILS[TYPICAL - 1 : TYPICAL + 1], effort_for(len(known), share=0.4)
-    weights = quantile_network.fit(rng, known, _logs(sample.distances, units), tails, effort)
+    units = np.nanmedian(np.vstack([usable[:50_000], np.ones(len(medians))]), axis=0) / medians
+    weights = _regress(rng, box, sample, _logs(sample.distances, units), TAILS[TYPICAL - 1 : TYPICAL + 1], 0.3, fine)
     return {"box": box, "units": units} | {f"first/{name}": array for name, array in weights.items()}
-
-
-def first_null(table: Table, values: Array, context: Array, columns: slice = slice(None)) -> Array:
-    """Return the first null's 90% points (m, columns) of the log distance, at values (m, a) and context (m, c)."""
-    known = np.hstack([inputs(table["box"], values), context])
-    return quantile_network.predict(group(table, "first"), known, columns)[..., -1]
 
 
 def column_slices(statistics: Sequence[Statistic]) -> list[slice]:
@@ -123,19 +150,34 @@ def column_slices(statistics: Sequence[Statistic]) -> list[slice]:
     return [slice(end - statistic.n_columns, end) for statistic, end in zip(statistics, ends)]
 
 
-def learn(rng: np.random.Generator, statistics: Sequence[Statistic], box: Array, sample: Sample) -> Table:
-    """Learn the null of several statistics over a box (2, p)."""
-    table = learn_first(rng, statistics, box, sample)
-    scores = _logs(sample.distances, table["units"])
+def scores(table: Table, statistics: Sequence[Statistic], sample: Sample) -> Array:
+    """Return the scores (N, columns) of simulated data sets at their own theta."""
+    found, box = _logs(sample.distances, table["units"]), table["box"]
     estimate = _admit(statistics[0].model, box, sample.estimate)
     for statistic, columns in zip(statistics, column_slices(statistics)):
         free = ~np.isin(axes_of(box), statistic.pinned)
-        scores[:, columns] -= first_null(table, np.where(free, estimate, sample.truth), sample.context, columns)
-        scores[:, columns] += _penalty(sample.errors, free)[:, None]
-    known = np.hstack([inputs(box, sample.truth), sample.context])
-    weights = quantile_network.fit(rng, known, scores, TAILS, effort_for(len(known)))
-    weights["out.bias"] += MARGIN * len(known) ** -0.25
+        found[:, columns] -= predict(table, "first", np.where(free, estimate, sample.truth), sample.context, columns)[
+            ..., -1
+        ]
+        found[:, columns] += _penalty(sample.errors, free)[:, None]
+    return found
+
+
+def learn(rng: np.random.Generator, statistics: Sequence[Statistic], box: Array, sample: Sample) -> Table:
+    """Learn the null of several statistics over a box (2, p)."""
+    table = learn_first(rng, statistics, box, sample)
+    weights = _regress(rng, box, sample, scores(table, statistics, sample), TAILS, 1.0, fine=True)
+    weights["out.bias"] += MARGIN * len(sample.truth) ** -0.25
     return table | {f"second/{name}": array for name, array in weights.items()}
+
+
+def _quantiles(table: Table, values: Array, columns: slice) -> Array:
+    """Return the score's quantiles. Where further simulations have measured their error, raise them to cover it."""
+    quantiles = predict(table, "second", values, None, columns)
+    if "error/octaves" not in table:
+        return quantiles
+    mean, square = np.split(predict(table, "error", values), 2, axis=-2)
+    return quantiles + np.maximum(mean + ERRORS_COVERED * np.sqrt(np.maximum(square - mean**2, 0)), 0)[..., columns, :]
 
 
 def critical_distances(statistic: Statistic, table: Table, columns: slice, pooled: Pooled, pinned: Array) -> Array:
@@ -144,7 +186,7 @@ def critical_distances(statistic: Statistic, table: Table, columns: slice, poole
     `pinned` (r, v, k) holds values of the coordinates that the statistic's hypothesis fixes; k may be 0.
     """
     box, axes, (r, v) = table["box"], axes_of(table["box"]), pinned.shape[:2]
-    free, second = ~np.isin(axes, statistic.pinned), group(table, "second")
+    free = ~np.isin(axes, statistic.pinned)
     estimate = np.repeat(pooled.estimate[:, axes], v, axis=0)
     spread = np.repeat(np.sqrt(diagonal(pooled.covariance)[:, axes]), v, axis=0)
     estimate[:, np.searchsorted(axes, statistic.pinned)] = pinned.reshape(r * v, -1)
@@ -154,7 +196,7 @@ def critical_distances(statistic: Statistic, table: Table, columns: slice, poole
         """Return the largest scores (s, m, columns, tails) that pass at the centre plus steps (s, m or 1, a)."""
         values = np.where(free, _admit(statistic.model, box, centre + spread * steps), centre)
         penalty = _penalty((values - estimate) / spread, free).astype(np.float32)
-        return quantile_network.predict(second, inputs(box, values), columns) - penalty[..., None, None]
+        return _quantiles(table, values, columns) - penalty[..., None, None]
 
     best = passing(np.zeros((1, 1, len(axes))))[0]
     if free.any():
@@ -163,6 +205,6 @@ def critical_distances(statistic: Statistic, table: Table, columns: slice, poole
         slopes = (up - down)[..., TYPICAL].mean(axis=-1).T @ along / (2 * PROBE)
         uphill = np.clip(slopes * np.sqrt(free.sum()) / (2 * PENALTY), -REACH, REACH)  # where the penalty catches up
         best = np.concatenate([best[None], up, down, passing(np.stack([uphill / 2, uphill]))]).max(axis=0)
-    logs = best + first_null(table, centre, np.zeros((r * v, 0), dtype=np.float32), columns)[..., None]
+    logs = best + predict(table, "first", centre, None, columns)[..., -1:]
     distances = np.where(logs > CEILING - 1, np.inf, np.maximum(np.exp(logs.astype(float)) - SHIFT, 0))
     return (distances * table["units"][columns, None]).reshape(r, v, *distances.shape[1:])

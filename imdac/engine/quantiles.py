@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc, chdtri
 
 from emulators.arrays import Array
+from emulators.normal import chi_quantile, chi_tail
 
 SMALLEST_TAIL = 1e-7
 UNBOUNDED = 1e100
@@ -43,7 +43,7 @@ class Quantiles:
         return cls(whole, np.r_[1, tails, SMALLEST_TAIL], degrees, knots)
 
     def _axis(self, tails: Array) -> Array:
-        return np.sqrt(chdtri(self.degrees, tails))
+        return chi_quantile(self.degrees, tails)
 
     def contour(self, distance: Array, where: Array) -> Array:
         quantiles = self.distances
@@ -57,7 +57,7 @@ class Quantiles:
         low, high = (np.take_along_axis(quantiles, index[..., None], axis=-1)[..., 0] for index in (above - 1, above))
         part = np.clip((np.fmin(distance, 2 * UNBOUNDED) - low) / np.maximum(high - low, 1e-100), 0, 1)
         axis = self._axis(self.tails)
-        return chdtrc(self.degrees, ((1 - part) * axis[above - 1] + part * axis[above]) ** 2)
+        return chi_tail(self.degrees, (1 - part) * axis[above - 1] + part * axis[above])
 
     def critical(self, level: float) -> Array:
         segment, part = (a.item() for a in locate(self._axis(self.tails)[None], self._axis(np.array([[1 - level]]))))

@@ -18,7 +18,7 @@ from imdac.engine.statistics import AGREEMENT, Statistic, trial_distances
 
 OVERHANG = 0.07
 """Shapes are drawn from a box this much wider and then clipped, so that its edges and corners get their share."""
-CANDIDATES = 4
+CANDIDATES = 8
 NUDGE = 0.03
 """A second round picks among this many shapes for each, by how much the null changes over this share of the box."""
 BINS = 4
@@ -47,10 +47,12 @@ def draw_hard_shapes(model: Model, rng: np.random.Generator, first: Table, conte
     """Draw shapes (count, d), most of them where a first null changes fast. `context` (c,) holds its other inputs."""
     shapes = draw_shapes(model, rng, first["box"], CANDIDATES * count)
     nearby = shapes + NUDGE * np.ptp(first["box"], axis=0)[model.n_equivariant :] * rng.normal(size=shapes.shape)
-    here, there = (null.first_null(first, each, np.tile(context, (len(shapes), 1))) for each in (shapes, nearby))
-    change = np.abs(here - there).max(axis=1).astype(float) + 1e-6
-    weight = np.minimum(change, 10 * change.mean())
-    return shapes[rng.choice(len(shapes), count, p=weight / weight.sum(), replace=False)]
+    here, there = (
+        null.predict(first, "first", each, np.tile(context, (len(shapes), 1)))[..., -1] for each in (shapes, nearby)
+    )
+    change = ((here - there) ** 2).mean(axis=1).astype(float) + 1e-12
+    weight = np.minimum(change, 20 * change.mean())
+    return shapes[rng.choice(len(shapes), count, p=weight / weight.sum())]
 
 
 def splits(model: Model, box: Array, pilot: Simulated) -> Table:

@@ -29,12 +29,15 @@ def variant(model: Model) -> str:
 
 
 def table_for(summarizer: Summarizer, layout: Layout, identity: str) -> Table | None:
-    """Return the whole-range null of a layout, if the summariser has one. `identity` is the simulator's, as it is now."""
+    """Return a layout's whole-range null, if the summariser has one. `identity` is the simulator's, as it is now."""
     stored, model = summarizer.null, summarizer.model
-    if stored is None or len(layout) > stored.facts["most_blocks"] or stored.facts["simulator"] not in (None, identity):
+    if stored is None or stored.facts["simulator"] not in (None, identity):
+        return None
+    design = None if layout.covariates is None else layout.identity
+    if len(layout) > stored.facts["most_blocks"] or design != stored.facts["design"]:
         return None
     table = group(stored.arrays, variant(model))
-    for network in ("first", "second"):
+    for network in ("first", "second", "error"):
         weights = quantile_network.with_inputs_fixed(group(table, network), context(model, layout.sizes))
         table |= {f"{network}/{name}": array for name, array in weights.items()}
     return table

@@ -64,7 +64,7 @@ class Audit:
         heading = [
             f"Audit of {model.name}, {describe_blocks(self._sizes)}: {100 * self.level:g}% intervals cover "
             f"{self.lowest:.1%} at the worst place found",
-            f"{len(self._found.trials[0].thetas)} true values searched; the worst measured again on {replicates:,} data sets",
+            f"{len(self._found.trials[0].thetas)} values searched; the worst measured on {replicates:,} new data sets",
         ]
         short = falls_short(self.lowest, self.level, replicates)
         return Table(heading, rows, ["The intervals are too short near the first of these values."] * short)

@@ -54,11 +54,12 @@ def _places(finding: Finding, n_equivariant: int) -> list[dict[str, Any]]:
 def _learn(emulator: Emulator, simulations: int | None, seconds: float, report: Callable[[float], None]) -> StoredNull:
     """Learn the null from this many data sets or, if that is None, from as many as the time allows."""
     model, started = emulator.model, time.monotonic()
-    facts: dict[str, Any] = {"simulations": 0, "most_blocks": 0, "weak": [], "short": []}
+    facts: dict[str, Any] = {"simulations": 0, "most_blocks": 0, "design": None, "weak": [], "short": []}
     facts["simulator"] = None if model.built_in else model.identity
-    fixed_design = model.covariates is not None or model.needs_time
     too_few = simulations is not None and simulations < FEWEST_SIMULATIONS
-    if emulator.combiner is None or fixed_design or not model.ranges or too_few:
+    design = None if model.covariates is None else _layouts(emulator)[0]
+    too_large = design is not None and len(design) > FEW_BLOCKS
+    if emulator.combiner is None or model.needs_time or not model.ranges or too_few or too_large:
         return StoredNull(facts, {})
 
     def progress(count: int) -> float:
@@ -68,10 +69,11 @@ def _learn(emulator: Emulator, simulations: int | None, seconds: float, report: 
         return share
 
     most_blocks = MAX_BLOCKS if (simulations or 0) >= MANY_SIMULATIONS else FEW_BLOCKS
-    count, arrays = whole_range.learn(emulator, most_blocks, emulator.manifest["seed"], progress)
+    count, arrays = whole_range.learn(emulator, design or most_blocks, emulator.manifest["seed"], progress)
     if count < FEWEST_SIMULATIONS:
         return StoredNull(facts, {})
-    return StoredNull(facts | {"simulations": count, "most_blocks": most_blocks}, arrays)
+    served = {"most_blocks": most_blocks, "design": design and design.identity}
+    return StoredNull(facts | served | {"simulations": count}, arrays)
 
 
 def certify(

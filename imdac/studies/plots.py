@@ -87,7 +87,7 @@ def _coverage_against(
             for what, trial in (("search", first), ("worst, afresh", last))
         ]
         points = [first.coverage[:, np.unique(column)], last.coverage[np.arange(len(column)), column]]
-        styles = [{"marker": ".", "color": GREY, "ms": 3}, {"marker": "o", "color": VALID}]
+        styles: list[dict[str, Any]] = [{"marker": ".", "color": GREY, "ms": 3}, {"marker": "o", "color": VALID}]
         for trial, coverage, label, style in zip((first, last), points, labels, styles):
             lines = axes.plot(model.to_parameters(trial.thetas)[name], coverage, ls="", **style)
             lines[0].set_label("" if index else label)

@@ -9,21 +9,29 @@ import numpy as np
 from emulators import models
 from emulators.arrays import Array
 from emulators.models.model import Model
+from emulators.networks import quantile_network
+from emulators.networks.quantile_network import Effort
 from emulators.summarizers.emulator import Emulator
 from emulators.summarizers.layout import Layout
 from imdac.engine import null, regions, whole_range
 from imdac.engine.law import Table
-from imdac.engine.simulation import MIXTURES, Pipeline
-from imdac.engine.statistics import standard_statistics
+from imdac.engine.simulation import COPIES, MIXTURES, Pipeline
+from imdac.engine.statistics import Statistic, standard_statistics
 from imdac.runtime import parallel
 from imdac.runtime.streams import stream
 
-SETS_PER_LAYOUT = 600
-"""Data sets simulated with each random layout of few blocks. One with many gets fewer, since they cost more."""
+SETS_PER_LAYOUT, USUAL_COST, COST_PER_BLOCK = 600, 300, 25
+"""Data sets simulated with a layout that costs as much as that many observations. A dearer one gets fewer."""
 SINGLE_SHARE, UNEQUAL_SHARE, FULL_SHARE = 0.3, 0.2, 0.4
 """The shares of layouts with one block, with unequal ones, and with nearly full ones, as a fit makes by default."""
-EVEN_SHARE = 0.4
-"""The share of data sets drawn evenly over the range, before the rest go where the null changes fast."""
+ROUNDS = {"even": 0.25, "hard": 0.78, "check": 1.0}
+"""Where each round ends, as a share of the work: even over the range; where the null changes fast; and a check."""
+REPLICATES = 288
+"""The check simulates this many data sets at each of its values, in two independent halves."""
+CHECKED_TAILS, SENSITIVITY = slice(null.TYPICAL - 1, null.TYPICAL + 2), np.array([0.68, 0.44, 0.25])
+"""It looks at the tails 0.25, 0.1 and 0.04, which for a normal error fall this fast as the score's quantile rises."""
+ERROR_EFFORT, ERROR_FREEDOM, ERROR_UNIT = Effort(16, 600, 256), 25, 0.1
+"""The network for the null's error is small: it has about this many degrees of freedom. It learns in this unit."""
 
 
 def _variants(model: Model, conditions: dict[str, float]) -> list[Model]:
@@ -51,23 +59,30 @@ def _random_sizes(rng: np.random.Generator, block_sizes: tuple[int, int], most_b
     return np.sort(np.clip(np.exp(logs).round().astype(int), *block_sizes))
 
 
-def _simulate(emulator: Emulator, most_blocks: int, first: Table | None, key: tuple) -> list[null.Sample]:
-    """Simulate data sets of one random layout and conditions; return a sample for each variant of the model."""
+def _simulate(
+    emulator: Emulator, layouts: Layout | int, first: Table | None, check: bool, key: tuple
+) -> list[null.Sample]:
+    """Simulate data sets of one layout and random conditions; return a sample for each variant of the model."""
     rng, conditions = stream(*key), {}
     for name, (low, high) in emulator.model.conditions.items():
         share = rng.uniform(-regions.OVERHANG, 1 + regions.OVERHANG)
         conditions[name] = float(np.clip(low + (high - low) * share, low, high))
-    variants, sizes = _variants(emulator.model, conditions), _random_sizes(rng, emulator.block_sizes, most_blocks)
-    model, mixed = variants[0], len(sizes) > 2
-    box, context = regions.whole_box(model), whole_range.context(model, sizes)
-    count = int(SETS_PER_LAYOUT / max(1, len(sizes) / 8) ** 0.5 / (MIXTURES if mixed else 1))
+    variants = _variants(emulator.model, conditions)
+    layout = layouts if isinstance(layouts, Layout) else Layout(_random_sizes(rng, emulator.block_sizes, layouts))
+    model, mixed = variants[0], len(layout) > 2
+    box, context, each = regions.whole_box(model), whole_range.context(model, layout.sizes), MIXTURES if mixed else 1
+    cost = layout.sizes.sum() * (COPIES / MIXTURES if mixed else 1) + COST_PER_BLOCK * len(layout)
+    wanted = SETS_PER_LAYOUT * np.sqrt(USUAL_COST / cost)
+    count = max(1, round(wanted / (REPLICATES if check else each)))
     if first is None:
         shapes = regions.draw_shapes(model, rng, box, count)
     else:
-        shapes = regions.draw_hard_shapes(model, rng, first, context, count)
+        shapes = rng.permutation(regions.draw_hard_shapes(model, rng, first, context, max(count, 20)))[:count]
+
     summarizer = Emulator(model, emulator.weights, emulator.manifest)
     assert summarizer.combiner is not None
-    simulated = Pipeline(summarizer, Layout(sizes), "debiased", summarizer.combiner).simulate((*key, 0), shapes, mixed)
+    shapes = np.repeat(shapes, REPLICATES // each if check else 1, axis=0)
+    simulated = Pipeline(summarizer, layout, "debiased", summarizer.combiner).simulate((*key, 0), shapes, mixed)
     samples = [null.sample_of(standard_statistics(variant), box, simulated) for variant in variants]
     return [sample._replace(context=np.tile(context, (len(sample.truth), 1))) for sample in samples]
 
@@ -76,25 +91,53 @@ def _stacked(samples: Iterable[null.Sample]) -> null.Sample:
     return null.Sample(*(np.concatenate(arrays) for arrays in zip(*samples)))
 
 
-def learn(emulator: Emulator, most_blocks: int, seed: int, progress: Callable[[int], float]) -> tuple[int, Table]:
-    """Simulate until `progress`, given the count so far, reaches 1. Return that count, and the null's arrays."""
+def _learn_error(rng: np.random.Generator, table: Table, statistics: list[Statistic], check: null.Sample) -> Table:
+    """Learn the mean and the mean square of the null's error, which is how far its quantiles should have been raised.
+
+    The two halves at one value share that error and nothing else, so their product estimates its square.
+    """
+    truth, context = check.truth[::REPLICATES], check.context[::REPLICATES]
+    quantiles = null.predict(table, "second", truth, context)[:, None, None, :, CHECKED_TAILS]
+    scores = null.scores(table, statistics, check).reshape(len(truth), 2, REPLICATES // 2, -1, 1)
+    halves = (((scores > quantiles).mean(axis=2) - null.TAILS[CHECKED_TAILS]) / SENSITIVITY).mean(axis=-1)
+    moments = np.hstack([halves.mean(axis=1) / ERROR_UNIT, halves.prod(axis=1) / ERROR_UNIT**2])
+    weights = quantile_network.fit(
+        rng, np.hstack([null.inputs(table["box"], truth), context]), moments, None, ERROR_EFFORT
+    )
+    units = np.repeat([ERROR_UNIT, ERROR_UNIT**2], halves.shape[-1]).astype(np.float32)[:, None]
+    weights |= {"out.kernel": weights["out.kernel"] * units, "out.bias": weights["out.bias"] * units}
+    # The regression's own noise is no evidence of error, so take one standard error of it from the mean square.
+    noise = np.mean(np.diff(halves, axis=1)[:, 0] ** 2, axis=0) / 2 * np.sqrt(ERROR_FREEDOM / len(truth))
+    weights["out.bias"][halves.shape[-1] :, 0] -= noise
+    return {f"error/{name}": array for name, array in (weights | {"octaves": np.array([0])}).items()}
+
+
+def learn(emulator: Emulator, layouts: Layout | int, seed: int, progress: Callable[[int], float]) -> tuple[int, Table]:
+    """Learn the null of one layout, or of all with up to this many blocks.
+
+    It simulates until `progress`, given the count so far, reaches 1. Returns that count, and the null's arrays.
+    """
     # Conditions take any value here, and so none that makes a parameter special.
     variants = _variants(emulator.model, {name: ends[0] for name, ends in emulator.model.conditions.items()})
     box, rng = regions.whole_box(emulator.model), stream(seed, "null")
-    parts: list[list[null.Sample]] = []
+    parts: dict[str, list[list[null.Sample]]] = {name: [] for name in ROUNDS}
     count, first = 0, None
-    for number, goal in enumerate((EVEN_SHARE, 1)):
+    for number, (name, end) in enumerate(ROUNDS.items()):
         tasks = (((seed, "null", number, index),) for index in range(10**9))
-        for samples in parallel.run(partial(_simulate, emulator, most_blocks, first), tasks, threads=True):
-            parts.append(samples)
+        for samples in parallel.run(partial(_simulate, emulator, layouts, first, name == "check"), tasks, threads=True):
+            parts[name].append(samples)
             count += len(samples[0].truth)
-            if progress(count) >= goal:
+            if progress(count) >= end:
                 break
         if first is None:
-            first = null.learn_first(rng, standard_statistics(variants[0]), box, _stacked(part[0] for part in parts))
+            even = _stacked(samples[0] for samples in parts[name])
+            first = null.learn_first(rng, standard_statistics(variants[0]), box, even, fine=True)
 
-    arrays = {}
-    for variant, samples in zip(variants, zip(*parts)):
-        table = null.learn(rng, standard_statistics(variant), box, _stacked(samples))
-        arrays |= {f"{whole_range.variant(variant)}/{name}": array for name, array in table.items()}
-    return count, arrays
+    def learn_variant(index: int) -> Table:
+        statistics, own = standard_statistics(variants[index]), stream(seed, "null", len(ROUNDS), index)
+        table = null.learn(own, statistics, box, _stacked(samples[index] for samples in parts["even"] + parts["hard"]))
+        table |= _learn_error(own, table, statistics, _stacked(samples[index] for samples in parts["check"]))
+        return {f"{whole_range.variant(variants[index])}/{name}": array for name, array in table.items()}
+
+    tables = parallel.run(learn_variant, [(index,) for index in range(len(variants))], threads=True, local=True)
+    return count, {name: array for table in tables for name, array in table.items()}
