@@ -136,8 +136,8 @@ def startup() -> None:
         print(f"{name}: {value:.2f} s ({value / seconds[0]:.2f} x)")
 
 
-SIZES = [f"{model}:{n}" for model in ("g-and-k", "stable") for n in (20, 16_000, 17_000, 100_000)]
-SIZES += ["stable:200:1", "stable:8000:1", "stable:100000:1.5"]
+SIZES = [f"{model}:{n}" for model in ("g-and-k", "stable") for n in (4000, 4100, 20_000, 100_000)]
+SIZES += ["stable:200:1", "stable:4000:1", "stable:100000:1.5"]
 """Each side of the most blocks that a whole-range null serves; and alpha = 1, whose location it does not serve."""
 JOBS: dict[str, Callable[[], None]] = {
     "g-and-k": lambda: against("stock", "default", "anchor", *SIZES),

@@ -8,10 +8,10 @@ from emulators.arrays import Array, Weights
 
 DEPTH = 3
 """Hidden layers. Two do not follow the ridges that a null law has where its model nearly degenerates."""
-LEARNING_RATE = 0.006
+LEARNING_RATE = 0.008
 MOMENTUM, MEMORY = 0.9, 0.99
 """Adam's averaging of gradients, and of their squares."""
-DECAY = 0.05
+DECAY = 0.02
 """Weight decay. Most null laws are nearly constant, and this keeps noise from bending them."""
 GAP_RATE = 0.3
 """The gaps between quantiles vary less than their common level does, so they learn at this share of its rate."""
@@ -73,7 +73,7 @@ def _backward(weights: Weights, layers: list[Array], slope: Array, gradients: We
 def fit(rng: np.random.Generator, inputs: Array, values: Array, tails: Array | None, effort: Effort) -> Weights:
     """Learn the quantiles that values (N, columns) exceed with probabilities `tails`, given inputs (N, f).
 
-    With no tails, learn their mean, in the place of a single quantile.
+    With no tails, learn the log of the mean of positive values, by gamma regression, in the place of one quantile.
     """
     by_mean, tails = tails is None, np.array([0.5]) if tails is None else tails
     n_columns, n_tails = values.shape[1], len(tails)
@@ -87,7 +87,9 @@ def fit(rng: np.random.Generator, inputs: Array, values: Array, tails: Array | N
         weights[f"{index}.kernel"][:] = rng.normal(size=sizes[index : index + 2]) * np.sqrt(2 / sizes[index])
 
     # The network starts at the overall quantiles. Its first output moves them all, and each other one a single gap.
-    start = (values.mean(axis=0)[None] if by_mean else np.quantile(values, 1 - tails, axis=0)).T.astype(np.float32)
+    start = (np.log(values.mean(axis=0))[None] if by_mean else np.quantile(values, 1 - tails, axis=0)).T.astype(
+        np.float32
+    )
     gaps = np.triu(np.ones((n_tails, n_tails))) - (np.arange(n_tails) <= np.argmin(np.abs(tails - 0.1)))[:, None]
     mixing = np.vstack([np.ones(n_tails), GAP_RATE * gaps[1:]]).astype(np.float32) / np.float32(effort.width**0.5)
     # The pinball loss, weighted so that every tail's gradient has the same variance.
@@ -99,8 +101,8 @@ def fit(rng: np.random.Generator, inputs: Array, values: Array, tails: Array | N
         layers = _activations(weights, inputs[rows])
         outputs = layers[-1] @ weights["out.kernel"] + weights["out.bias"]
         quantiles = (outputs.reshape(-1, n_tails) @ mixing).reshape(effort.batch, -1) + start.ravel()
-        misses = quantiles - np.repeat(values[rows], n_tails, axis=1).astype(np.float32)
-        slope = misses if by_mean else (probabilities - (misses < 0)) * emphasis
+        seen = np.repeat(values[rows], n_tails, axis=1).astype(np.float32)
+        slope = 1 - seen * np.exp(-quantiles) if by_mean else (probabilities - (seen > quantiles)) * emphasis
         _backward(weights, layers, (slope.reshape(-1, n_tails) @ mixing.T).reshape(effort.batch, -1), gradients)
 
         mean += (1 - MOMENTUM) * (gradient - mean)

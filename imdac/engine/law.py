@@ -56,6 +56,10 @@ class Law(ABC):
     def null(self, statistic: Statistic, pooled: Pooled) -> Null:
         """Return the statistic's null law as these data sets see it."""
 
+    def lower_bound(self) -> "Law":
+        """Return a law whose contours are no higher, and may be quicker to find."""
+        return self
+
     def profile(self, model: Model, feature: Feature, key: str | None) -> Profile:
         """Return the statistic that ranks a function of the parameters. Approximate laws linearise it."""
         return Profile(model, [feature], key)

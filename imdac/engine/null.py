@@ -36,12 +36,13 @@ decide it. With several coordinates, each gets this over the root of their numbe
 MARGIN = 0.5
 """The one margin: every quantile of the score is raised by this over the fourth root of the number of simulations.
 A regression's error falls at about that rate, and the audits in docs/benchmarks.md set the factor."""
-ERRORS_COVERED = 3.0
+ERRORS_COVERED = 2.5
 """A whole-range null also measures its own error, on further simulations, and adds this many of those."""
 SIMULATIONS_PER_WAVE, MAX_OCTAVES = 4000, 4
 """For each period of the finest wave among the inputs, times the square of the number of axes."""
-PROBE, REACH = 1.5, 3.0
-"""The supremum is sought this many standard errors along each nuisance coordinate, then uphill as far as this."""
+FINE_STEPS, COARSE_STEPS = np.array([-3.5, -2.2, -1.4, -0.7, 0.7, 1.4, 2.2, 3.5]), np.array([-3, -1.3, 1.3, 3])
+FEW_NUISANCES = 3
+"""The supremum is sought at these standard errors along each nuisance coordinate: finely, if they are this few."""
 EDGE = 0.01
 """A null law changes fastest at the edge of a range, so the network also sees log distances from it, down to this."""
 
@@ -103,7 +104,7 @@ def sample_of(
 
 def effort_for(count: int, share: float = 1.0) -> Effort:
     """Return a network and a training that suit this many simulations: about five passes over them."""
-    width, batch = (96, 1024) if count > 1_000_000 else (64, 512) if count > 150_000 else (40, 256)
+    width, batch = (112, 1024) if count > 1_000_000 else (64, 512) if count > 150_000 else (40, 256)
     return Effort(width, int(share * max(5 * count // batch, 400)), batch)
 
 
@@ -124,7 +125,7 @@ def _regress(
 def predict(
     table: Table, name: str, values: Array, context: Array | None = None, columns: slice = slice(None)
 ) -> Array:
-    """Return one network's output (..., columns, tails) at values (..., a), and any context (..., c) not yet fixed."""
+    """Return one network's output (..., columns, tails) at values (..., a), and any context not yet fixed."""
     known = inputs(table["box"], values, table[f"{name}/octaves"].item())
     return quantile_network.predict(
         group(table, name), known if context is None else np.hstack([known, context]), columns
@@ -176,14 +177,17 @@ def _quantiles(table: Table, values: Array, columns: slice) -> Array:
     quantiles = predict(table, "second", values, None, columns)
     if "error/octaves" not in table:
         return quantiles
-    mean, square = np.split(predict(table, "error", values), 2, axis=-2)
-    return quantiles + np.maximum(mean + ERRORS_COVERED * np.sqrt(np.maximum(square - mean**2, 0)), 0)[..., columns, :]
+    total, noise = np.split(np.exp(predict(table, "error", values)), 2, axis=-2)
+    return quantiles + ERRORS_COVERED * np.sqrt(np.maximum(total - noise, 0))[..., columns, :]
 
 
-def critical_distances(statistic: Statistic, table: Table, columns: slice, pooled: Pooled, pinned: Array) -> Array:
+def critical_distances(
+    statistic: Statistic, table: Table, columns: slice, pooled: Pooled, pinned: Array, search: bool
+) -> Array:
     """Return the largest distances (r, v, columns, tails) that are accepted at each of TAILS.
 
-    `pinned` (r, v, k) holds values of the coordinates that the statistic's hypothesis fixes; k may be 0.
+    `pinned` (r, v, k) holds values of the coordinates that the statistic's hypothesis fixes; k may be 0. Without the
+    `search`, only the estimated nuisance is tried, which gives a lower bound.
     """
     box, axes, (r, v) = table["box"], axes_of(table["box"]), pinned.shape[:2]
     free = ~np.isin(axes, statistic.pinned)
@@ -192,19 +196,24 @@ def critical_distances(statistic: Statistic, table: Table, columns: slice, poole
     estimate[:, np.searchsorted(axes, statistic.pinned)] = pinned.reshape(r * v, -1)
     centre = _admit(statistic.model, box, estimate)
 
-    def passing(steps: Array) -> Array:
-        """Return the largest scores (s, m, columns, tails) that pass at the centre plus steps (s, m or 1, a)."""
-        values = np.where(free, _admit(statistic.model, box, centre + spread * steps), centre)
+    def passing(values: Array) -> Array:
+        """Return the largest scores (s, m, columns, tails) that pass at values (s, m, a)."""
+        values = np.where(free, _admit(statistic.model, box, values), centre)
         penalty = _penalty((values - estimate) / spread, free).astype(np.float32)
         return _quantiles(table, values, columns) - penalty[..., None, None]
 
-    best = passing(np.zeros((1, 1, len(axes))))[0]
-    if free.any():
-        along = np.eye(len(axes))[free]
-        up, down = (passing(sign * PROBE * along[:, None]) for sign in (1, -1))
-        slopes = (up - down)[..., TYPICAL].mean(axis=-1).T @ along / (2 * PROBE)
-        uphill = np.clip(slopes * np.sqrt(free.sum()) / (2 * PENALTY), -REACH, REACH)  # where the penalty catches up
-        best = np.concatenate([best[None], up, down, passing(np.stack([uphill / 2, uphill]))]).max(axis=0)
+    # Climb along one coordinate at a time, by the 90% point, and keep the best that each tail meets on the way.
+    place, best = centre, passing(centre[None])[0]
+    height, rows = best[..., TYPICAL].mean(axis=-1), np.arange(r * v)
+    steps, sweeps = (FINE_STEPS, 2 if free.sum() > 1 else 1) if free.sum() <= FEW_NUISANCES else (COARSE_STEPS, 1)
+    for axis in np.tile(np.flatnonzero(free), sweeps * search):
+        trials = np.repeat(place[None], len(steps), axis=0)
+        trials[..., axis] = centre[:, axis] + spread[:, axis] * steps[:, None]
+        found = passing(trials)
+        heights = np.vstack([height, found[..., TYPICAL].mean(axis=-1)])
+        place = np.concatenate([place[None], trials])[heights.argmax(axis=0), rows]
+        height, best = heights.max(axis=0), np.maximum(best, found.max(axis=0))
+
     logs = best + predict(table, "first", centre, None, columns)[..., -1:]
     distances = np.where(logs > CEILING - 1, np.inf, np.maximum(np.exp(logs.astype(float)) - SHIFT, 0))
     return (distances * table["units"][columns, None]).reshape(r, v, *distances.shape[1:])

@@ -9,7 +9,7 @@ from emulators.arrays import Array, diagonal
 from emulators.models.feature import Feature
 from emulators.models.model import Model
 from imdac.engine import null
-from imdac.engine.law import Null, Table, TabulatedLaw
+from imdac.engine.law import Law, Null, Table, TabulatedLaw
 from imdac.engine.least_distance import LeastDistance
 from imdac.engine.quantiles import Quantiles, locate
 from imdac.engine.ranking import Pooled
@@ -33,9 +33,15 @@ class LearnedLaw(TabulatedLaw):
     ) -> None:
         super().__init__(tabulate)
         self.model, self.resolution, self.tables[STANDARD] = model, resolution, standard
+        self._search = True
         self._standard = standard_statistics(model)
         self._columns = dict(zip((each.key for each in self._standard), null.column_slices(self._standard)))
         self._seen: tuple[Pooled | None, dict[str | Statistic, Null]] = (None, {})
+
+    def lower_bound(self) -> Law:
+        quick = object.__new__(LearnedLaw)
+        vars(quick).update(vars(self), _search=False, _seen=(None, {}))
+        return quick
 
     def profile(self, model: Model, feature: Feature, key: str | None) -> Profile:
         return LeastDistance(model, [feature], key)
@@ -58,7 +64,10 @@ class LearnedLaw(TabulatedLaw):
         pieces = np.array_split(
             np.arange(len(pinned)), min(len(pinned), 1 + math.prod(pinned.shape[:2]) // ROWS_PER_PASS)
         )
-        parts = [null.critical_distances(statistic, table, columns, pooled.take(rows), pinned[rows]) for rows in pieces]
+        parts = [
+            null.critical_distances(statistic, table, columns, pooled.take(rows), pinned[rows], self._search)
+            for rows in pieces
+        ]
         distances = np.concatenate(parts).reshape(len(pinned), -1, len(null.TAILS))
         return Quantiles.completed(distances, null.TAILS, statistic.degrees, knots)
 

@@ -20,7 +20,7 @@ from imdac.engine.simulation import Pipeline, simulate_summaries
 from imdac.engine.supremum import LearnedLaw
 from imdac.runtime.streams import stream
 
-FEW_BLOCKS, FEW_POINTS = 16, 8000
+FEW_BLOCKS, FEW_POINTS = 16, 4000
 """Past both of these, or past MAX_BLOCKS, whole data sets are too dear to simulate on demand."""
 PILOT = 2400
 """Data sets simulated to split a box."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from emulators.atomic import PathLike
 from emulators.models.model import Model
-from emulators.networks.combiner import MAX_BLOCKS
+from imdac.engine.validification import FEW_BLOCKS
 from imdac.output.tables import Table, describe_blocks
 from imdac.studies import search
 from imdac.studies.search import Auditor, Search
@@ -16,8 +16,6 @@ if TYPE_CHECKING:
 
 TOLERANCE = 0.2
 """An audit falls short if it finds this share more misses than the level allows: under 88%, at 90%."""
-DEAR_POINTS = 20_000
-"""With more observations than this, an audit tries fewer true values."""
 
 
 def falls_short(coverage: float, level: float, replicates: int) -> bool:
@@ -86,5 +84,5 @@ class Audit:
 def run_audit(auditor: Auditor) -> Audit:
     """Search the whole range, as thoroughly as the cost of each true value allows."""
     sizes = auditor.layout.sizes
-    rounds = search.FEW_VALUES if sizes.sum() > DEAR_POINTS or len(sizes) > MAX_BLOCKS else search.FULL
+    rounds = search.FEW_VALUES if len(sizes) > FEW_BLOCKS else search.FULL
     return Audit(auditor.summarizer.model, sizes.tolist(), auditor.level, auditor.search(rounds))

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emulators.networks.combiner import MAX_BLOCKS
 from emulators.networks.null_file import StoredNull
 from emulators.summarizers.emulator import Emulator
 from emulators.summarizers.layout import Layout
@@ -22,7 +21,7 @@ LEVEL = 0.9
 FEWEST_SIMULATIONS = 60_000
 """With fewer, a null over every layout is worse than the one that a fit would learn for its own."""
 MANY_SIMULATIONS = 1_000_000
-"""With this many, it also serves layouts of up to MAX_BLOCKS blocks, and gets a full audit."""
+"""With this many it gets a full audit. A budget in minutes stops here."""
 SIMULATING_SHARE = 0.75
 """The share of a null's time that goes to simulation; the regression takes the rest."""
 
@@ -68,11 +67,10 @@ def _learn(emulator: Emulator, simulations: int | None, seconds: float, report: 
         report(min(share, 1))
         return share
 
-    most_blocks = MAX_BLOCKS if (simulations or 0) >= MANY_SIMULATIONS else FEW_BLOCKS
-    count, arrays = whole_range.learn(emulator, design or most_blocks, emulator.manifest["seed"], progress)
+    count, arrays = whole_range.learn(emulator, design or FEW_BLOCKS, emulator.manifest["seed"], progress)
     if count < FEWEST_SIMULATIONS:
         return StoredNull(facts, {})
-    served = {"most_blocks": most_blocks, "design": design and design.identity}
+    served = {"most_blocks": FEW_BLOCKS, "design": design and design.identity}
     return StoredNull(facts | served | {"simulations": count}, arrays)
 
 

@@ -76,6 +76,15 @@ def _contour_at_truth(statistic: Statistic, pooled: Pooled, law: Law, theta: Arr
     return law.null(statistic, pooled).contour(distance, where)
 
 
+def _covered(statistic: Statistic, pooled: Pooled, law: Law, theta: Array, level: float) -> Array:
+    """Return whether each confidence set (r, columns) holds the truth. Most do so by the law's quick lower bound."""
+    quick, least = law.lower_bound(), 1 - level + 1e-12
+    covered = _contour_at_truth(statistic, pooled, quick, theta) > least
+    if quick is not law and len(rows := np.flatnonzero(~covered.all(axis=1))):
+        covered[rows] = _contour_at_truth(statistic, pooled.take(rows), law, theta[rows]) > least
+    return covered
+
+
 class Auditor(NamedTuple):
     """Measures coverage at one level, through the functions that a fit uses."""
 
@@ -108,9 +117,9 @@ class Auditor(NamedTuple):
             for rows, pooled, law in validify(summarizer, layout, self.options, *(each[usable] for each in summaries)):
                 at = points[usable[rows]]
                 law.require_level(self.level)
-                tasks = [(statistic, pooled, law, thetas[at]) for statistic in self.targets.values()]
-                contours = parallel.run(_contour_at_truth, tasks, threads=law.cheap and len(rows) > 500, local=True)
-                np.add.at(hits, at, np.hstack(list(contours)) > 1 - self.level + 1e-12)
+                tasks = [(statistic, pooled, law, thetas[at], self.level) for statistic in self.targets.values()]
+                covered = parallel.run(_covered, tasks, threads=law.cheap and len(rows) > 500, local=True)
+                np.add.at(hits, at, np.hstack(list(covered)))
         return Trial(thetas, hits / replicates, replicates)
 
     def search(self, rounds: Rounds, box: Array | None = None, number: int = 0) -> Search:

@@ -30,8 +30,8 @@ REPLICATES = 288
 """The check simulates this many data sets at each of its values, in two independent halves."""
 CHECKED_TAILS, SENSITIVITY = slice(null.TYPICAL - 1, null.TYPICAL + 2), np.array([0.68, 0.44, 0.25])
 """It looks at the tails 0.25, 0.1 and 0.04, which for a normal error fall this fast as the score's quantile rises."""
-ERROR_EFFORT, ERROR_FREEDOM, ERROR_UNIT = Effort(16, 600, 256), 25, 0.1
-"""The network for the null's error is small: it has about this many degrees of freedom. It learns in this unit."""
+ERROR_EFFORT, ERROR_FREEDOM = Effort(16, 600, 256), 25
+"""The network for the null's error is small: it has about this many degrees of freedom."""
 
 
 def _variants(model: Model, conditions: dict[str, float]) -> list[Model]:
@@ -92,23 +92,20 @@ def _stacked(samples: Iterable[null.Sample]) -> null.Sample:
 
 
 def _learn_error(rng: np.random.Generator, table: Table, statistics: list[Statistic], check: null.Sample) -> Table:
-    """Learn the mean and the mean square of the null's error, which is how far its quantiles should have been raised.
+    """Learn the mean square of the null's error, which is how far its quantiles should have been raised.
 
-    The two halves at one value share that error and nothing else, so their product estimates its square.
+    The two halves at one value share that error. So the square of their mean is its square plus noise, and the square
+    of half their difference is noise alone.
     """
     truth, context = check.truth[::REPLICATES], check.context[::REPLICATES]
     quantiles = null.predict(table, "second", truth, context)[:, None, None, :, CHECKED_TAILS]
     scores = null.scores(table, statistics, check).reshape(len(truth), 2, REPLICATES // 2, -1, 1)
     halves = (((scores > quantiles).mean(axis=2) - null.TAILS[CHECKED_TAILS]) / SENSITIVITY).mean(axis=-1)
-    moments = np.hstack([halves.mean(axis=1) / ERROR_UNIT, halves.prod(axis=1) / ERROR_UNIT**2])
-    weights = quantile_network.fit(
-        rng, np.hstack([null.inputs(table["box"], truth), context]), moments, None, ERROR_EFFORT
-    )
-    units = np.repeat([ERROR_UNIT, ERROR_UNIT**2], halves.shape[-1]).astype(np.float32)[:, None]
-    weights |= {"out.kernel": weights["out.kernel"] * units, "out.bias": weights["out.bias"] * units}
-    # The regression's own noise is no evidence of error, so take one standard error of it from the mean square.
-    noise = np.mean(np.diff(halves, axis=1)[:, 0] ** 2, axis=0) / 2 * np.sqrt(ERROR_FREEDOM / len(truth))
-    weights["out.bias"][halves.shape[-1] :, 0] -= noise
+    squares = np.hstack([halves.mean(axis=1), np.diff(halves, axis=1)[:, 0] / 2]) ** 2 + 1e-6
+    known = np.hstack([null.inputs(table["box"], truth), context])
+    weights = quantile_network.fit(rng, known, squares, None, ERROR_EFFORT)
+    # This regression's own noise is no evidence of error, so allow it one standard error of the two's difference.
+    weights["out.bias"][halves.shape[-1] :] += np.log1p(2 * np.sqrt(ERROR_FREEDOM / len(truth)))
     return {f"error/{name}": array for name, array in (weights | {"octaves": np.array([0])}).items()}
 
 
