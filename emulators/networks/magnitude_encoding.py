@@ -23,8 +23,9 @@ from emulators.networks.encoding import (
 
 FINER = 100
 """A block's mean and spread are resolved this much more finely than one value, as the mean of rare counts must be."""
-ERRORS_PER_UNIT = 2
-"""The network's target is the guess's error, in units of this many of its standard errors."""
+ERRORS_PER_UNIT = 6
+"""The network's target is the guess's error, in units of this many of its standard errors. Even where the guess is
+far worse than it claims, the target then stays near one."""
 
 
 class Described(NamedTuple):

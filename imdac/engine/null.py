@@ -36,8 +36,11 @@ decide it. With several coordinates, each gets this over the root of their numbe
 MARGIN = 0.5
 """The one margin: every quantile of the score is raised by this over the fourth root of the number of simulations.
 A regression's error falls at about that rate, and the audits in docs/benchmarks.md set the factor."""
-ERRORS_COVERED = 2.5
-"""A whole-range null also measures its own error, on further simulations, and adds this many of those."""
+ERRORS_COVERED = (1.5, 4.0)
+"""A whole-range null also measures its own error, on further simulations, and adds this many of those: for one
+parameter, and for a joint set, whose size lengthens no interval."""
+NORMAL_GAP = 0.44
+"""From the 75% point of a normal error's score to its 96% point."""
 SIMULATIONS_PER_WAVE, MAX_OCTAVES = 4000, 4
 """For each period of the finest wave among the inputs, times the square of the number of axes."""
 FINE_STEPS, COARSE_STEPS = np.array([-3.5, -2.2, -1.4, -0.7, 0.7, 1.4, 2.2, 3.5]), np.array([-3, -1.3, 1.3, 3])
@@ -103,9 +106,9 @@ def sample_of(
 
 
 def effort_for(count: int, share: float = 1.0) -> Effort:
-    """Return a network and a training that suit this many simulations: about five passes over them."""
+    """Return a network and a training that suit this many simulations: about six passes over them."""
     width, batch = (112, 1024) if count > 1_000_000 else (64, 512) if count > 150_000 else (40, 256)
-    return Effort(width, int(share * max(5 * count // batch, 400)), batch)
+    return Effort(width, int(share * max(6 * count // batch, 400)), batch)
 
 
 def _logs(distances: Array, units: Array) -> Array:
@@ -168,17 +171,18 @@ def learn(rng: np.random.Generator, statistics: Sequence[Statistic], box: Array,
     """Learn the null of several statistics over a box (2, p)."""
     table = learn_first(rng, statistics, box, sample)
     weights = _regress(rng, box, sample, scores(table, statistics, sample), TAILS, 1.0, fine=True)
-    weights["out.bias"] += MARGIN * len(sample.truth) ** -0.25
+    table["margin"] = np.array([MARGIN * len(sample.truth) ** -0.25])
     return table | {f"second/{name}": array for name, array in weights.items()}
 
 
-def _quantiles(table: Table, values: Array, columns: slice) -> Array:
-    """Return the score's quantiles. Where further simulations have measured their error, raise them to cover it."""
-    quantiles = predict(table, "second", values, None, columns)
-    if "error/octaves" not in table:
-        return quantiles
-    total, noise = np.split(np.exp(predict(table, "error", values)), 2, axis=-2)
-    return quantiles + ERRORS_COVERED * np.sqrt(np.maximum(total - noise, 0))[..., columns, :]
+def _quantiles(statistic: Statistic, table: Table, values: Array, columns: slice) -> Array:
+    """Return the score's quantiles, with the margin. That is sized for a normal error, so a heavier tail gets more."""
+    quantiles, margin = predict(table, "second", values, None, columns), table["margin"].astype(np.float32)
+    if "error/octaves" in table:
+        total, noise = np.split(np.exp(predict(table, "error", values)), 2, axis=-2)
+        margin = margin + ERRORS_COVERED[statistic.degrees > 1] * np.sqrt(np.maximum(total - noise, 0))[..., columns, :]
+    gap = quantiles[..., [TYPICAL + 1]] - quantiles[..., [TYPICAL - 1]]
+    return quantiles + margin * np.maximum(gap / NORMAL_GAP, 1)
 
 
 def critical_distances(
@@ -200,7 +204,7 @@ def critical_distances(
         """Return the largest scores (s, m, columns, tails) that pass at values (s, m, a)."""
         values = np.where(free, _admit(statistic.model, box, values), centre)
         penalty = _penalty((values - estimate) / spread, free).astype(np.float32)
-        return _quantiles(table, values, columns) - penalty[..., None, None]
+        return _quantiles(statistic, table, values, columns) - penalty[..., None, None]
 
     # Climb along one coordinate at a time, by the 90% point, and keep the best that each tail meets on the way.
     place, best = centre, passing(centre[None])[0]

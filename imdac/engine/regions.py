@@ -35,10 +35,10 @@ def whole_box(model: Model, shapes: Array | None = None) -> Array:
     return model.standard(model.box if shapes is None else shapes)
 
 
-def draw_shapes(model: Model, rng: np.random.Generator, box: Array, count: int) -> Array:
+def draw_shapes(model: Model, rng: np.random.Generator, box: Array, count: int, overhang: float = OVERHANG) -> Array:
     """Draw shapes (count, d) that the model admits, in a box (2, p)."""
     low, high = box[:, model.n_equivariant :]
-    spread = np.clip(low + (high - low) * rng.uniform(-OVERHANG, 1 + OVERHANG, (count, len(low))), low, high)
+    spread = np.clip(low + (high - low) * rng.uniform(-overhang, 1 + overhang, (count, len(low))), low, high)
     narrowed = high - low < np.ptp(model.box, axis=0)
     return np.clip(model.nearest(np.where(narrowed, spread, model.admitted(rng, spread))), low, high)
 

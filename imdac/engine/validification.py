@@ -148,7 +148,7 @@ def _refitted(route: Route, box: Array) -> Route:
     def fit() -> Table:
         name = (route.options.seed, "combiner", local.number_of(box))
         count = max(regression.SIMULATIONS // len(layout), regression.SIMULATIONS // 4)
-        theta = model.standard(regions.draw_shapes(model, stream(*name), box, count))
+        theta = model.standard(regions.draw_shapes(model, stream(*name), box, count, overhang=0))
         return regression.fit(model, box, layout.sizes, theta, *simulate_summaries(summarizer, layout, theta, name))
 
     combiner = partial(regression.combine, model, box, cache.cached(key, fit, persistent=summarizer.persistent))

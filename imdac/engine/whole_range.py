@@ -20,6 +20,7 @@ NEAR_ERRORS, NEAR_SHARE, NEAR_SIZE = 2.0, 0.05, 3.0
 def context(model: Model, sizes: Array) -> Array:
     """Return the null's inputs beside theta."""
     layout = [np.log(len(sizes)) / 2 - 1, 2 / len(sizes) - 1, np.log(sizes.mean() / 70), 2 * np.log(sizes).std()]
+    layout.append(40 * np.mean(1 / sizes))  # a null changes fastest among the smallest blocks
     return np.r_[layout, scaled_conditions(model, np.array(model.condition_values))].astype(np.float32)
 
 

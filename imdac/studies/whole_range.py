@@ -55,7 +55,7 @@ def _random_sizes(rng: np.random.Generator, block_sizes: tuple[int, int], most_b
         logs = np.full(count, largest + np.log(1 - rng.random() / count))
     else:
         overhang = regions.OVERHANG * (largest - least)
-        logs = np.full(count, rng.uniform(least - overhang, largest + overhang))
+        logs = np.full(count, rng.uniform(least - 2 * overhang, largest + overhang))
     return np.sort(np.clip(np.exp(logs).round().astype(int), *block_sizes))
 
 
