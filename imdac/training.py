@@ -22,9 +22,10 @@ from imdac.catalog import ModelOption
 from imdac.runtime.progress import bars
 
 DEFAULT_MINUTES = 5.0
-NULL_SHARE, AUDIT_SHARE = 0.2, 0.1
-LONGEST_SHARES = 900.0
-"""The shares of a budget in minutes that go to the null and to the audit, of at most this many seconds."""
+CLOSING_SHARE, CLOSING_SECONDS = 0.33, 300.0
+"""The share of a budget in minutes that goes to the null and its audit, and the most that does."""
+CARD_SECONDS = 12.0
+"""Of that, what is kept for the card's draws and its picture."""
 NULL_SIMULATIONS_PER_STEP = 40
 """Under a budget in steps, the null's data sets, unless the recipe sets them: about the same share of the time."""
 
@@ -116,7 +117,7 @@ def train(
             elif progress and detail:
                 print(f"Training the {entry['stage']}: {entry['progress']:.0%}, {detail}", file=sys.stderr)
 
-        reserved = time.monotonic() - started + 3 + card * (NULL_SHARE + AUDIT_SHARE) * _shared_seconds(plan)
+        reserved = time.monotonic() - started + 3 + card * _closing_seconds(plan)
         run = Run(
             built, plan, folder, resume=resume, overwrite=overwrite, device=device, report=report, reserved=reserved
         )
@@ -129,8 +130,8 @@ def train(
     return emulator
 
 
-def _shared_seconds(plan: Recipe) -> float:
-    return min(60 * (plan.minutes or 0), LONGEST_SHARES)
+def _closing_seconds(plan: Recipe) -> float:
+    return min(CLOSING_SHARE * 60 * (plan.minutes or 0), CLOSING_SECONDS)
 
 
 def conclude(emulator: Emulator, plan: Recipe, folder: Path | None, report: Callable[[float], None]) -> str:
@@ -141,7 +142,9 @@ def conclude(emulator: Emulator, plan: Recipe, folder: Path | None, report: Call
     simulations = plan.null_simulations
     if simulations is None and plan.steps:
         simulations = NULL_SIMULATIONS_PER_STEP * plan.steps
-    findings = certify(emulator, simulations, NULL_SHARE * _shared_seconds(plan), report)
+    findings = certify(
+        emulator, simulations, max(_closing_seconds(plan) - CARD_SECONDS, _closing_seconds(plan) / 2), report
+    )
     assert emulator.null is not None
     if folder is not None:
         null_file.write(folder, emulator.null, emulator.manifest["checksum"])

@@ -163,7 +163,7 @@ class Simulator(Model):
         if self.jittable and (state := reachable(self.function)) != vars(self).get("_jitted_from"):
             vars(self).pop("_jitted", None)  # compiling fixed the constants
             vars(self)["_jitted_from"] = state
-        return f"{self.name}{self._scales}{self.location_scale}{behaviour(self.function, self._replay)}"
+        return behaviour({"function": self.function, "model": repr((self._scales, self.location_scale))}, self._replay)
 
     def log_density(self, blocks: Array, theta: Array, covariates: Array | None = None) -> Array:
         if self.density is None:

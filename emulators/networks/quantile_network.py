@@ -8,9 +8,11 @@ from emulators.arrays import Array, Weights
 
 DEPTH = 3
 """Hidden layers. Two do not follow the ridges that a null law has where its model nearly degenerates."""
-LEARNING_RATE = 0.008
-MOMENTUM, MEMORY = 0.9, 0.99
+LEARNING_RATE, WARM_UP = 0.01, 30
+MOMENTUM, MEMORY = 0.9, 0.98
 """Adam's averaging of gradients, and of their squares."""
+REFRESH, WIDEST = 40, 128
+"""The optimiser's axes are found again after this many steps, for each side of a matrix up to this size."""
 DECAY = 0.02
 """Weight decay. Most null laws are nearly constant, and this keeps noise from bending them."""
 GAP_RATE = 0.3
@@ -53,21 +55,44 @@ def with_inputs_fixed(weights: Weights, last: Array) -> Weights:
     return weights | {"0.kernel": free, "0.bias": (weights["0.bias"] + last @ fixed).astype(np.float32)}
 
 
-def _views(flat: Array, shapes: dict[str, tuple[int, ...]]) -> Weights:
-    """Name the parts of one flat array, so that the optimiser can update them all at once."""
-    parts = np.split(flat, np.cumsum([np.prod(shape) for shape in shapes.values()])[:-1])
-    return {name: part.reshape(shape) for (name, shape), part in zip(shapes.items(), parts)}
+class _Soap:
+    """Adam along the principal axes of one matrix's gradients (Vyas and others, 2024).
+
+    Plain Adam needs several times the steps, and leaves out features that few of the simulations show.
+    """
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.mean, self.square = np.zeros((2, *shape), dtype=np.float32)
+        self.sides = [side for side in range(2) if len(shape) == 2 and shape[side] <= WIDEST]
+        self.products: dict[int, Array] = {side: np.zeros((shape[side],) * 2, dtype=np.float32) for side in self.sides}
+        self.axes: dict[int, Array] = {}
+
+    def _turned(self, matrix: Array, back: bool = False) -> Array:
+        for side, axes in self.axes.items():
+            turn = axes.T if back else axes
+            matrix = matrix @ turn if side else turn.T @ matrix
+        return matrix
+
+    def direction(self, gradient: Array, step: int) -> Array:
+        for side, product in self.products.items():
+            product += (1 - MEMORY) * ((gradient.T @ gradient if side else gradient @ gradient.T) - product) + 1e-20
+            if step % REFRESH == 0 or (step < REFRESH and step % 10 == 3):
+                self.axes[side] = np.linalg.eigh(product)[1]
+        self.mean += (1 - MOMENTUM) * (gradient - self.mean) + 1e-20  # or idle units decay into slow subnormal numbers
+        self.square += max(1 - MEMORY, 1 / (step + 1)) * (self._turned(gradient) ** 2 + 1e-12 - self.square)
+        return self._turned(self._turned(self.mean) / np.sqrt(self.square + 1e-3 * self.square.mean()), back=True)
 
 
-def _backward(weights: Weights, layers: list[Array], slope: Array, gradients: Weights) -> None:
-    """Fill in the gradients, given the loss's slope at the outputs."""
+def _backward(weights: Weights, layers: list[Array], slope: Array) -> Weights:
+    """Return the gradients, given the loss's slope at the outputs."""
+    gradients = {}
     for index in range(DEPTH, -1, -1):
         name = "out" if index == DEPTH else index
-        np.matmul(layers[index].T, slope, out=gradients[f"{name}.kernel"])
-        slope.sum(axis=0, out=gradients[f"{name}.bias"])
+        gradients |= {f"{name}.kernel": layers[index].T @ slope, f"{name}.bias": slope.sum(axis=0)}
         if index:
             slope = slope @ weights[f"{name}.kernel"].T
             slope *= layers[index] > 0
+    return gradients
 
 
 def fit(rng: np.random.Generator, inputs: Array, values: Array, tails: Array | None, effort: Effort) -> Weights:
@@ -78,11 +103,10 @@ def fit(rng: np.random.Generator, inputs: Array, values: Array, tails: Array | N
     by_mean, tails = tails is None, np.array([0.5]) if tails is None else tails
     n_columns, n_tails = values.shape[1], len(tails)
     sizes = [inputs.shape[1], *[effort.width] * DEPTH, n_columns * n_tails]
-    shapes: dict[str, tuple[int, ...]] = {}
+    weights = {}
     for name, n_in, n_out in zip([*range(DEPTH), "out"], sizes, sizes[1:]):
-        shapes |= {f"{name}.kernel": (n_in, n_out), f"{name}.bias": (n_out,)}
-    flat, gradient, mean, square = np.zeros((4, sum(int(np.prod(shape)) for shape in shapes.values())), np.float32)
-    weights, gradients = _views(flat, shapes), _views(gradient, shapes)
+        weights |= {f"{name}.kernel": np.zeros((n_in, n_out), np.float32), f"{name}.bias": np.zeros(n_out, np.float32)}
+    optimizers = {name: _Soap(array.shape) for name, array in weights.items()}
     for index in range(DEPTH):
         weights[f"{index}.kernel"][:] = rng.normal(size=sizes[index : index + 2]) * np.sqrt(2 / sizes[index])
 
@@ -103,13 +127,10 @@ def fit(rng: np.random.Generator, inputs: Array, values: Array, tails: Array | N
         quantiles = (outputs.reshape(-1, n_tails) @ mixing).reshape(effort.batch, -1) + start.ravel()
         seen = np.repeat(values[rows], n_tails, axis=1).astype(np.float32)
         slope = 1 - seen * np.exp(-quantiles) if by_mean else (probabilities - (seen > quantiles)) * emphasis
-        _backward(weights, layers, (slope.reshape(-1, n_tails) @ mixing.T).reshape(effort.batch, -1), gradients)
-
-        mean += (1 - MOMENTUM) * (gradient - mean)
-        square += (1 - MEMORY) * (gradient * gradient + np.float32(1e-12) - square)
-        rate = LEARNING_RATE * min(1 - step / effort.steps, (step + 1) / 30)  # warm up, then fall to nothing
-        mean[np.abs(mean) < 1e-20] = 0  # an idle unit's average would decay into slow subnormal numbers
-        flat -= np.float32(rate) * (mean / np.sqrt(square) + np.float32(DECAY) * flat)
+        slope = (slope.reshape(-1, n_tails) @ mixing.T).reshape(effort.batch, -1)
+        rate = LEARNING_RATE * min(1 - step / effort.steps, (step + 1) / WARM_UP)  # it falls to nothing
+        for name, gradient in _backward(weights, layers, slope).items():
+            weights[name] -= rate * (optimizers[name].direction(gradient, step) + DECAY * weights[name])
 
     kernel = weights["out.kernel"].reshape(-1, n_columns, n_tails) @ mixing
     return weights | {"out.kernel": kernel, "out.bias": weights["out.bias"].reshape(start.shape) @ mixing + start}

@@ -7,6 +7,7 @@ and the penalty are, they are inside the simulated score, so they affect length 
 """
 
 from collections.abc import Sequence
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -33,19 +34,21 @@ CEILING = 6.0
 PENALTY = 0.01
 """For one standard error in a single nuisance coordinate. More lengthens every interval; less lets implausible values
 decide it. With several coordinates, each gets this over the root of their number."""
-MARGIN = 0.5
-"""The one margin: every quantile of the score is raised by this over the fourth root of the number of simulations.
-A regression's error falls at about that rate, and the audits in docs/benchmarks.md set the factor."""
-ERRORS_COVERED = (1.5, 4.0)
-"""A whole-range null also measures its own error, on further simulations, and adds this many of those: for one
-parameter, and for a joint set, whose size lengthens no interval."""
+MARGIN = 0.42
+"""The score's quantiles are raised by this times the fourth root of the number of axes over that of simulations. A
+regression's worst error falls at about that rate, and the audits in docs/benchmarks.md set the factor."""
+JOINT = 2.0
+"""A joint set takes this multiple of the margin: its coverage turns faster on its size, which lengthens no interval."""
+ERRORS_COVERED = 1.5
+"""A whole-range null also measures its own error, on further simulations, and adds this many of those to its margin."""
 NORMAL_GAP = 0.44
 """From the 75% point of a normal error's score to its 96% point."""
 SIMULATIONS_PER_WAVE, MAX_OCTAVES = 4000, 4
 """For each period of the finest wave among the inputs, times the square of the number of axes."""
-FINE_STEPS, COARSE_STEPS = np.array([-3.5, -2.2, -1.4, -0.7, 0.7, 1.4, 2.2, 3.5]), np.array([-3, -1.3, 1.3, 3])
+FINE_STEPS, COARSE_STEPS = np.array([-3.5, -2.2, -1.4, -0.7, 0, 0.7, 1.4, 2.2, 3.5]), np.array([-3, -1.3, 1.3, 3])
 FEW_NUISANCES = 3
-"""The supremum is sought at these standard errors along each nuisance coordinate: finely, if they are this few."""
+"""The supremum is sought at these standard errors along each nuisance coordinate: on a fine grid of each pair,
+if they are this few, and otherwise one at a time."""
 EDGE = 0.01
 """A null law changes fastest at the edge of a range, so the network also sees log distances from it, down to this."""
 
@@ -106,9 +109,9 @@ def sample_of(
 
 
 def effort_for(count: int, share: float = 1.0) -> Effort:
-    """Return a network and a training that suit this many simulations: about six passes over them."""
-    width, batch = (112, 1024) if count > 1_000_000 else (64, 512) if count > 150_000 else (40, 256)
-    return Effort(width, int(share * max(6 * count // batch, 400)), batch)
+    """Return a network and a training that suit this many simulations: about four passes over them."""
+    width, batch = (112, 4096) if count > 1_000_000 else (64, 1024) if count > 100_000 else (40, 512)
+    return Effort(width, int(share * max(4 * count // batch, 200)), batch)
 
 
 def _logs(distances: Array, units: Array) -> Array:
@@ -167,11 +170,13 @@ def scores(table: Table, statistics: Sequence[Statistic], sample: Sample) -> Arr
     return found
 
 
-def learn(rng: np.random.Generator, statistics: Sequence[Statistic], box: Array, sample: Sample) -> Table:
-    """Learn the null of several statistics over a box (2, p)."""
+def learn(
+    rng: np.random.Generator, statistics: Sequence[Statistic], box: Array, sample: Sample, layouts: int = 1
+) -> Table:
+    """Learn the null of several statistics over a box (2, p), from simulations that are spread over some layouts."""
     table = learn_first(rng, statistics, box, sample)
     weights = _regress(rng, box, sample, scores(table, statistics, sample), TAILS, 1.0, fine=True)
-    table["margin"] = np.array([MARGIN * len(sample.truth) ** -0.25])
+    table["margin"] = np.array([MARGIN * (layouts * len(axes_of(box)) / len(sample.truth)) ** 0.25])
     return table | {f"second/{name}": array for name, array in weights.items()}
 
 
@@ -180,9 +185,18 @@ def _quantiles(statistic: Statistic, table: Table, values: Array, columns: slice
     quantiles, margin = predict(table, "second", values, None, columns), table["margin"].astype(np.float32)
     if "error/octaves" in table:
         total, noise = np.split(np.exp(predict(table, "error", values)), 2, axis=-2)
-        margin = margin + ERRORS_COVERED[statistic.degrees > 1] * np.sqrt(np.maximum(total - noise, 0))[..., columns, :]
+        margin = margin + ERRORS_COVERED * np.sqrt(np.maximum(total - noise, 0))[..., columns, :]
     gap = quantiles[..., [TYPICAL + 1]] - quantiles[..., [TYPICAL - 1]]
-    return quantiles + margin * np.maximum(gap / NORMAL_GAP, 1)
+    return quantiles + margin * (JOINT if statistic.degrees > 1 else 1) * np.maximum(gap / NORMAL_GAP, 1)
+
+
+def _moves(free: list[int]) -> list[tuple[list[int], Array]]:
+    """Return the search's moves in turn: the k axes that each changes, and its steps (s, k) in standard errors."""
+    if len(free) > FEW_NUISANCES:
+        return [([axis], COARSE_STEPS[:, None]) for axis in free]
+    together = min(len(free), 2)
+    grid = np.array(list(product(FINE_STEPS, repeat=together)))
+    return [(list(moved), grid) for moved in combinations(free, together) if moved]
 
 
 def critical_distances(
@@ -206,13 +220,12 @@ def critical_distances(
         penalty = _penalty((values - estimate) / spread, free).astype(np.float32)
         return _quantiles(statistic, table, values, columns) - penalty[..., None, None]
 
-    # Climb along one coordinate at a time, by the 90% point, and keep the best that each tail meets on the way.
+    # Climb by the 90% point, and keep the best that each tail meets on the way.
     place, best = centre, passing(centre[None])[0]
     height, rows = best[..., TYPICAL].mean(axis=-1), np.arange(r * v)
-    steps, sweeps = (FINE_STEPS, 2 if free.sum() > 1 else 1) if free.sum() <= FEW_NUISANCES else (COARSE_STEPS, 1)
-    for axis in np.tile(np.flatnonzero(free), sweeps * search):
+    for moved, steps in _moves(np.flatnonzero(free).tolist()) if search else []:
         trials = np.repeat(place[None], len(steps), axis=0)
-        trials[..., axis] = centre[:, axis] + spread[:, axis] * steps[:, None]
+        trials[..., moved] = centre[:, moved] + spread[:, moved] * steps[:, None]
         found = passing(trials)
         heights = np.vstack([height, found[..., TYPICAL].mean(axis=-1)])
         place = np.concatenate([place[None], trials])[heights.argmax(axis=0), rows]

@@ -18,6 +18,8 @@ from imdac.engine.statistics import AGREEMENT, Statistic, trial_distances
 
 OVERHANG = 0.07
 """Shapes are drawn from a box this much wider and then clipped, so that its edges and corners get their share."""
+CORNERED = 3
+"""With over two coordinates that still leaves the corners empty, so one draw in this many has half of its at an end."""
 CANDIDATES = 8
 NUDGE = 0.03
 """A second round picks among this many shapes for each, by how much the null changes over this share of the box."""
@@ -38,7 +40,11 @@ def whole_box(model: Model, shapes: Array | None = None) -> Array:
 def draw_shapes(model: Model, rng: np.random.Generator, box: Array, count: int, overhang: float = OVERHANG) -> Array:
     """Draw shapes (count, d) that the model admits, in a box (2, p)."""
     low, high = box[:, model.n_equivariant :]
-    spread = np.clip(low + (high - low) * rng.uniform(-overhang, 1 + overhang, (count, len(low))), low, high)
+    shares = rng.uniform(-overhang, 1 + overhang, (count, len(low)))
+    if overhang and len(low) > 2:
+        cornered = rng.random(count) < 1 / CORNERED
+        shares[cornered] = rng.uniform(-0.5, 1.5, shares[cornered].shape)
+    spread = np.clip(low + (high - low) * shares, low, high)
     narrowed = high - low < np.ptp(model.box, axis=0)
     return np.clip(model.nearest(np.where(narrowed, spread, model.admitted(rng, spread))), low, high)
 

@@ -19,9 +19,9 @@ STANDARD = "standard"
 """Names the one table that serves all the standard statistics."""
 NEAR_KNOTS = np.array([-6, -4, -3, -2.3, -1.7, -1.1, -0.4, 0.4, 1.1, 1.7, 2.3, 3, 4, 6])
 FAR_KNOTS = 7
-"""A parameter's own null is read at these standard errors from its estimate and at a few places across its box, and
+"""A parameter's own null is read at these standard errors from its estimate and at places across its box, and
 is linear in between. That gives its confidence set in closed form."""
-ROWS_PER_PASS = 4000
+ROWS_PER_PASS = 1000
 """Bounds the memory that the search for the supremum takes."""
 
 
@@ -73,9 +73,11 @@ class LearnedLaw(TabulatedLaw):
 
     def _knots(self, statistic: Statistic, pooled: Pooled) -> Array:
         (coordinate,) = statistic.pinned
-        low, high = self._find(statistic, pooled)[0]["box"][:, coordinate]
+        table = self._find(statistic, pooled)[0]
+        low, high = table["box"][:, coordinate]
+        count = max(FAR_KNOTS, 3 * 2 ** table["second/octaves"].item() + 1)  # six to a period of the finest wave
         near = pooled.estimate[:, [coordinate]] + np.sqrt(diagonal(pooled.covariance))[:, [coordinate]] * NEAR_KNOTS
-        far = np.tile(np.linspace(low, high, FAR_KNOTS), (len(near), 1))
+        far = np.tile(np.linspace(low, high, count), (len(near), 1))
         return np.sort(np.hstack([np.clip(near, low, high), far]), axis=1)
 
     def null(self, statistic: Statistic, pooled: Pooled) -> Null:

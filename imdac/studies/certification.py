@@ -22,8 +22,10 @@ FEWEST_SIMULATIONS = 60_000
 """With fewer, a null over every layout is worse than the one that a fit would learn for its own."""
 MANY_SIMULATIONS = 1_000_000
 """With this many it gets a full audit. A budget in minutes stops here."""
-SIMULATING_SHARE = 0.75
-"""The share of a null's time that goes to simulation; the regression takes the rest."""
+SIMULATING_SHARE = 0.5
+"""The share of the time that goes to the null's simulations; its regression and the audits take the rest."""
+RETRIAL_STREAM = 100
+"""Past the numbers of any search's rounds."""
 
 
 class Finding(NamedTuple):
@@ -41,13 +43,14 @@ def _layouts(emulator: Emulator) -> list[Layout]:
     return [Layout(np.array(sizes)) for sizes in ([least], [(least + largest) // 2], [largest] * 2)]
 
 
-def _places(finding: Finding, n_equivariant: int) -> list[dict[str, Any]]:
+def _places(finding: Finding, n_equivariant: int) -> dict[int, dict[str, Any]]:
+    """Return the finalists that fell short, by their index."""
     last, n = finding.search.trials[-1], int(finding.layout.sizes.sum())
-    return [
-        {"shape": theta[n_equivariant:].tolist(), "n": n, "coverage": float(coverage)}
-        for theta, coverage in zip(last.thetas, finding.search.coverage)
+    return {
+        index: {"shape": theta[n_equivariant:].tolist(), "n": n, "coverage": float(coverage)}
+        for index, (theta, coverage) in enumerate(zip(last.thetas, finding.search.coverage))
         if falls_short(coverage, LEVEL, last.replicates)
-    ]
+    }
 
 
 def _learn(emulator: Emulator, simulations: int | None, seconds: float, report: Callable[[float], None]) -> StoredNull:
@@ -62,7 +65,7 @@ def _learn(emulator: Emulator, simulations: int | None, seconds: float, report: 
         return StoredNull(facts, {})
 
     def progress(count: int) -> float:
-        timed = max((time.monotonic() - started) / (SIMULATING_SHARE * seconds + 1e-9), count / MANY_SIMULATIONS)
+        timed = max((time.monotonic() - started) / (seconds + 1e-9), count / MANY_SIMULATIONS)
         share = count / simulations if simulations else timed
         report(min(share, 1))
         return share
@@ -74,26 +77,41 @@ def _learn(emulator: Emulator, simulations: int | None, seconds: float, report: 
     return StoredNull(facts | served | {"simulations": count}, arrays)
 
 
+def _with_local_nulls(auditor: Auditor, finding: Finding, null: StoredNull) -> Finding:
+    """Try a local null at each place that fell short. Where it does better, fits will learn one."""
+    last, first = finding.search.trials[-1], auditor.summarizer.model.n_equivariant
+    coverage = last.coverage.copy()
+    for index, place in _places(finding, first).items():
+        null.facts["weak"].append(place)
+        again = auditor.measure(last.thetas[[index]], last.replicates, RETRIAL_STREAM + index).coverage[0]
+        if again.min() > coverage[index].min():
+            coverage[index] = again
+        else:
+            null.facts["weak"].pop()
+    trials = [*finding.search.trials[:-1], last._replace(coverage=coverage)]
+    return Finding(finding.layout, Search(finding.search.names, trials, coverage.argmin(axis=1)))
+
+
 def certify(
     emulator: Emulator, simulations: int | None, seconds: float, report: Callable[[float], None]
 ) -> list[Finding]:
     """Give the emulator its null, and return the audits of the way that fits will then take.
 
-    Where the whole-range null falls short, fits will learn a local one. Where that does too, they will warn.
+    Under a budget in `seconds`, further layouts and local nulls are tried only while there is time.
     """
-    model, findings = emulator.model, []
+    model, findings = emulator.model, list[Finding]()
+    deadline = time.monotonic() + (seconds or np.inf)
     with parallel.using(None):
-        emulator.null = null = _learn(emulator, simulations, seconds, report)
+        emulator.null = null = _learn(emulator, simulations, SIMULATING_SHARE * seconds, report)
         rounds = search.FULL if (simulations or 0) >= MANY_SIMULATIONS else search.REDUCED
         for layout in _layouts(emulator):
             auditor = Auditor(emulator, layout, Options(), LEVEL, search.usual_targets(model))
             # Streams apart from those of `imdac.audit`, which would otherwise meet the data that chose these places.
             finding = Finding(layout, auditor.search(rounds, number=1))
-            if null.arrays and (weak := _places(finding, model.n_equivariant)):
-                null.facts["weak"] += weak
-                last = finding.search.trials[-1]
-                again = auditor.measure(last.thetas, last.replicates, 2 * len(rounds))
-                finding = Finding(layout, finding.search._replace(trials=[*finding.search.trials[:-1], again]))
-            null.facts["short"] += _places(finding, model.n_equivariant)
+            if null.arrays and _places(finding, model.n_equivariant) and time.monotonic() < deadline:
+                finding = _with_local_nulls(auditor, finding, null)
+            null.facts["short"] += _places(finding, model.n_equivariant).values()
             findings.append(finding)
+            if time.monotonic() > deadline:
+                break
     return findings

@@ -24,13 +24,15 @@ SETS_PER_LAYOUT, USUAL_COST, COST_PER_BLOCK = 600, 300, 25
 """Data sets simulated with a layout that costs as much as that many observations. A dearer one gets fewer."""
 SINGLE_SHARE, UNEQUAL_SHARE, FULL_SHARE = 0.3, 0.2, 0.4
 """The shares of layouts with one block, with unequal ones, and with nearly full ones, as a fit makes by default."""
-ROUNDS = {"even": 0.25, "hard": 0.78, "check": 1.0}
+DISTINCT_LAYOUTS = 8
+"""For its margin, a null of all layouts counts as this many: about as many as differ much in their laws."""
+ROUNDS = {"even": 0.4, "hard": 0.82, "check": 1.0}
 """Where each round ends, as a share of the work: even over the range; where the null changes fast; and a check."""
 REPLICATES = 288
 """The check simulates this many data sets at each of its values, in two independent halves."""
 CHECKED_TAILS, SENSITIVITY = slice(null.TYPICAL - 1, null.TYPICAL + 2), np.array([0.68, 0.44, 0.25])
 """It looks at the tails 0.25, 0.1 and 0.04, which for a normal error fall this fast as the score's quantile rises."""
-ERROR_EFFORT, ERROR_FREEDOM = Effort(16, 600, 256), 25
+ERROR_EFFORT, ERROR_FREEDOM = Effort(16, 150, 256), 25
 """The network for the null's error is small: it has about this many degrees of freedom."""
 
 
@@ -132,7 +134,8 @@ def learn(emulator: Emulator, layouts: Layout | int, seed: int, progress: Callab
 
     def learn_variant(index: int) -> Table:
         statistics, own = standard_statistics(variants[index]), stream(seed, "null", len(ROUNDS), index)
-        table = null.learn(own, statistics, box, _stacked(samples[index] for samples in parts["even"] + parts["hard"]))
+        sample = _stacked(samples[index] for samples in parts["even"] + parts["hard"])
+        table = null.learn(own, statistics, box, sample, 1 if isinstance(layouts, Layout) else DISTINCT_LAYOUTS)
         table |= _learn_error(own, table, statistics, _stacked(samples[index] for samples in parts["check"]))
         return {f"{whole_range.variant(variants[index])}/{name}": array for name, array in table.items()}
 

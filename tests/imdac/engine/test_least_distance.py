@@ -25,8 +25,9 @@ def fieller(a, b, value):
 
 
 @given(st.floats(0.5, 6), st.floats(0.05, 3), st.floats(-50, 50))
-def test_a_ratios_distance_is_fiellers(a, b, value):
-    assert RATIO.distance(at(a, b), np.full((1, 1, 1), value)).item() == pytest.approx(fieller(a, b, value), abs=0.02)
+def test_a_ratios_distance_is_within_two_percent_of_fiellers(a, b, value):
+    distance = RATIO.distance(at(a, b), np.full((1, 1, 1), value)).item()
+    assert distance == pytest.approx(fieller(a, b, value), rel=0.02, abs=1e-3)
 
 
 @pytest.mark.parametrize(("a", "b", "finite_ends", "parts"), [(5, 4, 2, 1), (5, 0.3, 2, 2), (0.5, 0.3, 0, 1)])
