@@ -26,6 +26,8 @@ PLACES = (1, 16, 50)
 """`simulations=` counts data sets at one shape. A null over 0, 1, or more shape coordinates takes this multiple."""
 RESOLUTION = 2e-5
 """The smallest 1 - level that a learned null answers for by default. Past 0.002 its tail is extrapolated."""
+CHECKED_SHAPES, REPLICATES = 64, 96
+"""With over two shape coordinates, a null cannot follow all that its law does. So its error is measured on these."""
 PLAIN_TAILS = np.r_[np.arange(19, 1, -1) / 20, 0.07, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 1e-3, 3e-4, 1e-4, 3e-5]
 """With no shape to vary, a null is its order statistics at these tails."""
 
@@ -69,6 +71,7 @@ class LocalNulls:
     model: Model
     box: Array
     source: Source
+    each: int  # data sets that the source makes at each shape
     n_shapes: int
     seed: int
     key: tuple[Any, ...]
@@ -76,7 +79,7 @@ class LocalNulls:
 
     @cached_property
     def _key(self) -> tuple[Any, ...]:
-        return (*self.key, digest(self.box), self.n_shapes)
+        return (*self.key, digest(self.box), self.each, self.n_shapes)
 
     def _simulate(self) -> Table:
         """Simulate evenly, and then as much again where a first null changes fast."""
@@ -98,11 +101,28 @@ class LocalNulls:
             placement = rng.uniform(box[0], box[1], simulated.theta.shape)
         sample = null.sample_of(statistics, box, simulated, placement)
         if len(null.axes_of(box)):
-            return null.learn(rng, statistics, box, sample)
+            table = null.learn(rng, statistics, box, sample)
+            if len(self.model.ranges) > 2 and placement is None:
+                table["margin"] = np.maximum(table["margin"], null.ERRORS_COVERED * self._error(table, statistics))
+            return table
         count = len(sample.distances)
         tails = PLAIN_TAILS[PLAIN_TAILS * count >= 3]
         ranks = np.ceil((1 - tails) * (count + 1) - 1e-9).astype(int)  # those that make a Monte Carlo test exact
         return {"tails": tails, "quantiles": np.sort(sample.distances, axis=0)[ranks - 1].T}
+
+    def _error(self, table: Table, statistics: Sequence[Statistic]) -> float:
+        """Return the null's root mean square error over the box. Two halves share it, so their product estimates it."""
+
+        def simulate() -> Table:
+            key = (self.seed, "null", number_of(self.box), 3)
+            shapes = regions.draw_shapes(self.model, stream(*key), self.box, CHECKED_SHAPES)
+            return self.source(key, np.repeat(shapes, REPLICATES // self.each, axis=0)).arrays()
+
+        check = Simulated.from_arrays(cache.cached((*self._key, "check"), simulate, persistent=False))
+        halves = null.errors(table, statistics, null.sample_of(statistics, self.box, check), REPLICATES)
+        widths = [each.n_columns for each in statistics]
+        products = np.average(halves.prod(axis=1), axis=1, weights=1 / np.repeat(widths, widths))
+        return float(np.sqrt(max(products.mean() - products.std() / np.sqrt(len(products)), 0)))  # less its own noise
 
     def _cached(self, name: Any, statistics: Sequence[Statistic], box: Array) -> Table:
         with parallel.using(None):

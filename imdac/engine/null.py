@@ -40,9 +40,9 @@ regression's worst error falls at about that rate, and the audits in docs/benchm
 JOINT = 2.0
 """A joint set takes this multiple of the margin: its coverage turns faster on its size, which lengthens no interval."""
 ERRORS_COVERED = 1.5
-"""A whole-range null also measures its own error, on further simulations, and adds this many of those to its margin."""
-NORMAL_GAP = 0.44
-"""From the 75% point of a normal error's score to its 96% point."""
+"""A null of many inputs also measures its own error, on further simulations, and adds this many to its margin."""
+NORMAL_GAP, SENSITIVITY = 0.44, np.array([0.68, 0.44, 0.25])
+"""For a normal error's score: from its 75% point to its 96% point, and its density at those and at the 90% point."""
 SIMULATIONS_PER_WAVE, MAX_OCTAVES = 4000, 4
 """For each period of the finest wave among the inputs, times the square of the number of axes."""
 FINE_STEPS, COARSE_STEPS = np.array([-3.5, -2.2, -1.4, -0.7, 0, 0.7, 1.4, 2.2, 3.5]), np.array([-3, -1.3, 1.3, 3])
@@ -180,12 +180,20 @@ def learn(
     return table | {f"second/{name}": array for name, array in weights.items()}
 
 
+def errors(table: Table, statistics: Sequence[Statistic], check: Sample, replicates: int) -> Array:
+    """Return how far the quantiles should have been raised (values, 2, columns), by each half of fresh replicates."""
+    truth, context, checked = check.truth[::replicates], check.context[::replicates], slice(TYPICAL - 1, TYPICAL + 2)
+    quantiles = predict(table, "second", truth, context)[:, None, None, :, checked]
+    found = scores(table, statistics, check).reshape(len(truth), 2, replicates // 2, -1, 1)
+    return (((found > quantiles).mean(axis=2) - TAILS[checked]) / SENSITIVITY).mean(axis=-1)
+
+
 def _quantiles(statistic: Statistic, table: Table, values: Array, columns: slice) -> Array:
     """Return the score's quantiles, with the margin. That is sized for a normal error, so a heavier tail gets more."""
     quantiles, margin = predict(table, "second", values, None, columns), table["margin"].astype(np.float32)
     if "error/octaves" in table:
         total, noise = np.split(np.exp(predict(table, "error", values)), 2, axis=-2)
-        margin = margin + ERRORS_COVERED * np.sqrt(np.maximum(total - noise, 0))[..., columns, :]
+        margin = np.maximum(margin, ERRORS_COVERED * np.sqrt(np.maximum(total - noise, 0))[..., columns, :])
     gap = quantiles[..., [TYPICAL + 1]] - quantiles[..., [TYPICAL - 1]]
     return quantiles + margin * (JOINT if statistic.degrees > 1 else 1) * np.maximum(gap / NORMAL_GAP, 1)
 

@@ -24,7 +24,7 @@ FEW_BLOCKS, FEW_POINTS = 16, 4000
 """Past both of these, or past MAX_BLOCKS, whole data sets are too dear to simulate on demand."""
 PILOT = 2400
 """Data sets simulated to split a box."""
-MAX_SPLITS = (4, 1)
+MAX_SPLITS = (4, 2)
 """How often a box is split, with up to two shape coordinates and with more, where the boxes would be too many."""
 
 
@@ -184,8 +184,8 @@ def _local_nulls(route: Route, count: int, estimate: Array) -> local.LocalNulls:
     summarizer = route.pipeline.summarizer
     box = next(_close_in(route, estimate))[1] if route.box is None else route.box
     source, each = local.source_of(route.pipeline, count) if route.source is None else (route.source, 1)
-    seed, key = route.options.seed, (*route.key, each)
-    return local.LocalNulls(summarizer.model, box, source, count // each, seed, key, summarizer.persistent)
+    seed, key = route.options.seed, route.key
+    return local.LocalNulls(summarizer.model, box, source, each, count // each, seed, key, summarizer.persistent)
 
 
 def validify(

@@ -30,8 +30,6 @@ ROUNDS = {"even": 0.4, "hard": 0.82, "check": 1.0}
 """Where each round ends, as a share of the work: even over the range; where the null changes fast; and a check."""
 REPLICATES = 288
 """The check simulates this many data sets at each of its values, in two independent halves."""
-CHECKED_TAILS, SENSITIVITY = slice(null.TYPICAL - 1, null.TYPICAL + 2), np.array([0.68, 0.44, 0.25])
-"""It looks at the tails 0.25, 0.1 and 0.04, which for a normal error fall this fast as the score's quantile rises."""
 ERROR_EFFORT, ERROR_FREEDOM = Effort(16, 150, 256), 25
 """The network for the null's error is small: it has about this many degrees of freedom."""
 
@@ -94,15 +92,13 @@ def _stacked(samples: Iterable[null.Sample]) -> null.Sample:
 
 
 def _learn_error(rng: np.random.Generator, table: Table, statistics: list[Statistic], check: null.Sample) -> Table:
-    """Learn the mean square of the null's error, which is how far its quantiles should have been raised.
+    """Learn the mean square of the null's error.
 
     The two halves at one value share that error. So the square of their mean is its square plus noise, and the square
     of half their difference is noise alone.
     """
     truth, context = check.truth[::REPLICATES], check.context[::REPLICATES]
-    quantiles = null.predict(table, "second", truth, context)[:, None, None, :, CHECKED_TAILS]
-    scores = null.scores(table, statistics, check).reshape(len(truth), 2, REPLICATES // 2, -1, 1)
-    halves = (((scores > quantiles).mean(axis=2) - null.TAILS[CHECKED_TAILS]) / SENSITIVITY).mean(axis=-1)
+    halves = null.errors(table, statistics, check, REPLICATES)
     squares = np.hstack([halves.mean(axis=1), np.diff(halves, axis=1)[:, 0] / 2]) ** 2 + 1e-6
     known = np.hstack([null.inputs(table["box"], truth), context])
     weights = quantile_network.fit(rng, known, squares, None, ERROR_EFFORT)
