@@ -20,7 +20,7 @@ class Recipe:
     steps: int | None = None
     minutes: float | None = None
     combiner_steps: int | None = None
-    null_simulations: int | None = None
+    null_simulations: int | None = field(default=None, compare=False)  # it leaves the weights alone
     batch_size: int = 512
     learning_rate: float = 0.01
     block_sizes: tuple[int, int] = (20, 250)

@@ -15,7 +15,7 @@ from emulators.arrays import Weights
 from emulators.atomic import PathLike, write_atomically
 from emulators.errors import InputError
 
-FILE = "null.safetensors"
+FILE = "whole-range.null"
 FORMAT, VERSION = "imdac-null", 1
 
 

@@ -40,7 +40,7 @@ regression's worst error falls at about that rate, and the audits in docs/benchm
 JOINT = 2.0
 """A joint set takes this multiple of the margin: its coverage turns faster on its size, which lengthens no interval."""
 ERRORS_COVERED = 1.5
-"""A null of many inputs also measures its own error, on further simulations, and adds this many to its margin."""
+"""A null of many inputs also measures its own error, on further simulations, and its margin covers this many."""
 NORMAL_GAP, SENSITIVITY = 0.44, np.array([0.68, 0.44, 0.25])
 """For a normal error's score: from its 75% point to its 96% point, and its density at those and at the 90% point."""
 SIMULATIONS_PER_WAVE, MAX_OCTAVES = 4000, 4
@@ -193,7 +193,7 @@ def _quantiles(statistic: Statistic, table: Table, values: Array, columns: slice
     quantiles, margin = predict(table, "second", values, None, columns), table["margin"].astype(np.float32)
     if "error/octaves" in table:
         total, noise = np.split(np.exp(predict(table, "error", values)), 2, axis=-2)
-        margin = np.maximum(margin, ERRORS_COVERED * np.sqrt(np.maximum(total - noise, 0))[..., columns, :])
+        margin = margin + ERRORS_COVERED * np.sqrt(np.maximum(total - noise, 0))[..., columns, :]
     gap = quantiles[..., [TYPICAL + 1]] - quantiles[..., [TYPICAL - 1]]
     return quantiles + margin * (JOINT if statistic.degrees > 1 else 1) * np.maximum(gap / NORMAL_GAP, 1)
 

@@ -26,12 +26,19 @@ REACH = 6
 def evaluate(function: ParameterFunction, model: Model, theta: Array) -> Array:
     """Apply a user's function of the parameters to theta (..., p), one point at a time if it takes no arrays."""
     parameters = model.to_parameters(theta)
+
+    def at_one_point(*values: float) -> ArrayLike:
+        try:
+            return function(dict(zip(parameters, values)))
+        except (ArithmeticError, ValueError):  # where `math` raises, NumPy would give NaN
+            return np.nan
+
     try:
         with np.errstate(all="ignore"):
             try:
                 return np.broadcast_to(np.asarray(function(parameters), dtype=float), theta.shape[:-1])
             except (TypeError, ValueError):
-                one = np.vectorize(lambda *values: function(dict(zip(parameters, values))), otypes=[float])
+                one = np.vectorize(at_one_point, otypes=[float])
                 return one(*parameters.values())
     except KeyError as error:
         raise InputError(f"Unknown parameter {error}. Choose from: {', '.join(parameters)}.") from error

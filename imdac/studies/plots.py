@@ -131,6 +131,7 @@ def quality_card(
         recovery.plot(truth[name], estimate[name], ".", color=VALID, ms=3)
         recovery.plot(limits, limits, color="black", lw=0.9, ls="--")
         recovery.set(xscale=scale, yscale=scale, xlim=limits, ylim=limits)
+        recovery.tick_params(which="minor", labelbottom=False, labelleft=False)
         recovery.set(xlabel=literal(f"true {name}"), ylabel="estimate", title=literal(f"{name}: is it recovered?"))
 
         expected = len(ranks[name]) / 10
@@ -139,6 +140,6 @@ def quality_card(
         histogram.axhspan(*chance, color=GREY, alpha=0.35, lw=0)
         histogram.set(xlabel="rank of the truth among the draws", ylabel="blocks (grey: as if flat)")
         histogram.set_title(literal(f"{name}: are draws calibrated?"))
-    figure.suptitle("\n".join(literal(line, 120) for text in verdict for line in textwrap.wrap(text, 115)))
+    figure.suptitle("\n".join(literal(line, 125) for text in verdict for line in textwrap.wrap(text, 125)), fontsize=11)
     legend(figure, grid[0])
     return figure

@@ -77,7 +77,8 @@ def test_many_blocks_lose_their_bias():
 )
 def test_a_first_fit_of_a_shipped_model_learns_no_null(g_and_k, monkeypatch, options):
     monkeypatch.delattr(simulation.Pipeline, "simulate")
-    assert np.isfinite(imdac.fit(g_and_k(237), seed=11, **options).interval("mu")).all()
+    fit = imdac.fit(g_and_k(237), seed=11, **options)
+    assert np.isfinite(fit.interval(list(fit.estimate)[1])).all()
 
 
 def poisson(rng, theta, n):

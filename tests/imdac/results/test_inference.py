@@ -134,9 +134,15 @@ def test_the_daily_scales_and_the_band_hold_their_level(spline, seasons):
 
 
 def test_a_curve_near_a_corner_of_the_range_is_covered():
-    coefficients = imdac.load_emulator("spline-g-and-k").model.contrasts @ [-1, 0, -2, -1.5, -2.8, -2.7, -2.5]
+    coefficients = [-2, 2, 2, -2, -2, 2, -2, 2]
     truth = {"mu": 0, **{f"b{j}": value for j, value in enumerate(coefficients, 1)}, "g": 0, "k": 2}
     assert imdac.coverage("spline-g-and-k", truth, n=365, simulations=100, replicates=400).undercovered().empty
+
+
+def test_a_curve_beyond_the_range_is_announced(spline, seasons, g_and_k):
+    y = np.exp(np.linspace(-3.4, 3.4, 130)) * g_and_k(130, 0.7, 0.2, mu=0)
+    steep = imdac.fit(y, "spline-g-and-k", time=seasons[0], simulations=100)
+    assert [any("range allows" in text for text in each.warnings) for each in (spline, steep)] == [False, True]
 
 
 def test_a_spline_fit_is_saved_and_reported(spline, tmp_path):
