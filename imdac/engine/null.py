@@ -38,7 +38,7 @@ MARGIN = 0.42
 """The score's quantiles are raised by this times the fourth root of the number of axes over that of simulations. A
 regression's worst error falls at about that rate, and the audits in docs/benchmarks.md set the factor."""
 JOINT = 2.0
-"""A joint set takes this multiple of the margin: its coverage turns faster on its size, which lengthens no interval."""
+"""A joint set gets no slack from a supremum, so in a local null it takes this multiple of the margin."""
 ERRORS_COVERED = 1.5
 """A null of many inputs also measures its own error, on further simulations, and its margin covers this many."""
 NORMAL_GAP, SENSITIVITY = 0.44, np.array([0.68, 0.44, 0.25])
@@ -194,8 +194,10 @@ def _quantiles(statistic: Statistic, table: Table, values: Array, columns: slice
     if "error/octaves" in table:
         total, noise = np.split(np.exp(predict(table, "error", values)), 2, axis=-2)
         margin = margin + ERRORS_COVERED * np.sqrt(np.maximum(total - noise, 0))[..., columns, :]
+    elif statistic.degrees > 1:
+        margin = margin * JOINT
     gap = quantiles[..., [TYPICAL + 1]] - quantiles[..., [TYPICAL - 1]]
-    return quantiles + margin * (JOINT if statistic.degrees > 1 else 1) * np.maximum(gap / NORMAL_GAP, 1)
+    return quantiles + margin * np.maximum(gap / NORMAL_GAP, 1)
 
 
 def _moves(free: list[int]) -> list[tuple[list[int], Array]]:
