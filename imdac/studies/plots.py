@@ -98,7 +98,7 @@ def _coverage_against(
 def audit(model: Model, found: Search, level: float) -> Figure:
     """The coverage of the finalists' targets, against each parameter that the search varied."""
     names = [name for name in model.features if name not in model.equivariant] or list(model.features)[:1]
-    figure, grid = panels(len(names), size=(3.6, 3.0) if len(names) > 1 else (6.5, 3.4), sharey=True)
+    figure, grid = panels(len(names), size=(4.3, 3.0) if len(names) > 1 else (8.5, 3.4), sharey=True)
     for axes, name in zip(grid, names):
         _coverage_against(axes, model, name, [found], [found.chosen], level)
     grid[0].set_ylabel("coverage")
