@@ -9,13 +9,15 @@ from functools import partial
 
 import numpy as np
 
-from emulators.arrays import Array, apply
+from emulators.arrays import Array, apply, transpose
 from imdac.engine.ranking import Pooled
 from imdac.engine.statistics import Profile
 
 FARTHEST, NEAREST = 50.0, 0.05
 HALVINGS = 12
 """A ray is bisected out to FARTHEST standard errors: evenly up to NEAREST, and on a log scale beyond."""
+LOST = 3.0
+"""A ray that never met its value is taken to end this many standard errors out."""
 STEP = 0.01
 """For gradients, in standard errors."""
 CANDIDATES = np.sinh(np.sinh(np.linspace(-4, 4, 161)))
@@ -41,6 +43,15 @@ class _Whitened:
             above, below = (np.clip(theta + sign * steps * unit, *self.bounds) for sign in (1, -1))
             slopes[:, column] = gap(self.function(above), self.function(below)) / (above - below)[:, column]
         return np.einsum("mi,mij->mj", slopes, self.root)
+
+    def held(self, direction: Array, end: Array) -> tuple[Array, Array]:
+        """Turn rays (m, p) to leave alone any coordinate that is out of range at their ends; say which had one."""
+        reached = self.estimate + apply(self.root, end)
+        outside = (reached < self.bounds[0]) | (reached > self.bounds[1])
+        normals = np.nan_to_num(_normalized(self.root)) * outside[..., None]
+        products = normals @ transpose(normals) + np.eye(direction.shape[1]) * (~outside[..., None] + 1e-9)
+        along = np.linalg.solve(products, normals @ direction[..., None])
+        return np.nan_to_num(_normalized(direction - (transpose(normals) @ along)[..., 0])), outside.any(axis=1)
 
     def crossing(self, direction: Array, target: Array, start: Array, unit: Array) -> tuple[Array, Array]:
         """Follow rays (m, p) along which the function rises from `start` by about `unit`, a signed step, per error.
@@ -100,11 +111,17 @@ class LeastDistance(Profile):
             # The nearest point lies along the normal of the target's level set: exactly so, if that set is flat.
             second = np.nan_to_num(_normalized(space.gradient(ends, partial(_turn, start, unit))))
             cosine = (first * second).sum(axis=-1)
-            rows = np.flatnonzero(np.abs(cosine) < 1 - 1e-6)
-            if len(rows):
-                normal = np.copysign(1, cosine[rows, None]) * second[rows]
-                nearer, _ = self._along(space.take(rows), normal, target[rows], start[rows], unit[rows])
-                least[rows] = np.minimum(least[rows], nearer)
+            # A ray that runs into the end of a range can lose its way, so also try one that stays clear of it.
+            onward = (LOST * np.sign(target - start))[:, None] * first
+            third, blocked = space.held(first, np.where(np.isinf(least)[:, None], onward, ends))
+            for wanted, ray in (
+                (np.abs(cosine) < 1 - 1e-6, np.copysign(1, cosine[:, None]) * second),
+                (blocked, third),
+            ):
+                if len(rows := np.flatnonzero(wanted)):
+                    nearer, _ = self._along(space.take(rows), ray[rows], target[rows], start[rows], unit[rows])
+                    least[rows] = np.minimum(least[rows], nearer)
+            least = np.where(np.isinf(least), np.abs(target - start) / unit, least)  # if no ray meets it, linearise
         return np.where(target == start, 0, least).reshape(r, v)
 
     @staticmethod

@@ -13,6 +13,8 @@ from emulators.summarizers.summarizer import Summarizer
 from imdac.engine.law import Table
 from imdac.engine.ranking import Pooled
 
+UNEQUAL = 0.2
+"""If the logs of the block sizes spread more than this, their mean and spread say too little of the layout."""
 NEAR_ERRORS, NEAR_SHARE, NEAR_SIZE = 2.0, 0.05, 3.0
 """Data are near a place within this many standard errors plus this share of each range, and this factor in size."""
 
@@ -33,6 +35,8 @@ def table_for(summarizer: Summarizer, layout: Layout, identity: str) -> Table | 
     """Return a layout's whole-range null, if the summariser has one. `identity` is the simulator's, as it is now."""
     stored, model = summarizer.null, summarizer.model
     if stored is None or stored.facts["simulator"] not in (None, identity):
+        return None
+    if np.log(layout.sizes).std() > UNEQUAL:
         return None
     design = None if layout.covariates is None else layout.identity
     if len(layout) > stored.facts["most_blocks"] or design != stored.facts["design"]:

@@ -48,3 +48,10 @@ def test_a_curved_functions_set_ends_at_its_extremes_over_the_ellipse():
     most = -optimize.minimize_scalar(lambda angle: -on_ellipse(angle), bounds=(-1, 2)).fun
     ends = LeastDistance(MODEL, [Feature("f", function)], None).within(at(0.0, 0.0), 2.0)
     assert ends.ravel() == pytest.approx([least, most], rel=5e-3)
+
+
+def test_a_value_is_reached_when_the_steepest_ray_runs_into_the_end_of_a_range():
+    covariance = np.array([[1.0, -0.9], [-0.9, 1.0]])  # a + 3 b rises fastest as a falls, but b cannot rise
+    pooled = Pooled(np.array([[0.0, 1e4]]), covariance[None], covariance[None])
+    statistic = LeastDistance(MODEL, [Feature("f", lambda theta: theta @ [1, 3] - 3e4)], None)
+    assert statistic.distance(pooled, np.ones((1, 1, 1))).item() == pytest.approx(1 / np.sqrt(1 - 0.81), rel=1e-3)

@@ -73,7 +73,7 @@ def test_many_blocks_lose_their_bias():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"model": "stable"}, {"model": "stable", "alpha": 0.9, "blocks": [23, 61, 153]}]
+    "options", [{}, {"model": "stable"}, {"model": "stable", "alpha": 0.9, "blocks": [70, 80, 87]}]
 )
 def test_a_first_fit_of_a_shipped_model_learns_no_null(g_and_k, monkeypatch, options):
     monkeypatch.delattr(simulation.Pipeline, "simulate")

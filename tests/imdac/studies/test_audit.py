@@ -39,7 +39,7 @@ def test_the_search_finds_a_narrow_hole_and_measures_its_depth(monkeypatch):
 @pytest.mark.parametrize("options", [{"model": "g-and-k"}, {"model": "stable"}, {"model": "stable", "alpha": 1.3}])
 def test_a_reduced_audit_of_a_shipped_model_finds_no_shortfall(options):
     emulator = imdac.load_emulator(options.pop("model"), **options)
-    layout = study_layout(emulator, [35, 70], None, None, None, 0)
+    layout = study_layout(emulator, [50, 55], None, None, None, 0)
     found = search.Auditor(emulator, layout, Options(), 0.9, search.usual_targets(emulator.model)).search(
         search.REDUCED
     )
