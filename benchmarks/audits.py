@@ -16,9 +16,10 @@ from imdac.engine.least_distance import LeastDistance
 from imdac.engine.options import Options
 from imdac.runtime import parallel
 from imdac.studies.audit import Audit
-from imdac.studies.search import FEW_VALUES, Auditor
+from imdac.studies.search import Auditor
 
 DAYS_WITH_GAPS = np.sort(np.random.default_rng(0).choice(np.r_[0:140, 190:430], 365, replace=False))
+FUNCTION_ROUNDS = ((24, 400), (8, 1500), (3, 10_000))
 SIZES: list[dict[str, Any]] = [{"n": 20}, {"n": 200}, {"blocks": [50] * 4}, {"blocks": [23, 61, 140]}, {"n": 1000}]
 
 
@@ -48,7 +49,7 @@ def functions(seed: int) -> None:
         local = imdac.Emulator(model, emulator.weights, emulator.manifest)
         started, auditor = time.perf_counter(), Auditor(local, layout, Options(seed=seed), 0.9, targets)
         with parallel.using(None):
-            show(", ".join(features), Audit(model, [200], 0.9, auditor.search(FEW_VALUES, box)), started)
+            show(", ".join(features), Audit(model, [200], 0.9, auditor.search(FUNCTION_ROUNDS, box)), started)
 
 
 CASES: dict[str, Callable[[int], None]] = {

@@ -94,9 +94,9 @@ def audit(
 ) -> Audit:
     """Search the model's ranges for the lowest coverage of any interval, or of the joint set.
 
-    It tries 200 true values, edges and corners among them, and spends more on the worst. The last few are measured
-    on 10,000 fresh data sets each, so the figure has a standard error of 0.3% at 90%. Every data set goes the way
-    that `imdac.fit` would take it.
+    It tries 200 true values (12, past 16 blocks), edges and corners among them, and spends more on the worst. The
+    last few are measured on 10,000 fresh data sets each, so the figure has a standard error of 0.3% at 90%. Every
+    data set goes the way that `imdac.fit` would take it.
 
     Parameters
     ----------

@@ -23,8 +23,8 @@ Rounds = Sequence[tuple[int, int]]
 """For each round, the number of true values and the data sets at each. The last round's figures are the result."""
 
 FULL: Rounds = ((200, 200), (64, 600), (16, 2000), (4, 10_000))
-FEW_VALUES: Rounds = ((24, 400), (8, 1500), (3, 10_000))
-"""For where each true value needs a calibration of its own, or each data set is dear."""
+FEW_VALUES: Rounds = ((12, 250), (4, 1000), (2, 10_000))
+"""For many blocks, where each true value needs several calibrations of its own, and each data set is dear."""
 REDUCED: Rounds = ((60, 150), (16, 500), (4, 2500))
 """The quality card's. It finds a coverage a few points short, and not one that is a single point short."""
 NUMBERS_PER_PASS = 1e7
