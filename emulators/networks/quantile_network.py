@@ -85,7 +85,7 @@ class _Soap:
 
 def _backward(weights: Weights, layers: list[Array], slope: Array) -> Weights:
     """Return the gradients, given the loss's slope at the outputs."""
-    gradients = {}
+    gradients: Weights = {}
     for index in range(DEPTH, -1, -1):
         name = "out" if index == DEPTH else index
         gradients |= {f"{name}.kernel": layers[index].T @ slope, f"{name}.bias": slope.sum(axis=0)}
@@ -103,7 +103,7 @@ def fit(rng: np.random.Generator, inputs: Array, values: Array, tails: Array | N
     by_mean, tails = tails is None, np.array([0.5]) if tails is None else tails
     n_columns, n_tails = values.shape[1], len(tails)
     sizes = [inputs.shape[1], *[effort.width] * DEPTH, n_columns * n_tails]
-    weights = {}
+    weights: Weights = {}
     for name, n_in, n_out in zip([*range(DEPTH), "out"], sizes, sizes[1:]):
         weights |= {f"{name}.kernel": np.zeros((n_in, n_out), np.float32), f"{name}.bias": np.zeros(n_out, np.float32)}
     optimizers = {name: _Soap(array.shape) for name, array in weights.items()}

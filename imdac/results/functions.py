@@ -27,7 +27,7 @@ def evaluate(function: ParameterFunction, model: Model, theta: Array) -> Array:
     """Apply a user's function of the parameters to theta (..., p), one point at a time if it takes no arrays."""
     parameters = model.to_parameters(theta)
 
-    def at_one_point(*values: float) -> ArrayLike:
+    def at_one_point(*values: Array) -> ArrayLike:
         try:
             return function(dict(zip(parameters, values)))
         except (ArithmeticError, ValueError):  # where `math` raises, NumPy would give NaN
