@@ -25,6 +25,8 @@ CONTRAST_RANGE, OVERSHOOT = (-3.0, 3.0), (0.6, 3.0)
 """With `within=False`: each contrast's range, and training's reach past it for the first and the last of them."""
 DOUBT = 2.0
 """A curve is said to be outside the range when its estimate is so by this many standard errors."""
+FOLDED = -0.2
+"""Below this k the quantile function folds over for most g. The audit's lowest coverage lies there."""
 TIME_CELLS = 64
 """Training draws the density of its time points on this many equal parts of the span."""
 
@@ -140,5 +142,10 @@ class SplineGAndK(Model):
             notes.append(
                 "The scale curve seems to vary more than the model's range allows, and the guarantee does not reach "
                 "past that range. Fit a shorter span of time."
+            )
+        if theta[-1] < FOLDED:
+            notes.append(
+                "With k this far below zero, this model's audit finds intervals that are too short: 90% ones cover "
+                "as little as 84%. Check your case with a coverage study."
             )
         return notes
