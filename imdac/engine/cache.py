@@ -20,7 +20,7 @@ from emulators.atomic import write_atomically
 from emulators.errors import InputError
 from imdac.engine.law import Table
 
-MEMORY_BYTES = 384 * 2**20
+MEMORY_BYTES = 96 * 2**20
 DISK_MEGABYTES = 256
 SUFFIX = ".imdac-cache"
 

@@ -38,7 +38,7 @@ MARGIN = 0.42
 """The score's quantiles are raised by this times the fourth root of the number of axes over that of simulations. A
 regression's worst error falls at about that rate, and the audits in docs/benchmarks.md set the factor."""
 JOINT = 2.0
-"""A joint set gets no slack from a supremum, so in a local null it takes this multiple of the margin."""
+"""A joint set gets no slack from a supremum, so it takes at least this multiple of the plain margin."""
 ERRORS_COVERED = 1.5
 """A null of many inputs also measures its own error, on further simulations, and its margin covers this many."""
 NORMAL_GAP, SENSITIVITY = 0.44, np.array([0.68, 0.44, 0.25])
@@ -194,8 +194,8 @@ def _quantiles(statistic: Statistic, table: Table, values: Array, columns: slice
     if "error/octaves" in table:
         total, noise = np.split(np.exp(predict(table, "error", values)), 2, axis=-2)
         margin = margin + ERRORS_COVERED * np.sqrt(np.maximum(total - noise, 0))[..., columns, :]
-    elif statistic.degrees > 1:
-        margin = margin * JOINT
+    if statistic.degrees > 1:
+        margin = np.maximum(margin, JOINT * table["margin"].astype(np.float32))
     gap = quantiles[..., [TYPICAL + 1]] - quantiles[..., [TYPICAL - 1]]
     return quantiles + margin * np.maximum(gap / NORMAL_GAP, 1)
 

@@ -72,23 +72,31 @@ class Simulated(NamedTuple):
         return distances + self.share * np.where(np.isfinite(step), step, 0)
 
     def arrays(self) -> dict[str, Array]:
-        """Return the arrays by name."""
-        moved = {} if self.moved is None else {f"moved {name}": part for name, part in self.moved._asdict().items()}
-        return {"theta": self.theta, **self.pooled._asdict(), **moved} | (
-            {} if self.share is None else {"share": self.share}
-        )
+        """Return the arrays by name. `marginal` is large, so it is left out where it is the covariance."""
+        arrays = {"theta": self.theta} | ({} if self.share is None else {"share": self.share})
+        for prefix, pooled in (("", self.pooled), ("moved ", self.moved)):
+            if pooled is not None:
+                repeats = np.array_equal(pooled.marginal, pooled.covariance, equal_nan=True)
+                arrays |= {prefix + name: part for name, part in zip(Pooled._fields[: 2 if repeats else 3], pooled)}
+        return arrays
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> "Simulated":
         """Undo `arrays`."""
-        moved = Pooled(*(arrays[f"moved {name}"] for name in Pooled._fields)) if "share" in arrays else None
-        return cls(arrays["theta"], Pooled(*(arrays[name] for name in Pooled._fields)), moved, arrays.get("share"))
+
+        def pooled(prefix: str) -> Pooled:
+            covariance = arrays[f"{prefix}covariance"]
+            return Pooled(arrays[f"{prefix}estimate"], covariance, arrays.get(f"{prefix}marginal", covariance))
+
+        return cls(arrays["theta"], pooled(""), pooled("moved ") if "share" in arrays else None, arrays.get("share"))
 
 
 def joined(parts: list[Simulated]) -> Simulated:
     """Stack several simulations."""
     named = [part.arrays() for part in parts]
-    return Simulated.from_arrays({name: np.concatenate([each[name] for each in named]) for name in named[0]})
+    names = {name for each in named for name in each}
+    stacks = {name: [each.get(name, each[name.replace("marginal", "covariance")]) for each in named] for name in names}
+    return Simulated.from_arrays({name: np.concatenate(stack) for name, stack in stacks.items()})
 
 
 def _one_step_away(rng: np.random.Generator, blocks: Array) -> Array:
