@@ -67,7 +67,7 @@ CASES: dict[str, Callable[[int], None]] = {
     ),
     "free-alpha": partial(audits, "stable", [*SIZES[:3], {"n": 1000}, {"n": 200, "level": 0.99}]),
     "stable-large": partial(audits, "stable", [{"n": 10**4}]),
-    "spline": partial(audits, "spline-g-and-k", [{"n": 365, "time": DAYS_WITH_GAPS}, {"n": 120}, {"n": 800}]),
+    "spline": partial(audits, "spline-g-and-k", [{"n": 365, "time": DAYS_WITH_GAPS}]),
     "functions": functions,
 }
 

@@ -64,11 +64,17 @@ class Simulated(NamedTuple):
         With counts a distance has steps, so its quantiles are a saw-tooth in theta that a smooth null would cut
         through. A uniform share of one step, added here and never to observed data, lifts the null over the teeth.
         """
-        distances = statistic.null(self.pooled, self.theta, placement)
+
+        def ranked(pooled: Pooled) -> Array:
+            pieces = [slice(start, start + BLOCKS_PER_PASS) for start in range(0, len(self.theta), BLOCKS_PER_PASS)]
+            places = [None if placement is None else placement[rows] for rows in pieces]
+            return np.vstack([statistic.null(pooled.take(r), self.theta[r], at) for r, at in zip(pieces, places)])
+
+        distances = ranked(self.pooled)
         if self.moved is None:
             return distances
         with np.errstate(invalid="ignore"):
-            step = np.abs(statistic.null(self.moved, self.theta, placement) - distances)
+            step = np.abs(ranked(self.moved) - distances)
         return distances + self.share * np.where(np.isfinite(step), step, 0)
 
     def arrays(self) -> dict[str, Array]:
