@@ -12,7 +12,7 @@ from emulators.models.model import Model
 from imdac.engine import cache, null, regions
 from imdac.engine.law import Table
 from imdac.engine.ranking import Pooled
-from imdac.engine.simulation import MIXTURES, Pipeline, Simulated, cost, joined, require_affordable
+from imdac.engine.simulation import MIXING_GAIN, MIXTURES, Pipeline, Simulated, cost, joined, require_affordable
 from imdac.engine.statistics import Profile, Statistic, standard_statistics
 from imdac.runtime import parallel
 from imdac.runtime.streams import stream
@@ -41,7 +41,7 @@ def default_count(pipeline: Pipeline) -> int:
     if summarizer.sufficient:
         return int(np.clip(1e7 // len(layout), 1000, 200_000))
     affordable = POINT_BUDGET * summarizer.effort / cost(summarizer, layout)
-    return int(np.clip(affordable * (3 if len(layout) > 1 else 1), FEWEST, MOST))
+    return int(np.clip(affordable * (MIXING_GAIN if len(layout) > 1 else 1), FEWEST, MOST))
 
 
 def asked_count(model: Model, simulations: int) -> int:
@@ -55,7 +55,7 @@ def source_of(pipeline: Pipeline, count: int) -> tuple[Source, int]:
     """Return a way to simulate about `count` data sets, and how many it makes at each shape."""
     summarizer, points = pipeline.summarizer, count * cost(pipeline.summarizer, pipeline.layout)
     mixed = len(pipeline.layout) > 1 and points > POINT_BUDGET * summarizer.effort and bool(summarizer.model.ranges)
-    require_affordable(points / (3 if mixed else 1), 0)
+    require_affordable(points / (MIXING_GAIN if mixed else 1), 0)
     return partial(pipeline.simulate_all, mixed=mixed), MIXTURES if mixed else 1
 
 

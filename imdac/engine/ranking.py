@@ -61,10 +61,15 @@ def _diagonal_marginal(model: Model, estimate: Array, covariance: Array) -> Arra
     return back * conditional[:, None] @ transpose(back)
 
 
+def succeeded(estimate: Array, information: Array) -> Array:
+    """Return whether each data set's summaries, (r, B, p) and (r, B, p, p), are all finite."""
+    return np.isfinite(estimate.sum(axis=(1, 2)) + information.sum(axis=(1, 2, 3)))
+
+
 def combine_blocks(combiner: Combiner, sizes: Array, estimate: Array, information: Array) -> tuple[Array, Array]:
     """Combine estimates (r, B, p) and information (r, B, p, p); a data set whose summaries failed gives NaN."""
     r, _, p = estimate.shape
-    usable = np.isfinite(estimate.sum(axis=(1, 2)) + information.sum(axis=(1, 2, 3)))
+    usable = succeeded(estimate, information)
     if usable.all():
         try:
             with np.errstate(all="ignore"):

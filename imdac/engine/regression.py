@@ -10,7 +10,7 @@ from emulators.errors import InputError
 from emulators.models.model import Model
 from emulators.networks import guess
 from imdac.engine.law import Table
-from imdac.engine.ranking import weighted_mean
+from imdac.engine.ranking import succeeded, weighted_mean
 
 SIMULATIONS = 4000
 """For about thirty coefficients a parameter. They are other simulations than those that give the null."""
@@ -34,7 +34,7 @@ def _describe(
 
 def fit(model: Model, box: Array, sizes: Array, theta: Array, estimate: Array, information: Array) -> Table:
     """Regress the plain mean's error on the summaries of data sets simulated in a box (2, p)."""
-    usable = np.isfinite(estimate.sum(axis=(1, 2)) + information.sum(axis=(1, 2, 3)))
+    usable = succeeded(estimate, information)
     if usable.mean() < 0.5:
         raise InputError("The summary fails on most simulated data sets. Use larger blocks, or narrower ranges.")
     plain, regressors, root = _describe(model, box, sizes, estimate[usable], information[usable])

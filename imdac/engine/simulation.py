@@ -19,6 +19,7 @@ POINTS_PER_TASK = 150_000
 BLOCKS_PER_PASS = 4096
 COPIES, MIXTURES = 4, 12
 """Where simulation is dear, this many data sets at one shape are mixed, block by block, into this many."""
+MIXING_GAIN = MIXTURES / COPIES
 MAX_POINTS, MAX_STORED = 4e9, 3e8
 FEWER_SIMULATIONS = "Lower simulations=, or use the default ranking and calibration."
 

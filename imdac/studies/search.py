@@ -12,7 +12,7 @@ from emulators.summarizers.summarizer import Summarizer
 from imdac.engine import regions, statistics
 from imdac.engine.law import Law
 from imdac.engine.options import Options
-from imdac.engine.ranking import Pooled
+from imdac.engine.ranking import Pooled, succeeded
 from imdac.engine.simulation import cost, require_affordable, simulate_summaries
 from imdac.engine.statistics import Profile, ScaleCurve, Statistic
 from imdac.engine.validification import validify
@@ -113,7 +113,7 @@ class Auditor(NamedTuple):
             summaries = simulate_summaries(
                 summarizer, layout, thetas[points], (self.options.seed, "audit", number, start)
             )
-            usable = np.flatnonzero(np.isfinite(summaries[0].sum(axis=(1, 2)) + summaries[1].sum(axis=(1, 2, 3))))
+            usable = np.flatnonzero(succeeded(*summaries))
             for rows, pooled, law in validify(summarizer, layout, self.options, *(each[usable] for each in summaries)):
                 at = points[usable[rows]]
                 law.require_level(self.level)
