@@ -67,7 +67,9 @@ CASES: dict[str, Callable[[int], None]] = {
     ),
     "free-alpha": partial(audits, "stable", [*SIZES[:3], {"n": 1000}, {"n": 200, "level": 0.99}]),
     "stable-large": partial(audits, "stable", [{"n": 10**4}]),
+    "given-alpha-large": partial(audits, "stable", [{"n": 10**4, "alpha": 1.3}]),
     "spline": partial(audits, "spline-g-and-k", [{"n": 365, "time": DAYS_WITH_GAPS}]),
+    "spline-sizes": partial(audits, "spline-g-and-k", [{"n": 120}, {"n": 800}]),
     "functions": functions,
 }
 

@@ -19,8 +19,8 @@ def _slope(z: Any, g: Any, k: Any) -> Any:
     return (1 + z**2) ** k * ((1 + 0.8 * tanh) * (1 + 2 * k * z**2 / (1 + z**2)) + 0.4 * g * z * (1 - tanh**2))
 
 
-def g_and_k_log_density(y: Any, g: Any, k: Any) -> Any:
-    """Return the standard log density where the quantile function is monotone, by inverting it."""
+def g_and_k_score(y: Any, g: Any, k: Any) -> Any:
+    """Invert the standard quantile function, where it is monotone."""
     low, high = np.full(np.broadcast(y, g).shape, -12.0), np.full(np.broadcast(y, g).shape, 12.0)
     for _ in range(11):
         below = g_and_k_quantile(z := (low + high) / 2, g, k) < y
@@ -28,6 +28,12 @@ def g_and_k_log_density(y: Any, g: Any, k: Any) -> Any:
     z = (low + high) / 2
     for _ in range(3):
         z = np.clip(z - (g_and_k_quantile(z, g, k) - y) / _slope(z, g, k), low, high)
+    return z
+
+
+def g_and_k_log_density(y: Any, g: Any, k: Any) -> Any:
+    """Return the standard log density, where the quantile function is monotone."""
+    z = g_and_k_score(y, g, k)
     return -(z**2) / 2 - np.log(np.sqrt(2 * np.pi) * _slope(z, g, k))
 
 
@@ -90,3 +96,18 @@ def stable_information(mu: float, c: float, beta: float, alpha: float) -> Any:
 
     theta = np.array([mu, c, beta, alpha])
     return information(log_density, theta, np.exp(log_density(theta)) * c * np.cosh(grid) * (grid[1] - grid[0]))
+
+
+def g_and_k_ar_information(g: float, k: float, rho: float, n: int) -> Any:
+    """Return a series' information on (mu, log sigma, g, k, rho) at sigma = 1: one value's, and n - 1 steps'."""
+    first, shock = np.meshgrid(*[np.linspace(-6, 6, 161)] * 2)
+    y = g_and_k_quantile(np.array([first, rho * first + np.sqrt(1 - rho**2) * shock]), g, k)
+
+    def log_density(theta: Any) -> Any:
+        before, z = g_and_k_score((y - theta[0]) / np.exp(theta[1]), *theta[2:4])
+        step = stats.norm.logpdf(z, theta[4] * before, np.sqrt(1 - theta[4] ** 2))
+        return step - np.log(_slope(z, *theta[2:4])) - theta[1]
+
+    weights = stats.norm.pdf(first) * stats.norm.pdf(shock) * 0.075**2
+    steps = information(log_density, np.array([0, 0, g, k, rho]), weights)
+    return np.pad(g_and_k_information(g, k), (0, 1)) + (n - 1) * steps

@@ -28,6 +28,8 @@ CARD_SECONDS = 12.0
 """Of that, what is kept for the card's draws and its picture."""
 NULL_SIMULATIONS_PER_STEP = 40
 """Under a budget in steps, the null's data sets, unless the recipe sets them: about the same share of the time."""
+SERIES_SETTINGS = {"block_sizes": (50, 500), "point_widths": (24,), "batch_size": 256}
+"""A series needs longer blocks, so fewer of them make a batch. One layer suffices for points that know their past."""
 
 
 def train(
@@ -102,6 +104,8 @@ def train(
     if isinstance(built, ClosedForm):
         raise InputError(f"The {built.name} model has closed-form summaries and needs no training.")
     check_simulator(built)
+    if built.series:
+        chosen = SERIES_SETTINGS | chosen
     if built.covariates is not None or built.observation_shape or built.needs_time:
         chosen.setdefault("point_widths", (24, 12))
     plan = make_recipe(chosen | {"model": built.name})

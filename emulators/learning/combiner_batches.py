@@ -13,6 +13,7 @@ from emulators.networks.inputs import scaled_conditions
 from emulators.summarizers.emulator import Emulator
 
 BANDS = ((1, 4, 192), (5, 16, 48), (17, combiner.MAX_BLOCKS, 16))
+SERIES_BANDS = ((1, 4, 96), (5, combiner.MAX_SERIES_BLOCKS, 24))
 """The least and most blocks of a data set, and how many such data sets a batch holds."""
 ROUND, LAYOUTS, REUSES = 128, 8, 4
 """Summaries cost more than a step, so a round of steps draws on a few layouts and uses each in several subsets."""
@@ -26,13 +27,14 @@ class CombinerBatches:
     def __init__(self, emulator: Emulator, recipe: Recipe) -> None:
         self.emulator, self.model, self.recipe = emulator, emulator.model, recipe
         self.ladder = size_ladder(self.model, recipe).ravel()
+        self.bands = SERIES_BANDS if self.model.series else BANDS
         self._round, self._data = -1, list[list[Array]]()
 
     def __call__(self, step: int) -> dict[str, Any]:
         number, index = divmod(step, ROUND)
         if number != self._round:
             rng = np.random.default_rng([self.recipe.seed, 2, number])
-            self._round, self._data = number, [self.band(rng, *band, ROUND) for band in BANDS]
+            self._round, self._data = number, [self.band(rng, *band, ROUND) for band in self.bands]
         return {"bands": [[array[index::ROUND] for array in band] for band in self._data]}
 
     def band(self, rng: np.random.Generator, least: int, most: int, rows: int, steps: int) -> list[Array]:
@@ -41,9 +43,11 @@ class CombinerBatches:
         for _ in range(LAYOUTS):
             n_sizes = most if rng.random() < UNEQUAL_SHARE else 1
             sizes = rng.choice(self.ladder, n_sizes) * np.ones(most, dtype=int)
+            if self.model.series and self.model.needs_time:  # only all the blocks together fill the time span
+                sizes = sizes[: rng.integers(least, most + 1)]
             theta, conditions, estimate, information = self._summaries(rng, sizes, rows * steps // (LAYOUTS * REUSES))
             for _ in range(REUSES):
-                kept = rng.permutation(most)[: rng.integers(least, most + 1)]
+                kept = self._subset(rng, least, len(sizes))
                 pooling = combiner.describe(
                     self.model, sizes[kept], estimate[:, kept], information[:, kept], conditions
                 )
@@ -54,15 +58,25 @@ class CombinerBatches:
         order = rng.permutation(len(parts) * len(theta))
         return [np.concatenate(arrays, dtype=np.float32)[order] for arrays in zip(*parts)]
 
+    def _subset(self, rng: np.random.Generator, least: int, most: int) -> Array:
+        """Choose blocks that could be a data set by themselves."""
+        if not self.model.series:
+            return rng.permutation(most)[: rng.integers(least, most + 1)]
+        count = most if self.model.needs_time else rng.integers(least, most + 1)
+        return rng.integers(most - count + 1) + np.arange(count)
+
     def _summaries(self, rng: np.random.Generator, sizes: Array, m: int) -> tuple[Array, Array, Array, Array]:
         model, d = self.model, len(self.model.ranges)
         settings = model.training_settings(rng, m)
         conditions = scaled_conditions(model, settings[:, d:])
         emulator = copy.copy(self.emulator)
         emulator.conditions = conditions
-        summaries = [
-            emulator.summarize(model.draw(rng, settings, size, rows), rows)
-            for size, rows in zip(sizes.tolist(), model.training_covariates(rng, sizes.tolist()))
-        ]
+        covariates = model.training_covariates(rng, sizes.tolist())
+        if model.series:
+            rows = None if covariates[0] is None else np.vstack(covariates)
+            blocks = np.split(model.draw(rng, settings, sizes.sum(), rows), np.cumsum(sizes)[:-1], axis=1)
+        else:
+            blocks = [model.draw(rng, settings, size, rows) for size, rows in zip(sizes.tolist(), covariates)]
+        summaries = list(map(emulator.summarize, blocks, covariates))
         estimate, information = (np.stack(arrays, axis=1) for arrays in zip(*summaries))
         return model.standard(settings[:, :d]), conditions, estimate, information

@@ -10,7 +10,7 @@ import numpy as np
 
 from emulators.arrays import Array, Weights, apply, diagonal, namespace, stacked
 from emulators.learning.batches import Batches, measure_inputs
-from emulators.learning.combiner_batches import BANDS, LAYOUTS, REUSES, CombinerBatches
+from emulators.learning.combiner_batches import LAYOUTS, REUSES, CombinerBatches
 from emulators.learning.deep_set import DeepSet
 from emulators.learning.devices import Devices
 from emulators.learning.recipe import Recipe
@@ -105,7 +105,7 @@ def combiner_objective(emulator: Emulator, recipe: Recipe) -> Objective:
     """The combiner, by Gaussian log score, on summaries from the finished emulator."""
     batches, p = CombinerBatches(emulator, recipe), emulator.model.n_parameters
     rng = np.random.default_rng([recipe.seed, 4])
-    held_out = {"bands": [batches.band(rng, *band, LAYOUTS * REUSES // 2) for band in BANDS]}
+    held_out = {"bands": [batches.band(rng, *band, LAYOUTS * REUSES // 2) for band in batches.bands]}
     blocks, _, context, _, _ = held_out["bands"][0]
     shapes = combiner.shapes(blocks.shape[2], context.shape[1], p, recipe.combiner_width)
 

@@ -9,12 +9,16 @@ from typing import Any
 from emulators.errors import InputError, require_choice
 from emulators.models.exponential import Exponential
 from emulators.models.g_and_k import GAndK
+from emulators.models.g_and_k_ar import GAndKAR, SplineGAndKAR
 from emulators.models.gaussian import Gaussian
 from emulators.models.model import Model
 from emulators.models.spline_g_and_k import SplineGAndK
 from emulators.models.stable import Stable
+from emulators.models.stable_sv import StableSV
 
-MODELS: dict[str, type[Model]] = {model.name: model for model in (Gaussian, Exponential, GAndK, Stable, SplineGAndK)}
+MODELS: dict[str, type[Model]] = {
+    model.name: model for model in (Gaussian, Exponential, GAndK, Stable, SplineGAndK, GAndKAR, SplineGAndKAR, StableSV)
+}
 
 
 def build(name: str, options: dict[str, Any]) -> Model:

@@ -25,6 +25,8 @@ def describe_model(model: Model) -> dict[str, Any]:
         "conditions": model.conditions,
         "n_covariates": 0 if model.covariates is None else model.covariates.shape[1],
     }
+    # Files from before these kinds of model have neither entry, and must still match their models.
+    description |= {"series": True} if model.series else {}
     return json.loads(json.dumps(description))
 
 

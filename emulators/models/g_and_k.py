@@ -64,4 +64,4 @@ class GAndK(Model):
         return theta[..., 0] + np.exp(theta[..., 1]) * standard
 
     def notes(self, theta: Array, covariance: Array) -> list[str]:
-        return monotonicity_notes(*theta[-2:])
+        return monotonicity_notes(*theta[2:4])

@@ -10,6 +10,7 @@ from emulators.arrays import Array, outer
 from emulators.errors import InputError, require_choice
 from emulators.models.feature import Feature
 from emulators.models.scales import LINEAR, LOG, Scale
+from emulators.models.steps import random_steps, with_steps
 from emulators.models.units import centre_and_scale
 
 Ranges = dict[str, tuple[float, float]]
@@ -43,6 +44,10 @@ class Model(ABC):
         Whether simulated values are often tied, as counts are.
     covariates
         The fixed covariates (n, k) that the model brings, if any.
+    series
+        Whether observations depend on those before them. Covariates then say where the gaps are (`steps.py`).
+    rows_are_steps
+        Whether each row of a series is one step, whatever its time, as trading days are.
     """
 
     name: str
@@ -61,6 +66,8 @@ class Model(ABC):
     covariates: Array | None = None
     observation_shape: tuple[int, ...] = ()
     needs_time = False
+    series = False
+    rows_are_steps = False
     built_in = True
     jittable = True
     min_observations = 1
@@ -214,10 +221,22 @@ class Model(ABC):
 
     def training_covariates(self, rng: np.random.Generator, sizes: list[int]) -> list[Array | None]:
         """Draw the covariates of blocks that come from one data set."""
+        if self.series:
+            return self._training_stretch(rng, sizes)
         if self.covariates is None:
             return [None] * len(sizes)
         rows = len(self.covariates)
         return [self.covariates[rng.choice(rows, size, replace=size > rows)] for size in sizes]
+
+    def _training_stretch(self, rng: np.random.Generator, sizes: list[int]) -> list[Array | None]:
+        """Draw a series' gaps or, if the model has covariates, a stretch of them, which may wrap around."""
+        n = sum(sizes)
+        if self.covariates is None:
+            rows = with_steps(None, random_steps(rng, n))
+        else:
+            start = rng.integers(max(len(self.covariates) - n, 0) + 1)
+            rows = with_steps(self.covariates.take(start + np.arange(n), axis=0, mode="wrap"), np.arange(n))
+        return [None] * len(sizes) if rows is None else list(np.split(rows, np.cumsum(sizes)[:-1]))
 
     def time_covariates(self, position: Array) -> Array:
         """Return the covariates (n, k) at positions (n,) in the time span, for a model that `needs_time`."""

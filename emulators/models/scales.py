@@ -1,6 +1,6 @@
 """The scale on which a parameter is estimated and ranked, and the range that chooses it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -68,13 +68,19 @@ def _natural_scale(low: float, high: float) -> str:
 
 @dataclass(frozen=True)
 class Scale:
-    """An increasing map from a parameter to its working value. The ends of its range map back exactly."""
+    """An increasing map from a parameter to its working value. The ends of its range map back exactly.
+
+    Beside the kinds that a `Range` offers, "persistence" is -log(1 - x). A logit may be given its `poles`.
+    """
 
     kind: str = "linear"
     ends: tuple[float, float] = (-np.inf, np.inf)
+    poles: tuple[float, float] | None = field(default=None, repr=False)
 
     @cached_property
     def _poles(self) -> tuple[float, float]:
+        if self.poles is not None:
+            return self.poles
         low, high = self.ends
         first, last = (0.0, 1.0) if low >= 0 and high <= 1 else self.ends
         padding = LOGIT_PADDING * (high - low)
@@ -83,6 +89,8 @@ class Scale:
     def _mapped(self, values: Array) -> Array:
         first, last = self._poles if self.kind == "logit" else (0.0, np.inf)
         with np.errstate(divide="ignore"):
+            if self.kind == "persistence":
+                return 0 - np.log(np.maximum(1 - values, 0))  # 0 - 0 has no minus sign
             above = np.log(np.maximum(values - first, 0))
             return above if self.kind == "log" else above - np.log(np.maximum(last - values, 0))
 
@@ -106,6 +114,8 @@ class Scale:
         with np.errstate(over="ignore"):
             if self.kind == "log":
                 values = xp.exp(working)
+            elif self.kind == "persistence":
+                values = 1 - xp.exp(-working)
             else:
                 values = self._poles[0] + (self._poles[1] - self._poles[0]) / (1 + xp.exp(-working))
         low, high = self.bounds
@@ -116,6 +126,8 @@ class Scale:
         """Return the derivative of `reported`."""
         if self.kind == "logit":
             return (self._poles[1] - self._poles[0]) / (2 * np.cosh(working / 2)) ** 2
+        if self.kind == "persistence":
+            return np.exp(-working)
         return np.exp(working) if self.kind == "log" else np.ones_like(working)
 
 

@@ -17,6 +17,7 @@ from emulators.models import g_and_k
 from emulators.models.feature import Feature
 from emulators.models.model import Model
 
+KNOTS = (1 / 3, 1 / 2, 2 / 3)
 WITHIN = 2.0
 """How far a coefficient may lie from the mean of them all: the scale can vary by a factor of e^4, or 55."""
 TRAINING_REACH = 1.75
@@ -56,7 +57,7 @@ class SplineGAndK(Model):
     within: float
     contrasts: Array
 
-    def __init__(self, degree: int = 4, knots: Sequence[float] = (1 / 3, 1 / 2, 2 / 3), within: float = WITHIN) -> None:
+    def __init__(self, degree: int = 4, knots: Sequence[float] = KNOTS, within: float = WITHIN) -> None:
         if not isinstance(within, Real) or not 0 <= float(within) <= 10:
             raise InputError(f"within must be a number up to 10, not {within!r}.")
         self.within = float(within)
@@ -67,6 +68,7 @@ class SplineGAndK(Model):
         self.options = {"degree": self.degree, "knots": self.interior}
         size = self.degree + 1 + len(self.interior)
         self.contrasts = np.sqrt(2 / size) * np.cos(np.pi / size * np.outer(np.arange(size) + 0.5, np.arange(1, size)))
+        self.n_contrasts = size - 1
         names = [f"contrast{j}" for j in range(1, size)]
         if self.within:
             self.options["within"] = self.within
@@ -81,20 +83,23 @@ class SplineGAndK(Model):
             return super().training_settings(rng, count)
         reach = TRAINING_REACH * self.within
         coefficients = rng.uniform(-reach, reach, (count, len(self.contrasts)))
-        return np.hstack([coefficients @ self.contrasts, rng.uniform(self.box[0, -2:], self.box[1, -2:], (count, 2))])
+        low, high = self.training_bounds[:, 2 + self.n_contrasts :]
+        return np.hstack([coefficients @ self.contrasts, rng.uniform(low, high, (count, len(low)))])
 
     def nearest(self, shape: Array) -> Array:
         if not self.within:
             return shape
-        contrasts = np.clip(shape[..., :-2] @ self.contrasts.T, -self.within, self.within) @ self.contrasts
+        contrasts, others = np.split(shape, [self.n_contrasts], axis=-1)
+        contrasts = np.clip(contrasts @ self.contrasts.T, -self.within, self.within) @ self.contrasts
         largest = np.abs(contrasts @ self.contrasts.T).max(axis=-1, keepdims=True)  # clipping has moved the mean
-        return np.concatenate([contrasts / np.maximum(largest / self.within, 1), shape[..., -2:]], axis=-1)
+        return np.concatenate([contrasts / np.maximum(largest / self.within, 1), others], axis=-1)
 
     def admitted(self, rng: np.random.Generator, shape: Array) -> Array:
         """Nearly all of the box lies outside, so shrink each curve by a random factor: from flat to the extremes."""
         if not self.within:
             return shape
-        return self.nearest(np.hstack([shape[:, :-2] * rng.random((len(shape), 1)), shape[:, -2:]]))
+        contrasts, others = np.split(shape, [self.n_contrasts], axis=-1)
+        return self.nearest(np.hstack([contrasts * rng.random((len(shape), 1)), others]))
 
     def basis(self, position: Array) -> Array:
         """Return the B-splines (n, size) at positions in [0, 1]."""
@@ -123,27 +128,30 @@ class SplineGAndK(Model):
 
     @cached_property
     def features(self) -> dict[str, Feature]:
-        plain = self.coordinate_features()
+        plain, others = self.coordinate_features(), list(self.ranges)[self.n_contrasts :]
         coefficients = {
-            f"b{j}": Feature(f"b{j}", np.concatenate([[0, 1], row, [0, 0]])) for j, row in enumerate(self.contrasts, 1)
+            f"b{j}": Feature(f"b{j}", np.concatenate([[0, 1], row, [0] * len(others)]))
+            for j, row in enumerate(self.contrasts, 1)
         }
-        return {"mu": plain["mu"], **coefficients, "g": plain["g"], "k": plain["k"]}
+        return {"mu": plain["mu"], **coefficients, **{name: plain[name] for name in others}}
 
     def from_features(self, values: Array) -> Array:
-        coefficients = values[..., 1:-2]
+        mu, coefficients, others = np.split(values, [1, 2 + self.n_contrasts], axis=-1)
         middle = [coefficients.mean(axis=-1, keepdims=True), coefficients @ self.contrasts]
-        return np.concatenate([values[..., :1], *middle, values[..., -2:]], axis=-1)
+        return np.concatenate([mu, *middle, others], axis=-1)
 
     def notes(self, theta: Array, covariance: Array) -> list[str]:
-        notes = g_and_k.monotonicity_notes(*theta[-2:])
-        limited = self.contrasts if self.within else np.eye(self.contrasts.shape[1])
-        errors = np.sqrt(diagonal(limited @ covariance[2:-2, 2:-2] @ limited.T))
-        if (np.abs(limited @ theta[2:-2]) - DOUBT * errors > (self.within or CONTRAST_RANGE[1])).any():
+        curve = slice(2, 2 + self.n_contrasts)
+        g, k = theta[curve.stop :][:2]
+        notes = g_and_k.monotonicity_notes(g, k)
+        limited = self.contrasts if self.within else np.eye(self.n_contrasts)
+        errors = np.sqrt(diagonal(limited @ covariance[curve, curve] @ limited.T))
+        if (np.abs(limited @ theta[curve]) - DOUBT * errors > (self.within or CONTRAST_RANGE[1])).any():
             notes.append(
                 "The scale curve seems to vary more than the model's range allows, and the guarantee does not reach "
                 "past that range. Fit a shorter span of time."
             )
-        if theta[-1] < FOLDED:
+        if k < FOLDED and not self.series:
             notes.append(
                 "With k this far below zero, this model's audit finds intervals that are too short: 90% ones cover "
                 "as little as 84%. Check your case with a coverage study."

@@ -40,6 +40,13 @@ def transform(angle: Array, waiting: Array, alpha: Array, beta: Array) -> Array:
     )
 
 
+def draw_standard(rng: Any, beta_and_alpha: Array, n: int) -> Array:
+    """Simulate (m, n) standard S0 values, for (beta, alpha) of shape (m, 2)."""
+    shape, size = beta_and_alpha.astype(np.float32), (len(beta_and_alpha), n)
+    angle = (rng.random(size, dtype=np.float32) - 0.5) * np.pi
+    return transform(angle, rng.standard_exponential(size, dtype=np.float32), shape[:, 1:], shape[:, :1])
+
+
 def location_gap(alpha: Numbers, beta: Numbers, log_c: Numbers) -> Array:
     """Return the S0 location less the S1 location."""
     return beta * np.exp(log_c) * np.where(alpha == 1, 2 / np.pi * log_c, np.tan(np.pi / 2 * alpha))
@@ -82,9 +89,7 @@ class Stable(Model):
             self.conditions, self.condition_values = {"alpha": ALPHA_RANGE}, (self.alpha,)
 
     def draw(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:
-        shape, size = shape.astype(np.float32), (len(shape), n)
-        angle = (rng.random(size, dtype=np.float32) - 0.5) * np.pi
-        return transform(angle, rng.standard_exponential(size, dtype=np.float32), shape[:, 1:], shape[:, :1])
+        return draw_standard(rng, shape, n)
 
     def _gap(self, theta: Array) -> Array:
         return location_gap(theta[..., 3] if self.alpha is None else self.alpha, theta[..., 2], theta[..., 1])

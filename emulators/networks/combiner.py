@@ -8,8 +8,13 @@ from emulators.arrays import Array, Numbers, Weights, apply, diagonal, namespace
 from emulators.models.model import Model
 from emulators.networks import network
 
-MAX_BLOCKS = 64
-"""The largest number of blocks that a combiner is trained for."""
+MAX_BLOCKS, MAX_SERIES_BLOCKS = 64, 16
+"""The largest number of blocks that a combiner is trained for. A series' blocks are longer, and dearer to simulate."""
+
+
+def most_blocks(model: Model) -> int:
+    """Return the number of blocks up to which a model's combiner serves."""
+    return MAX_SERIES_BLOCKS if model.series else MAX_BLOCKS
 
 
 class Pooling(NamedTuple):

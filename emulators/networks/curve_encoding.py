@@ -51,10 +51,11 @@ def _rough_fit(values: Array, ordered: Array, order: Array, whitened: Array) -> 
 
 
 def encode_curve(blocks: Array, covariates: Array, box: Array) -> Encoded:
-    """Encode blocks (m, n) with their rows of contrasts (n, q). `box` holds the ranges of the contrasts, g and k."""
+    """Encode blocks (m, n) with their rows of contrasts (n, q). `box` holds the ranges of the contrasts and other shapes."""
     xp = namespace(blocks)
     n_blocks, n = blocks.shape
     n_contrasts = covariates.shape[1]
+    n_others = box.shape[1] - n_contrasts
 
     middle = covariates.mean(axis=0)
     design = covariates - middle
@@ -89,9 +90,9 @@ def encode_curve(blocks: Array, covariates: Array, box: Array) -> Encoded:
 
     location = centre + unit * rough.shift
     log_scale = xp.log(unit) + rough.level - (contrasts @ middle)[:, None]
-    offset, factor = box_frame(box[:, -2:], [location, log_scale, contrasts], unit * typical_scale)
+    offset, factor = box_frame(box[:, n_contrasts:], [location, log_scale, contrasts], unit * typical_scale)
     # A correction to the whitened slopes moves the contrasts, and the mean coefficient with them.
     effects = [xp.zeros((1, n_contrasts)), -(middle @ root)[None], root - xp.eye(n_contrasts)]
-    lift = xp.concatenate([*effects, xp.zeros((2, n_contrasts))])
-    mixing = xp.eye(n_contrasts + 4) + xp.pad(lift, ((0, 0), (2, 2)))
+    lift = xp.concatenate([*effects, xp.zeros((n_others, n_contrasts))])
+    mixing = xp.eye(2 + box.shape[1]) + xp.pad(lift, ((0, 0), (2, n_others)))
     return Encoded(points, pooling, xp.concatenate(context, axis=1), offset, factor, mixing)

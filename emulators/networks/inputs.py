@@ -2,15 +2,33 @@
 
 import numpy as np
 
-from emulators.arrays import Array, Weights, namespace
+from emulators.arrays import Array, Weights, namespace, transpose
 from emulators.models.model import Model
+from emulators.models.steps import steps_of, without_steps
 from emulators.networks.curve_encoding import encode_curve
-from emulators.networks.encoding import Encoded, encode
+from emulators.networks.encoding import Encoded, compress, encode, standardize
 from emulators.networks.magnitude_encoding import encode_magnitudes
+from emulators.networks.series_encoding import with_past
 
 
 def encode_blocks(model: Model, blocks: Array, covariates: Array | None, fixed: Weights) -> Encoded:
     """Encode blocks (m, n, ...) with the encoder that suits the model. `fixed` holds the checkpoint's constants."""
+    if not model.series:
+        return _encode_as_set(model, blocks, covariates, fixed)
+    rows = without_steps(covariates)
+    encoded = _encode_as_set(model, blocks, rows, fixed)
+    features, k = transpose(encoded.points), int(np.prod(blocks.shape[2:]))
+    if model.needs_time:  # the residual, its rank's score, and the sharpness
+        compressed, others = features[:, :1], features[:, 2:]
+    elif model.location_scale and blocks.ndim == 2 and rows is None:  # this encoding has sorted the points
+        compressed = compress(standardize(blocks, encoded.offset[:, :1], encoded.factor[:, :1]))[:, None]
+        others = features[:, :0]
+    else:
+        compressed, others = features[:, -k:], features[:, :-k]
+    return with_past(encoded, compressed, list(others.swapaxes(0, 1)), steps_of(covariates, blocks.shape[1]))
+
+
+def _encode_as_set(model: Model, blocks: Array, covariates: Array | None, fixed: Weights) -> Encoded:
     if model.needs_time:
         assert covariates is not None
         return encode_curve(blocks, covariates, model.box)
