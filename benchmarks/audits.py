@@ -11,16 +11,23 @@ import numpy as np
 
 import imdac
 from emulators.models.feature import Feature
+from emulators.models.steps import with_steps
 from emulators.summarizers.layout import Layout
 from imdac.engine.least_distance import LeastDistance
 from imdac.engine.options import Options
 from imdac.runtime import parallel
-from imdac.studies.audit import Audit
-from imdac.studies.search import Auditor
+from imdac.studies.audit import Audit, run_audit
+from imdac.studies.search import Auditor, usual_targets
 
 DAYS_WITH_GAPS = np.sort(np.random.default_rng(0).choice(np.r_[0:140, 190:430], 365, replace=False))
 FUNCTION_ROUNDS = ((24, 400), (8, 1500), (3, 10_000))
 SIZES: list[dict[str, Any]] = [{"n": 20}, {"n": 200}, {"blocks": [50] * 4}, {"blocks": [23, 61, 140]}, {"n": 1000}]
+
+
+def days_with_gaps(n: int) -> Any:
+    """Return n days, with one long gap and a scattered twentieth missing."""
+    days = np.random.default_rng(0).choice(round(n / 0.95), n, replace=False)
+    return np.sort(days + n // 8 * (days > n // 3))
 
 
 def show(title: str, found: Audit, started: float) -> None:
@@ -52,6 +59,15 @@ def functions(seed: int) -> None:
             show(", ".join(features), Audit(model, [200], 0.9, auditor.search(FUNCTION_ROUNDS, box)), started)
 
 
+def stable_sv_with_gaps(seed: int) -> None:
+    """Audit stable-sv with missing rows. `time=` cannot give those, since each of its rows is a step."""
+    emulator, started = imdac.load_emulator("stable-sv"), time.perf_counter()
+    layout = Layout.in_order(emulator.model, np.array([365]), with_steps(None, days_with_gaps(365)))
+    with parallel.using(None):
+        found = run_audit(Auditor(emulator, layout, Options(seed=seed), 0.9, usual_targets(emulator.model)))
+    show("stable-sv with gaps", found, started)
+
+
 CASES: dict[str, Callable[[int], None]] = {
     "g-and-k": partial(audits, "g-and-k", [*SIZES, {"n": 200, "level": 0.99}]),
     "g-and-k-large": partial(audits, "g-and-k", [{"n": 10**4}]),
@@ -70,6 +86,14 @@ CASES: dict[str, Callable[[int], None]] = {
     "given-alpha-large": partial(audits, "stable", [{"n": 10**4, "alpha": 1.3}]),
     "spline": partial(audits, "spline-g-and-k", [{"n": 365, "time": DAYS_WITH_GAPS}]),
     "spline-sizes": partial(audits, "spline-g-and-k", [{"n": 120}, {"n": 800}]),
+    "g-and-k-ar": partial(audits, "g-and-k-ar", [{"n": 100}, {"n": 365}, {"n": 2000}]),
+    "stable-sv": partial(
+        audits, "stable-sv", [{"n": 100}, {"n": 945}, {"n": 100, "alpha": 1.5}, {"n": 500, "alpha": 2}]
+    ),
+    "spline-ar": partial(audits, "spline-g-and-k-ar", [{"n": 365}]),
+    "g-and-k-ar-gaps": partial(audits, "g-and-k-ar", [{"time": days_with_gaps(365)}]),
+    "stable-sv-gaps": stable_sv_with_gaps,
+    "spline-ar-gaps": partial(audits, "spline-g-and-k-ar", [{"time": days_with_gaps(365)}]),
     "functions": functions,
 }
 

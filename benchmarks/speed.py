@@ -55,6 +55,15 @@ def measure(part: str) -> dict[str, float]:
         import stock
 
         return {"first": stock.seconds_for(3000 * 4) if part == "stock" else stock.seconds_for(5000 * 4, 11, 91, 9, 25)}
+    if part in ("nuts", "returns"):
+        if not os.environ.get("IMDAC_TEST_DATA"):
+            raise SystemExit("Set IMDAC_TEST_DATA to the folder that holds SvData.csv.")
+        y = np.loadtxt(Path(os.environ["IMDAC_TEST_DATA"]) / "SvData.csv", skiprows=1, encoding="utf-8-sig")
+        if part == "returns":
+            return timed_fits(lambda rng: y, 1, model="stable-sv")
+        import nuts
+
+        return {"first": nuts.seconds_for(y)}
     if part == "scipy":
         from scipy.stats import levy_stable
 
@@ -143,6 +152,8 @@ JOBS: dict[str, Callable[[], None]] = {
     "g-and-k": lambda: against("stock", "default", "anchor", *SIZES),
     "spline": lambda: against("stock-spline", "spline"),
     "stable": lambda: against("scipy", "stable"),
+    "stable-sv": lambda: against("nuts", "returns"),
+    "long-series": lambda: against(*(f"{model}:{n}" for model in ("g-and-k-ar", "stable-sv") for n in (10**5, 10**6))),
     "rows": rows,
     "startup": startup,
 }

@@ -65,7 +65,7 @@ class Region(joint.Region):
 
 
 class _Questions:
-    """What both a fit and its `large_n` can be asked. Warnings in `said` are not issued again."""
+    """What a fit, its `large_n` and its `robust` can all be asked. Warnings in `said` are not issued again."""
 
     def __init__(self, inference: Inference, said: list[str]) -> None:
         self._inference, self._said = inference, said
@@ -151,12 +151,16 @@ class _Questions:
         return self._inference.curve.contour(numbers(values), time)
 
 
-class LargeSample(_Questions):
-    """Chi-square inference from the weighted mean, as `fit.large_n`: valid only in large samples."""
+class Approximate(_Questions):
+    """Inference that carries no guarantee: `fit.large_n` and `fit.robust`."""
+
+    def __init__(self, inference: Inference, label: str) -> None:
+        super().__init__(inference, [])
+        self._label = label
 
     def summary(self, level: float = DEFAULT_LEVEL) -> tables.Table:
         """Return the table of estimates and intervals."""
-        return tables.large_sample_table(self._inference, level)
+        return tables.approximate_table(self._inference, self._label, level)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -166,7 +170,7 @@ class LargeSample(_Questions):
         from imdac.output.plots import contours, figures
 
         title = f"{figures.literal(self._inference.model.name)} fit"
-        return figures.finish(contours.overlaid({"large-n": self._inference}, level, title), path)
+        return figures.finish(contours.overlaid({self._label: self._inference}, level, title), path)
 
 
 class Fit(_Questions):
@@ -184,6 +188,8 @@ class Fit(_Questions):
         Reasons for care, in plain words; each was also issued as an `imdac.FitWarning`.
     checks
         Each fit check by name, with its `pvalue` and its `warning` if it failed.
+    checks_passed
+        Whether every check passed, at every site. If not, the intervals are not guaranteed.
     """
 
     def __init__(self, result: Result) -> None:
@@ -192,9 +198,18 @@ class Fit(_Questions):
         self.model = result.model.name
         self.n = result.evidence.n
         self.blocks: list[int] = result.evidence.layout.sizes.tolist()
-        self.large_n = LargeSample(result.large_n, [])
+        self.large_n = Approximate(result.large_n, "large-n")
         self.checks = result.checks
+        self.checks_passed = not result.failed
         self.warnings = result.warnings
+
+    @property
+    def robust(self) -> Approximate:
+        """Approximate inference that allows for any weak dependence, with the methods of `large_n`.
+
+        It is for a fit that took its data to be independent, and has them in their order.
+        """
+        return Approximate(self._result.robust, "robust")
 
     def summary(self, level: float = DEFAULT_LEVEL) -> tables.Table:
         """Return the table of estimates, intervals and warnings: text in a terminal, HTML in a notebook."""
@@ -216,8 +231,8 @@ class Fit(_Questions):
     def plot(self, path: PathLike | None = None, *, kind: str = "contours", level: float = DEFAULT_LEVEL) -> "Figure":
         """Draw a Matplotlib figure, save it if a path is given, and return it.
 
-        `kind` is "contours", "data" or "quantiles" (observed against fitted); "forest" for combined sites; or, for
-        the spline model, "scale", "basis" or "months" (each day's contour).
+        `kind` is "contours", "data", "quantiles" or "autocorrelations" (observed against fitted); "forest" for
+        combined sites; or, for the spline models, "scale", "basis" or "months" (each day's contour).
         """
         from imdac.output import plots
 

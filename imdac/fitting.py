@@ -27,11 +27,11 @@ from imdac.engine.validification import Combined
 from imdac.facade import Fit, Summaries
 from imdac.observations.blocks import Blocks, BlockSizes, split
 from imdac.observations.checked import Data, Observations, Times, prepare
-from imdac.observations.site import Site, require_combinable, require_served, stacked, summarize_site
+from imdac.observations.site import Site, layout_of, require_combinable, require_served, stacked, summarize_site
 from imdac.output.storage import fits, records
 from imdac.output.storage import summaries as summary_files
 from imdac.results.inference import Inference
-from imdac.results.result import KEPT_POINTS, Evidence, Result, audit_cautions, gather_cautions
+from imdac.results.result import KEPT_POINTS, Evidence, Result, audit_cautions, gather_cautions, long_run_for
 from imdac.runtime import parallel
 
 
@@ -42,7 +42,7 @@ def fit(
     blocks: BlockSizes = None,
     time: Times | None = None,
     covariates: ArrayLike | None = None,
-    shuffle: bool = True,
+    shuffle: bool | None = None,
     summaries: str | SummaryFunction = "moments",
     ranking: str = "debiased",
     calibration: str = "supremum",
@@ -52,23 +52,25 @@ def fit(
     client: parallel.Client | None = None,
     **model_options: ModelOption,
 ) -> Fit:
-    """Fit a model to independent observations, with intervals and tests that hold their level at any sample size.
+    """Fit a model to a sample or a series, with intervals and tests that hold their level at any sample size.
 
     Parameters
     ----------
     data
-        A list, array, pandas or Polars column, or the result of `imdac.read`. Missing values are dropped, aloud.
+        A list, array, pandas or Polars column, or the result of `imdac.read`. Missing values are dropped, aloud;
+        in a series they are gaps.
     model
-        "g-and-k", "stable", "spline-g-and-k", "gaussian" or "exponential"; an emulator or its checkpoint's folder;
-        or, with `summaries` set, a `Simulator`.
+        "g-and-k", "stable", "spline-g-and-k", "gaussian" or "exponential"; for a series, "g-and-k-ar",
+        "spline-g-and-k-ar" or "stable-sv"; an emulator or its checkpoint's folder; or, with `summaries` set, a
+        `Simulator`.
     blocks
         A count, or a list of sizes. By default, as few as the emulator allows, which gives the shortest intervals.
     time
-        Dates or numbers. The spline model needs them; for others they order the data for the dependence check.
+        Dates or numbers. They order the data, and show a series' gaps. The spline models need them.
     covariates
         Rows (n, q), for a model with covariates. By default, the model's own.
     shuffle
-        If False, blocks are consecutive runs of the data.
+        If False, blocks are consecutive runs of the data. By default, data are shuffled unless they are a series.
     summaries
         How a block is reduced: "moments" (the emulator's moment head), "draws" (its flow's draws), "mle" (for a
         model with a density), or a function from a block to an estimate (p,) and a positive-definite matrix (p, p).
@@ -86,7 +88,7 @@ def fit(
     client
         A `dask.distributed.Client` to spread the work over. The result is the same.
     **model_options
-        `alpha=` and `parameterization=` ("S1" or "S0") for "stable"; `sd=` for "gaussian".
+        `alpha=` and `parameterization=` ("S1" or "S0") for "stable"; `alpha=` for "stable-sv"; `sd=` for "gaussian".
 
     Raises
     ------
@@ -115,7 +117,7 @@ def fit(
         law = validification.calibrate(combined, pooled)
 
         checks = diagnostics.check_data(summarizer, observed, parts.sample, pooled, options.seed)
-        return _concluded(_evidence(site, observed, parts), combined, pooled, law, checks)
+        return _concluded(_evidence(site, observed, parts), combined, pooled, law, checks, observed)
 
 
 def combine(
@@ -146,14 +148,14 @@ def combine(
     summarizer = next((site.summarizer for site in sites if site.summarizer and model is None), None)
     summarizer = summarizer or catalog.recall(sites[0].reference, model, summaries)
     require_served(sites, summarizer)
-    layout = Layout(np.concatenate([site.sizes for site in sites]))
+    layout = layout_of(sites)
     with parallel.using(client):
         combined = _combine(summarizer, sites, layout, options)
         pooled = validification.rank(combined)
         law = validification.calibrate(combined, pooled)
 
         checks = diagnostics.check_sites(summarizer, sites, pooled.estimate[0], options.seed)
-        return _concluded(Evidence(sites, layout), combined, pooled, law, checks)
+        return _concluded(Evidence(sites, layout), combined, pooled, law, checks, None)
 
 
 def load(
@@ -212,7 +214,12 @@ def _evidence(site: Site, observed: Observations, parts: Blocks) -> Evidence:
 
 
 def _concluded(
-    evidence: Evidence, combined: Combined, pooled: Pooled, law: Law, checks: list[diagnostics.Check]
+    evidence: Evidence,
+    combined: Combined,
+    pooled: Pooled,
+    law: Law,
+    checks: list[diagnostics.Check],
+    observed: Observations | None,
 ) -> Fit:
     """Assemble the result, and issue its warnings."""
     summarizer, options = combined.route.pipeline.summarizer, combined.route.options
@@ -222,7 +229,8 @@ def _concluded(
     large_n = Inference(summarizer.model, rough, LargeSampleLaw(), evidence.time)
     cautions = gather_cautions(evidence.sites, checks, valid) + audit_cautions(summarizer, evidence.layout, pooled)
     by_name = {check.name: check for check in checks}
-    result = Result(evidence, options, valid, large_n, by_name, cautions, lambda: summarizer)
+    long_run = long_run_for(summarizer.model, observed, lambda: summarizer, options.seed)
+    result = Result(evidence, options, valid, large_n, by_name, cautions, lambda: summarizer, long_run)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=3)
     return Fit(result)

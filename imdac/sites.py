@@ -16,7 +16,7 @@ from imdac.engine.options import checked_seed
 from imdac.engine.validification import rough_estimate
 from imdac.facade import Summaries
 from imdac.observations.blocks import BlockSizes, split
-from imdac.observations.checked import Data, prepare
+from imdac.observations.checked import Data, Times, prepare
 from imdac.observations.site import stacked, summarize_site
 from imdac.runtime import parallel
 
@@ -27,7 +27,8 @@ def summarize(
     *,
     name: str = "",
     blocks: BlockSizes = None,
-    shuffle: bool = True,
+    time: Times | None = None,
+    shuffle: bool | None = None,
     summaries: str | SummaryFunction = "moments",
     seed: int | None = None,
     client: parallel.Client | None = None,
@@ -36,7 +37,7 @@ def summarize(
     """Reduce one site's data to block summaries, which hold no observation.
 
     The arguments are those of `imdac.fit`, and `name` labels the site. The fit checks run here, where the data
-    are, and their warnings travel with the summaries.
+    are, and their warnings travel with the summaries. So do the places of a series' gaps.
     """
     seed, summarizer = checked_seed(seed), catalog.resolve(model, summaries, model_options)
     if summarizer.model.needs_time or summarizer.model.covariates is not None:
@@ -44,7 +45,7 @@ def summarize(
             f"The {summarizer.model.name} model is calibrated on each row's covariates, which are raw data. Use fit."
         )
     with parallel.using(client):
-        observed = prepare(data, summarizer.model, None, None)
+        observed = prepare(data, summarizer.model, time, None)
         parts = split(observed, summarizer, blocks, seed, shuffle)
         site = summarize_site(str(name), observed, summarizer, parts)
         if site.sizes.min() < 2:
@@ -52,6 +53,7 @@ def summarize(
         pooled = rough_estimate(summarizer, parts.layout, *stacked([site], summarizer.model))
         checks = diagnostics.check_data(summarizer, observed, parts.sample, pooled, seed)
     site.warnings.extend(check.warning for check in checks if check.warning)
+    site.failed.extend(check.name for check in checks if check.warning)
     for message in site.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return Summaries(**vars(site))

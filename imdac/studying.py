@@ -55,7 +55,7 @@ def coverage(
     replicates
         Data sets simulated at each value.
 
-    The other arguments are those of `imdac.fit`. The spline model's `time` is evenly spaced by default.
+    The other arguments are those of `imdac.fit`. `time` gives a series its gaps; by default it is evenly spaced.
 
     Examples
     --------
@@ -107,7 +107,7 @@ def audit(
     level
         The level to audit.
 
-    The other arguments are those of `imdac.fit`. The spline model's `time` is evenly spaced by default.
+    The other arguments are those of `imdac.fit`. `time` gives a series its gaps; by default it is evenly spaced.
 
     Examples
     --------

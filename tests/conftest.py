@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import settings
-from scipy import stats
+from scipy import signal, stats
 
 import imdac
 
@@ -23,6 +23,17 @@ def g_and_k():
     def sample(n, g=2.0, k=0.5, mu=3.0, sigma=1.0, seed=0):
         z = stats.norm.ppf(np.random.default_rng(seed).random(n))
         return mu + sigma * z * (1 + 0.8 * (1 - np.exp(-g * z)) / (1 + np.exp(-g * z))) * (1 + z**2) ** k
+
+    return sample
+
+
+@pytest.fixture(scope="session")
+def autoregression():
+    """Sample a stationary standard normal series, independently of the package's simulator."""
+
+    def sample(n, rho, seed=0):
+        rng = np.random.default_rng(seed)
+        return signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], rng.normal(size=n), zi=[rho * rng.normal()])[0]
 
     return sample
 

@@ -11,7 +11,6 @@ from emulators.errors import TrainingError
 from emulators.learning.devices import Devices, KeyedGenerator
 from emulators.learning.recipe import Recipe
 from emulators.models.model import Model
-from emulators.models.steps import without_steps
 from emulators.models.units import centre_and_scale
 from emulators.networks import guess, magnitude_encoding
 from emulators.networks.encoding import Encoded
@@ -82,17 +81,13 @@ def measure_inputs(model: Model, recipe: Recipe) -> Weights:
     return fixed
 
 
-def _plain(model: Model, covariates: Array | None) -> Array | None:
-    return without_steps(covariates) if model.series else covariates
-
-
 def _measure_units(model: Model, rng: np.random.Generator, size: int) -> Weights:
     """Return a typical centre and scale (2, k + q) of each coordinate of the data, and then of each covariate."""
     rows = model.training_covariates(rng, [size])[0]
     data = model.draw(rng, model.training_settings(rng, BLOCKS_FOR_UNITS), size, rows)
     by_coordinate = data.reshape(BLOCKS_FOR_UNITS * size, -1).T
     units = np.hstack(centre_and_scale(np.sort(by_coordinate))).T.astype(float)
-    if (rows := _plain(model, rows)) is not None:
+    if (rows := model.own_covariates(rows)) is not None:
         spread = np.where(np.ptp(rows, axis=0) > 0, rows.std(axis=0), 1)
         units = np.hstack([units, [rows.mean(axis=0), spread]])
     if model.location_scale:
@@ -108,7 +103,7 @@ def _fit_guess(model: Model, rng: np.random.Generator, sizes: list[int], fixed: 
         rows = model.training_covariates(rng, [size])[0]
         shapes.append(model.training_settings(rng, BLOCKS_PER_DESIGN))
         blocks = _draw(model, rng, shapes[-1], size, rows)
-        magnitudes.append(magnitude_encoding.describe(blocks, _plain(model, rows), fixed).magnitudes)
+        magnitudes.append(magnitude_encoding.describe(blocks, model.own_covariates(rows), fixed).magnitudes)
     target = 2 * (np.vstack(shapes) - model.box.mean(axis=0)) / np.ptp(model.box, axis=0)
     return {f"guess/{name}": array for name, array in guess.fit(np.vstack(magnitudes), target).items()}
 

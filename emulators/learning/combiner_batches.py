@@ -73,7 +73,7 @@ class CombinerBatches:
         emulator.conditions = conditions
         covariates = model.training_covariates(rng, sizes.tolist())
         if model.series:
-            rows = None if covariates[0] is None else np.vstack(covariates)
+            rows = None if covariates[0] is None else np.vstack([np.asarray(each) for each in covariates])
             blocks = np.split(model.draw(rng, settings, sizes.sum(), rows), np.cumsum(sizes)[:-1], axis=1)
         else:
             blocks = [model.draw(rng, settings, size, rows) for size, rows in zip(sizes.tolist(), covariates)]

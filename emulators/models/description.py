@@ -25,8 +25,9 @@ def describe_model(model: Model) -> dict[str, Any]:
         "conditions": model.conditions,
         "n_covariates": 0 if model.covariates is None else model.covariates.shape[1],
     }
-    # Files from before these kinds of model have neither entry, and must still match their models.
-    description |= {"series": True} if model.series else {}
+    # These two appear only where they are true, so that files which never had them still match their models.
+    kinds = {"series": model.series, "constrained": model.constraint is not None}
+    description |= {kind: True for kind, holds in kinds.items() if holds}
     return json.loads(json.dumps(description))
 
 
@@ -62,7 +63,8 @@ def skeleton(described: dict[str, Any]) -> Model:
     def absent(rng: Any, theta: Array, *arguments: Any) -> NoReturn:
         raise InputError(f"This needs your own model {described['name']!r}. Pass it to imdac.load as model=.")
 
-    return Simulator(described["name"], absent, described["ranges"], location_scale=described["location_scale"])
+    kinds = {kind: described.get(kind, False) for kind in ("location_scale", "series")}
+    return Simulator(described["name"], absent, described["ranges"], **kinds)
 
 
 def serves(described: dict[str, Any], model: Model) -> bool:
@@ -80,9 +82,10 @@ def require_same_model(model: Model, manifest: dict[str, Any], folder: PathLike)
     """Refuse a model other than the one that a manifest, or a `fingerprint`, records."""
     own, described = describe_model(model), manifest["model"]
     problem = f"This is not the simulator that {folder} was trained on"
-    for key in own:
-        if json.dumps(own[key]) != json.dumps(described[key]):
-            raise InputError(f"{problem}: it has {key} {own[key]}, and the checkpoint has {described[key]}.")
+    for key in own | described:
+        has, had = own.get(key, False), described.get(key, False)
+        if json.dumps(has) != json.dumps(had):
+            raise InputError(f"{problem}: it has {key} {has}, and the checkpoint has {had}.")
     if not isinstance(model, Simulator):
         return
     recorded = np.array(manifest["probe"]["simulator"])

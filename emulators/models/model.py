@@ -8,9 +8,10 @@ import numpy as np
 
 from emulators.arrays import Array, outer
 from emulators.errors import InputError, require_choice
+from emulators.models.constraint import Constraint, Outline
 from emulators.models.feature import Feature
 from emulators.models.scales import LINEAR, LOG, Scale
-from emulators.models.steps import random_steps, with_steps
+from emulators.models.steps import random_steps, with_steps, without_steps
 from emulators.models.units import centre_and_scale
 
 Ranges = dict[str, tuple[float, float]]
@@ -48,6 +49,8 @@ class Model(ABC):
         Whether observations depend on those before them. Covariates then say where the gaps are (`steps.py`).
     rows_are_steps
         Whether each row of a series is one step, whatever its time, as trading days are.
+    constraint, outline
+        For ranges that are not a box, the shapes that are allowed, and the outline of them that a saved fit keeps.
     """
 
     name: str
@@ -68,6 +71,8 @@ class Model(ABC):
     needs_time = False
     series = False
     rows_are_steps = False
+    constraint: Constraint | None = None
+    outline: Outline | None = None
     built_in = True
     jittable = True
     min_observations = 1
@@ -96,6 +101,8 @@ class Model(ABC):
 
     def training_settings(self, rng: np.random.Generator, count: int) -> Array:
         """Draw shape coordinates and then conditions (count, d + c) from the law that training uses."""
+        if self.constraint is not None:
+            return self.constraint.draw(rng, count)
         shape_bounds = self.training_bounds[:, self.n_equivariant :]
         condition_bounds = np.reshape([*self.conditions.values()], (-1, 2)).T
         low, high = np.hstack([shape_bounds, condition_bounds])
@@ -103,11 +110,27 @@ class Model(ABC):
 
     def random_shapes(self, rng: np.random.Generator, count: int) -> Array:
         """Draw shape coordinates (count, d) uniformly from their ranges."""
+        if self.constraint is not None:
+            return self.constraint.draw(rng, count)
         return rng.uniform(self.box[0], self.box[1], (count, len(self.ranges)))
+
+    def allows(self, theta: Array) -> Array:
+        """Return whether each theta (..., p), or shape (..., d), meets the constraint; failing that, its outline."""
+        shape = theta[..., theta.shape[-1] - len(self.ranges) :]
+        if self.constraint is not None:
+            return self.constraint.admits(np.clip(shape, *self.box))
+        return np.ones(shape.shape[:-1], dtype=bool) if self.outline is None else self.outline.reach(shape) <= 1
+
+    def constrained(self, theta: Array) -> Array:
+        """Move each theta (..., p), or shape (..., d), that breaks the constraint onto its boundary."""
+        if self.constraint is None:
+            return theta
+        units, shape = np.split(theta, [theta.shape[-1] - len(self.ranges)], axis=-1)
+        return np.concatenate([units, self.constraint.nearest(shape)], axis=-1)
 
     def nearest(self, shape: Array) -> Array:
         """Move shapes (..., d) from the box into the part of it that the model admits. For most, that is all of it."""
-        return shape
+        return shape if self.outline is None else self.outline.nearest(shape)
 
     def admitted(self, rng: np.random.Generator, shape: Array) -> Array:
         """Turn shapes (m, d) that are spread over the box into ones spread over the part that the model admits."""
@@ -218,6 +241,10 @@ class Model(ABC):
     def from_features(self, values: Array) -> Array:
         """Return theta for the features' working values (..., p)."""
         return values
+
+    def own_covariates(self, covariates: Array | None) -> Array | None:
+        """Return the covariates that a user's functions see: for a series, without its steps."""
+        return without_steps(covariates) if self.series else covariates
 
     def training_covariates(self, rng: np.random.Generator, sizes: list[int]) -> list[Array | None]:
         """Draw the covariates of blocks that come from one data set."""

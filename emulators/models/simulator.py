@@ -4,7 +4,8 @@ import copy
 import inspect
 import threading
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,17 @@ from numpy.typing import ArrayLike
 from emulators.arrays import Array, namespace
 from emulators.errors import InputError, require_choice
 from emulators.models.behaviour import behaviour, reachable
+from emulators.models.constraint import Constraint
+from emulators.models.feature import Feature
 from emulators.models.model import Model
 from emulators.models.scales import Range, Scale, checked_ends
+from emulators.models.steps import observed, steps_of
 
 MAX_PARAMETERS = 20
 TIED_SHARE = 0.1
 """A simulator is discrete if this share of its values repeat another."""
+SLACK = 1e-4
+"""A parameter's extremes under a constraint are found by a search, and widened by this share of its range."""
 
 _ONE_AT_A_TIME = threading.RLock()
 """A user's function need not be safe to call from several threads. The networks around it still run in parallel."""
@@ -47,6 +53,11 @@ class Simulator(Model):
     backend
         "numpy": `rng` is a NumPy Generator. "jax": it is a JAX key, and the function is jitted. By default "jax"
         if the function's first argument is called `key`.
+    series
+        Each row of the output is one time series, with a value at each of n equal steps.
+    constraint
+        For ranges that are not a box: a function from a dict of the parameters, as arrays, to whether each value is
+        allowed, such as `lambda p: p["a"] + p["b"] < 1`. `simulate` is only ever given allowed values.
 
     Examples
     --------
@@ -68,11 +79,13 @@ class Simulator(Model):
         covariates: ArrayLike | None = None,
         log_density: Callable[..., ArrayLike] | None = None,
         backend: str | None = None,
+        series: bool = False,
+        constraint: Callable[[dict[str, Array]], ArrayLike] | None = None,
     ) -> None:
         if not isinstance(name, str) or not name or not callable(simulate):
             raise InputError("A Simulator takes a name and then a function simulate(rng, theta, n).")
         self.name, self.function, self.density = name, simulate, log_density
-        self.location_scale = bool(location_scale)
+        self.location_scale, self.series, self.rule = bool(location_scale), bool(series), constraint
         self.equivariant = ("mu", "sigma") if location_scale else ()
         self._set_ranges(_checked_ranges(parameters, self.equivariant))
         if backend is None:
@@ -86,6 +99,20 @@ class Simulator(Model):
         self._scales = {name: Scale(str(each.scale), (each.low, each.high)) for name, each in ranges.items()}
         self.scales = {name: scale for name, scale in self._scales.items() if scale.kind != "linear"}
         self.ranges = {name: scale.bounds for name, scale in self._scales.items()}
+        if self.rule is not None:
+            self.constraint = Constraint(partial(_allowed, self.rule, self._scales), self.box)
+            self.outline = self.constraint.outline
+
+    @cached_property
+    def features(self) -> dict[str, Feature]:
+        """The parameters, each within what any constraint leaves of its range."""
+        features = self.coordinate_features()
+        if self.constraint is not None:
+            for column, (name, (low, high)) in enumerate(self.ranges.items()):
+                least, most = self.constraint.extremes(partial(np.take, indices=column, axis=1))
+                slack = SLACK * (high - low)
+                features[name] = replace(features[name], bounds=(max(least - slack, low), min(most + slack, high)))
+        return features
 
     def with_scales(self, kinds: Mapping[str, str]) -> "Simulator":
         """Return the model on the scales that a file was made with; a parameter that is not named is linear."""
@@ -118,8 +145,16 @@ class Simulator(Model):
         return namespace(shape).stack(columns, axis=1)
 
     def draw(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:
+        values = self._own_values(self.constrained(shape) if namespace(shape) is np else shape)
         with _ONE_AT_A_TIME:
-            return self._call(rng, self._own_values(shape), n, covariates)
+            if not self.series:
+                return self._call(rng, values, n, covariates)
+            steps, rows = steps_of(covariates, n), self.own_covariates(covariates)
+            span = int(steps[-1]) + 1
+            # Every new length is compiled anew, so a JAX series is simulated to a power of two and cut.
+            length = 1 << (span - 1).bit_length() if self.jittable and rows is None else span
+            grid = self._call(rng, values, length, rows)
+            return observed(grid, steps) if grid.shape[1:2] == (length,) else grid  # the conformance check names it
 
     def _call(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:
         extra = () if covariates is None else (covariates,)
@@ -143,7 +178,9 @@ class Simulator(Model):
         rng = np.random.default_rng(0)
         low, high = np.reshape([scale.ends for scale in self._scales.values()], (-1, 2)).T
         values = rng.uniform(low, high, (16, len(low)))
-        return self._call(rng, values, 12, self.training_covariates(rng, [12])[0])
+        if self.constraint is not None:
+            values = self._own_values(self.random_shapes(rng, 16))
+        return self._call(rng, values, 12, self.own_covariates(self.training_covariates(rng, [12])[0]))
 
     @cached_property
     def discrete(self) -> bool:  # type: ignore[override]
@@ -163,7 +200,9 @@ class Simulator(Model):
         if self.jittable and (state := reachable(self.function)) != vars(self).get("_jitted_from"):
             vars(self).pop("_jitted", None)  # compiling fixed the constants
             vars(self)["_jitted_from"] = state
-        return behaviour({"function": self.function, "model": repr((self._scales, self.location_scale))}, self._replay)
+        parts = {"function": self.function, "model": repr((self._scales, self.location_scale))}
+        parts |= {"series": self.series, "constraint": self.rule} if self.series or self.rule else {}
+        return behaviour(parts, self._replay)
 
     def log_density(self, blocks: Array, theta: Array, covariates: Array | None = None) -> Array:
         if self.density is None:
@@ -175,6 +214,20 @@ class Simulator(Model):
         shape = self._own_values(theta[:, 2:])
         standard = np.asarray(self.density((blocks - mu) / np.exp(log_sigma), shape, *extra), dtype=float)
         return standard - theta[:, 1:2] * np.prod(blocks.shape[2:])
+
+
+def _allowed(rule: Callable[[dict[str, Array]], ArrayLike], scales: dict[str, Scale], shape: Array) -> Array:
+    """Apply a user's constraint to shapes (m, d)."""
+    parameters = {name: scale.reported(column.copy()) for (name, scale), column in zip(scales.items(), shape.T)}
+    form = f"constraint must take a dict of arrays ({', '.join(scales)}) and return True or False for each value"
+    try:
+        with np.errstate(all="ignore"):
+            allowed = np.broadcast_to(rule(parameters), len(shape))
+    except Exception as error:
+        raise InputError(f"{form}. Join conditions with &. It raised {type(error).__name__}: {error}") from error
+    if allowed.dtype != bool:
+        raise InputError(f"{form}, and it returned {allowed.dtype}.")
+    return allowed
 
 
 def checked_covariates(covariates: Any) -> Array:

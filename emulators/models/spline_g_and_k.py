@@ -56,6 +56,7 @@ class SplineGAndK(Model):
     interior: list[float]
     within: float
     contrasts: Array
+    n_contrasts: int
 
     def __init__(self, degree: int = 4, knots: Sequence[float] = KNOTS, within: float = WITHIN) -> None:
         if not isinstance(within, Real) or not 0 <= float(within) <= 10:

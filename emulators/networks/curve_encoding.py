@@ -51,7 +51,7 @@ def _rough_fit(values: Array, ordered: Array, order: Array, whitened: Array) -> 
 
 
 def encode_curve(blocks: Array, covariates: Array, box: Array) -> Encoded:
-    """Encode blocks (m, n) with their rows of contrasts (n, q). `box` holds the ranges of the contrasts and other shapes."""
+    """Encode blocks (m, n) with their rows of contrasts (n, q). `box` holds the ranges of all the shapes."""
     xp = namespace(blocks)
     n_blocks, n = blocks.shape
     n_contrasts = covariates.shape[1]

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from emulators.arrays import Array, Weights, apply, diagonal, outer, transpose
 from emulators.errors import InputError, require_count
 from emulators.models.model import Model
+from emulators.models.steps import with_steps
 from emulators.networks import combiner, network
 from emulators.networks.encoding import Encoded
 from emulators.networks.inputs import encode_blocks, full_context, normalize, scaled_conditions
@@ -116,7 +117,7 @@ class Emulator(Summarizer):
         residuals = self._flow.sample(hidden, rng.standard_normal((len(blocks), n_draws, max(2, p))))[..., :p]
         targets = mean[:, None] + residuals @ transpose(np.linalg.inv(factor))
         theta = encoded.offset[:, None] + encoded.factor[:, None] * (targets @ encoded.mixing.T)
-        return np.clip(theta, *self.model.training_bounds)
+        return self.model.constrained(np.clip(theta, *self.model.training_bounds))
 
     def flow_log_density(self, blocks: Array, covariates: Array | None, theta: Array) -> Array:
         """Return the flow's log density (m,) of each block's theta (m, p), for two parameters or more."""
@@ -140,7 +141,8 @@ class Emulator(Summarizer):
         rows = np.asarray(covariates, dtype=float)
         if rows.shape[:1] != values.shape[:1]:
             raise InputError("This model needs covariates=, one row for each observation of the block.")
-        return values[None], self.model.time_covariates(rows) if self.model.needs_time else rows.reshape(len(rows), -1)
+        rows = self.model.time_covariates(rows) if self.model.needs_time else rows.reshape(len(rows), -1)
+        return values[None], with_steps(rows, np.arange(len(rows))) if self.model.series else rows
 
     def draws(
         self, block: ArrayLike, n_draws: int = N_DRAWS, *, covariates: ArrayLike | None = None, seed: int = 0
@@ -148,7 +150,8 @@ class Emulator(Summarizer):
         """Return the flow's draws (n_draws,) of each parameter, given one block.
 
         They approximate a posterior under the training distribution, and carry no guarantee of coverage. For the
-        spline model, `covariates` is each observation's position in the time span, from 0 to 1.
+        spline models, `covariates` is each observation's position in the time span, from 0 to 1. A block of a series
+        has no gaps.
         """
         rng = np.random.default_rng(require_count("seed", seed, 0))
         theta = self.sample(*self._one_block(block, covariates), require_count("n_draws", n_draws, 1, 10**6), rng)

@@ -49,7 +49,7 @@ class _Standardizing(Summarizer):
     def summarize(self, blocks: Array, covariates: Array | None = None) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             standard, placement = self.model.standardize(np.asarray(blocks, dtype=float))
-            estimate, information = self._summarize(standard, covariates)
+            estimate, information = self._summarize(standard, self.model.own_covariates(covariates))
             information = (information + information.swapaxes(1, 2)) / 2
             usable = np.isfinite(estimate.sum(axis=1) + information.sum(axis=(1, 2)))
             usable[usable] = np.linalg.eigvalsh(information[usable])[:, 0] > 0

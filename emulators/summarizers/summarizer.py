@@ -16,6 +16,10 @@ POINTS_PER_DRAW = 2**17
 """Observations simulated at a time: enough to amortise a call, and few enough to stay in the processor's cache."""
 
 
+def _joined(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+
+
 class Summarizer(ABC):
     """A deterministic function from a block to a summary, with the model that it is for.
 
@@ -64,6 +68,19 @@ class Summarizer(ABC):
         estimate[~np.isfinite(blocks.reshape(len(blocks), -1)).all(axis=1)] = np.nan
         return estimate, information
 
+    def summarize_rows(self, values: Array, layout: Layout) -> tuple[Array, Array]:
+        """Summarise data sets (r, n, ...) that are laid out block after block: (r, B, p) and (r, B, p, p)."""
+        r, p, starts = len(values), self.model.n_parameters, np.cumsum(layout.sizes) - layout.sizes
+        estimate, information = np.empty((r, len(layout), p)), np.empty((r, len(layout), p, p))
+        for slots, covariates in layout.kinds:
+            size = layout.sizes[slots[0]]
+            blocks = values[:, starts[slots, None] + np.arange(size)].reshape(-1, size, *values.shape[2:])
+            step = max(1, POINTS_PER_DRAW // size)
+            parts = [self.summarize_simulated(blocks[i : i + step], covariates) for i in range(0, len(blocks), step)]
+            first, second = _joined(parts)
+            estimate[:, slots], information[:, slots] = first.reshape(r, -1, p), second.reshape(r, -1, p, p)
+        return estimate, information
+
     def simulate_blocks(
         self, rng: np.random.Generator, theta: Array, size: float, covariates: Array | None
     ) -> tuple[Array, Array]:
@@ -73,11 +90,15 @@ class Summarizer(ABC):
         for start in range(0, len(theta), step):
             blocks = self.model.simulate(rng, theta[start : start + step], int(size), covariates)
             parts.append(self.summarize_simulated(blocks, covariates))
-        return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+        return _joined(parts)
 
     def simulate_layout(self, rng: np.random.Generator, theta: Array, layout: Layout) -> tuple[Array, Array]:
         """Simulate a data set at each theta (m, p); return its estimates (m, B, p) and information (m, B, p, p)."""
         m, p = theta.shape
+        if layout.series is not None:  # its blocks depend on each other, so simulate it whole
+            step = max(1, POINTS_PER_DRAW // int(layout.sizes.sum()))
+            whole = (layout.simulate(self.model, rng, theta[start : start + step]) for start in range(0, m, step))
+            return _joined([self.summarize_rows(values, layout) for values in whole])
         estimate, information = np.empty((m, len(layout), p)), np.empty((m, len(layout), p, p))
         for slots, covariates in layout.kinds:
             repeated = np.repeat(theta, len(slots), axis=0)

@@ -9,6 +9,8 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 import imdac
 from emulators.errors import InputError
 from emulators.models import MODELS
@@ -51,7 +53,11 @@ def _present(result: Fit, arguments: SimpleNamespace) -> None:
     intervals, notes = result_of(result).intervals(level)
     if arguments.json:
         parameters = {name: {"estimate": result.estimate[name], "interval": ends} for name, ends in intervals.items()}
+        if robust := result_of(result).robust_if_needed:
+            for name, entry in parameters.items():
+                entry["robust_interval"] = robust.marginal(name).noted_interval(level)[0]
         record = {"model": result.model, "n": result.n, "level": level, "parameters": parameters, "warnings": notes}
+        record["checks_passed"] = result.checks_passed
         record["checks"] = {name: check.pvalue for name, check in result.checks.items() if check.pvalue is not None}
         _print_json(record | {key: source[key] for key in ("rows_used", "rows_dropped") if key in source})
         for note in notes:
@@ -151,7 +157,12 @@ def models(arguments: SimpleNamespace) -> None:
     for name in MODELS:
         summarizer = catalog.resolve(name, "moments", {})
         parameters = [
-            name + (" in [{:g}, {:g}]".format(*feature.bounds) if math.isfinite(feature.bounds[1]) else "")
+            name
+            + (
+                " in [{:g}, {:g}]".format(*feature.report(np.array(feature.bounds)))
+                if math.isfinite(feature.bounds[1])
+                else ""
+            )
             for name, feature in summarizer.model.features.items()
         ]
         how = (

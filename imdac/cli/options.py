@@ -20,7 +20,9 @@ OptionalModel = Annotated[
     Option("--model", metavar="NAME", help="A built-in model's name, or file.py:name for your own Simulator."),
 ]
 Checkpoint = Annotated[Path | None, Option(metavar="FOLDER", help="A checkpoint that you trained for the model.")]
-Alpha = Annotated[float | None, Option(help="stable: the index, from 0.6 to 2. Estimated if left out.")]
+Alpha = Annotated[
+    float | None, Option(help="stable (0.6 to 2), stable-sv (1.2 to 2): the index. Estimated if left out.")
+]
 Parameterization = Annotated[
     str | None, Option(metavar="S1|S0", help="stable: the location's convention; S1 by default.")
 ]
@@ -48,7 +50,9 @@ Blocks = Annotated[
     str | None, Option(metavar="B", help="A count (4), sizes (23,61,140) or both (4x50). Automatic by default.")
 ]
 Size = Annotated[int | None, Option("--n", help="The number of observations; 200 by default.")]
-Shuffle = Annotated[bool, Option(help="Shuffle rows before splitting them into blocks.")]
+Shuffle = Annotated[
+    bool | None, Option(help="Shuffle rows before splitting them into blocks: the default, except for a series.")
+]
 Level = Annotated[float, Option(help="The confidence level.")]
 Seed = Annotated[int | None, Option(help="The random seed; a fixed one by default.")]
 Summaries = Annotated[str, Option(metavar="moments|draws|mle", help="How a block is reduced.")]

@@ -1,4 +1,4 @@
-"""Checks of what the guarantee assumes: the model, and independent observations.
+"""Checks of what the guarantee assumes: the model, and its kind of dependence or none.
 
 The levels of the checks add up to under 4%, so data from the model seldom raise any warning.
 """
@@ -6,5 +6,6 @@ The levels of the checks add up to under 4%, so data from the model seldom raise
 from imdac.diagnostics.agreement import check_sites
 from imdac.diagnostics.check import Check
 from imdac.diagnostics.misfit import check_data
+from imdac.diagnostics.serial import IN_MAGNITUDES, IN_VALUES
 
-__all__ = ["Check", "check_data", "check_sites"]
+__all__ = ["IN_MAGNITUDES", "IN_VALUES", "Check", "check_data", "check_sites"]

@@ -7,13 +7,15 @@ from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics.check import Check, monte_carlo_pvalue
 from imdac.engine.ranking import invert, weighted_mean
-from imdac.observations.site import Site, stacked
+from imdac.observations.site import Site, layout_of, stacked
 from imdac.runtime.streams import stream
 
 BLOCK_LEVEL, SITE_LEVEL = 0.005, 0.01
 REPLICATES = 999
 RESAMPLED = 32
 """A site's sum over more blocks of one size than this is drawn from its Gaussian limit."""
+STAND_IN = 2000
+"""About this many observations of each site's series are simulated."""
 
 
 def _heterogeneity(estimate: Array, information: Array) -> Array:
@@ -39,7 +41,39 @@ def check_sites(summarizer: Summarizer, sites: list[Site], theta: Array, seed: i
     if len(sites) < 2:
         return []
     model, rng = summarizer.model, stream(seed, "agreement")
-    theta = np.clip(theta, *model.bounds)
+    mean_errors = _series_errors if model.series else _independent_errors
+    means, covariances = mean_errors(summarizer, sites, np.clip(theta, *model.bounds), rng)
+    information = np.broadcast_to(invert(covariances), (len(means), *covariances.shape))
+    pvalue = monte_carlo_pvalue(_heterogeneity(means, information))
+    warning = (
+        f"The sites disagree more than chance allows (p = {pvalue:.3g}), so one set of parameters does not describe "
+        "them all. Look at the forest plot, and fit the odd sites apart."
+    )
+    return [Check("sites agree", pvalue, warning if pvalue <= SITE_LEVEL else None)]
+
+
+def _series_errors(
+    summarizer: Summarizer, sites: list[Site], theta: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """As `_independent_errors`. A long series is stood in for by its start, whose errors are scaled down."""
+    model, means = summarizer.model, []
+    (offset, factor), standard = model.frame(theta), model.standard(theta[None, model.n_equivariant :])
+    for site in sites:
+        start = layout_of([site]).take(np.flatnonzero(np.cumsum(site.sizes) - site.sizes < STAND_IN))
+        estimates = summarizer.simulate_layout(rng, np.repeat(standard, REPLICATES, axis=0), start)[0]
+        pool = start.sizes @ estimates / start.sizes.sum()
+        pool = np.resize(pool[np.isfinite(pool).all(axis=1)], pool.shape)
+        seen = (site.sizes @ stacked([site], model)[0][0] / site.n - offset) / factor
+        shrinkage = np.sqrt(start.sizes.sum() / site.n + 1 / REPLICATES)  # the second term is the bias's own error
+        means.append(np.vstack([seen - pool.mean(axis=0), shrinkage * (pool - pool.mean(axis=0))]))
+    return np.stack(means, axis=1), np.array([np.atleast_2d(np.cov(errors[1:].T)) for errors in means])
+
+
+def _independent_errors(
+    summarizer: Summarizer, sites: list[Site], theta: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return each site's observed and then simulated mean errors (1 + REPLICATES, sites, p), and their covariances."""
+    model = summarizer.model
     (offset, factor), standard = model.frame(theta), model.standard(theta[None, model.n_equivariant :])
     blocks = [(site.sizes, stacked([site], model)[0][0]) for site in sites]
     if summarizer.sufficient and summarizer.combiner is not None:
@@ -63,10 +97,4 @@ def check_sites(summarizer: Summarizer, sites: list[Site], theta: Array, seed: i
             seen = ((estimates[sizes == size] - offset) / factor - bias).sum(axis=0)
             means[:, index] += size / sizes.sum() * np.vstack([seen, sums + count * pool_error])
             covariances[index] += (size / sizes.sum()) ** 2 * count * covariance
-    information = np.broadcast_to(invert(covariances), (len(means), *covariances.shape))
-    pvalue = monte_carlo_pvalue(_heterogeneity(means, information))
-    warning = (
-        f"The sites disagree more than chance allows (p = {pvalue:.3g}), so one set of parameters does not describe "
-        "them all. Look at the forest plot, and fit the odd sites apart."
-    )
-    return [Check("sites agree", pvalue, warning if pvalue <= SITE_LEVEL else None)]
+    return means, covariances

@@ -6,12 +6,16 @@ from emulators.arrays import Array
 from emulators.models.model import Model
 from emulators.normal import chi_tail, normal_quantile
 from imdac.diagnostics.check import Check, monte_carlo_pvalue
+from imdac.diagnostics.remedy import remedy
+from imdac.diagnostics.serial import IN_MAGNITUDES, IN_VALUES
 from imdac.observations.checked import Observations
 
 LAGS = 5
 LEVEL = 0.004
 POINTS = 10_000
 """The length of the leading stretch of data that is tested."""
+SLIGHT = 1.15
+"""An interval that is too short by less than this factor loses under five points of its 90% coverage."""
 
 
 def _scores(values: Array) -> Array:
@@ -50,16 +54,41 @@ def check_dependence(model: Model, observed: Observations, theta: Array, rng: np
         residuals = (simulated < residuals).sum(axis=0) + ties * rng.random(residuals.shape)
     levels = [_scores(column) for column in residuals.reshape(len(residuals), -1).T]
     sizes = [_scores(np.abs(series).round(9)) for series in levels]
+    tests = [_test(scores, rng) for scores in (levels, sizes)]
+    widening = [
+        max(map(_widening, scores)) if pvalue <= LEVEL else 0 for scores, (pvalue, _) in zip((levels, sizes), tests)
+    ]
     checks = []
-    for name, what, scores in (
-        ("serial dependence", "values", levels),
-        ("dependence in magnitude", "magnitudes", sizes),
+    for index, (name, what, affected) in enumerate(
+        [(IN_VALUES, "values", "location"), (IN_MAGNITUDES, "magnitudes", "scale")]
     ):
-        pvalue, correlation = _test(scores, rng)
+        (pvalue, correlation), factor = tests[index], widening[index]
+        effect = f"The guarantee assumes independence, and an interval for the {affected} is {_too_short(factor)}."
         warning = (
-            f"Serial dependence: neighbouring {what} are related (lag-1 autocorrelation {correlation:.2f}). The "
-            "guarantee assumes independent observations, so the intervals are probably too short. Thin the series, "
-            "or fit the residuals of a time-series model. If the rows are merely sorted, ignore this."
+            f"Serial dependence: neighbouring {what} are related (lag-1 autocorrelation {correlation:.2f}). {effect}"
         )
+        if index == np.argmax(widening):
+            warning += (
+                f" {remedy(model, observed, in_magnitudes=bool(index))} If the rows are merely sorted, ignore this."
+            )
         checks.append(Check(name, pvalue, warning if pvalue <= LEVEL else None))
     return checks
+
+
+def _widening(scores: Array) -> float:
+    """Return the standard error of the scores' mean, over what it would be if they were independent.
+
+    Autocorrelations are summed in pairs for as long as those are positive (Geyer, 1992).
+    """
+    spectrum = np.abs(np.fft.rfft(scores, 2 * len(scores))) ** 2
+    covariances = np.fft.irfft(spectrum)[: len(scores) // 2 * 2]
+    pairs = covariances.reshape(-1, 2).sum(axis=1) / (covariances[0] + 1e-12)
+    return float(np.sqrt(max(2 * pairs[np.logical_and.accumulate(pairs > 0)].sum() - 1, 0.01)))
+
+
+def _too_short(factor: float) -> str:
+    if factor < 1:
+        return "too long rather than too short, though others may not be"
+    if factor < SLIGHT:
+        return f"only slightly affected: about {factor:.2f} times too short"
+    return f"about {factor:.{int(factor < 10)}f} times too short"

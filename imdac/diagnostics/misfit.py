@@ -4,14 +4,16 @@ import numpy as np
 
 from emulators.arrays import Array, diagonal, outer
 from emulators.models.model import Model
+from emulators.models.steps import steps_of
 from emulators.normal import normal_cdf, normal_quantile
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics.agreement import check_blocks
-from imdac.diagnostics.check import Check, monte_carlo_pvalue
+from imdac.diagnostics.check import Check, monte_carlo_pvalue, unexplained_pvalue
 from imdac.diagnostics.dependence import check_dependence
+from imdac.diagnostics.serial import check_leftover
 from imdac.engine.ranking import Pooled
-from imdac.observations.blocks import Run, summarize_rows
+from imdac.observations.blocks import Run
 from imdac.observations.checked import Observations
 from imdac.runtime.streams import stream
 
@@ -19,14 +21,6 @@ REPLICATES = 199
 FIT_LEVEL = 0.01
 SPREAD = 1.2
 """How far simulated thetas spread, in standard errors."""
-
-
-def simulate_like(model: Model, rng: np.random.Generator, thetas: Array, layout: Layout) -> Array:
-    """Simulate a data set (n, ...) at each theta (r, p), laid out block after block."""
-    if layout.covariates is None and model.built_in:
-        return model.simulate(rng, thetas, int(layout.sizes.sum()))
-    blocks = zip(layout.sizes.tolist(), layout.block_covariates)
-    return np.concatenate([model.simulate(rng, thetas, size, rows) for size, rows in blocks], axis=1)
 
 
 def check_data(summarizer: Summarizer, observed: Observations, sample: Run, pooled: Pooled, seed: int) -> list[Check]:
@@ -40,13 +34,19 @@ def check_data(summarizer: Summarizer, observed: Observations, sample: Run, pool
         thetas, np.where(model.bounds[0] == 0, np.minimum(0.1 * theta, 0.1 * spread), model.bounds[0]), model.bounds[1]
     )
     with np.errstate(all="ignore"):
-        values = np.concatenate([sample.values[None], simulate_like(model, rng, thetas, layout)])
-        estimate, information = summarize_rows(summarizer, values, layout)
+        values = np.concatenate([sample.values[None], layout.simulate(model, rng, thetas)])
+        estimate, information = summarizer.summarize_rows(values, layout)
         offset, factor = model.frame(theta)
         errors = (layout.sizes / layout.sizes.sum() @ estimate - offset) / factor
+        pointwise = model.own_covariates(observed.covariates) is not None
+        if model.series:
+            steps = steps_of(layout.joined(np.arange(len(layout))), len(sample.values))
+            serial = check_leftover(model, values, steps, errors, pointwise)
+        else:
+            serial = check_dependence(model, observed, theta, rng)
         return [
-            _goodness_of_fit(model, values, errors, layout.covariates is not None),
-            *check_dependence(model, observed, theta, rng),
+            _goodness_of_fit(model, values, errors, pointwise),
+            *serial,
             *check_blocks(layout, estimate, information),
             _familiarity(summarizer, values, layout),
             _rounding(values),
@@ -54,10 +54,7 @@ def check_data(summarizer: Summarizer, observed: Observations, sample: Run, pool
 
 
 def _goodness_of_fit(model: Model, values: Array, estimates: Array, pointwise: bool) -> Check:
-    """Compare the distribution function at fixed quantiles, less what estimating theta explains (Rao and Robson).
-
-    Row 0 is observed. It takes part in every step like the simulated rows, so that ranking it among them is fair.
-    """
+    """Compare the distribution function at fixed quantiles, less what estimating theta explains (Rao and Robson)."""
     r, n = values.shape[:2]
     values = values.reshape(r, n, -1)
     count = int(np.clip(n // 15, 4, max(4, 20 // values.shape[2])))
@@ -65,10 +62,7 @@ def _goodness_of_fit(model: Model, values: Array, estimates: Array, pointwise: b
     ordered = np.sort(values if pointwise else values.reshape(r * n, 1, -1), axis=0)
     edges = ordered[(probabilities * (len(ordered) - 1)).astype(int)]
     shares = np.hstack([(values <= edge).mean(axis=1) for edge in edges])
-    regressors = np.hstack([np.ones((r, 1)), np.clip(np.nan_to_num(estimates), -1e6, 1e6)])
-    residuals = shares - regressors @ np.linalg.lstsq(regressors, shares)[0]
-    precision = np.linalg.inv(residuals.T @ residuals / r + np.eye(shares.shape[1]) * 0.01 / n**2)
-    pvalue = monte_carlo_pvalue((residuals @ precision * residuals).sum(axis=1))
+    pvalue = unexplained_pvalue(shares, estimates, 0.01 / n**2)
     warning = (
         f"The {model.name} model does not fit these data (goodness-of-fit p = {pvalue:.3g}), so the intervals may "
         "mislead. Look at the quantile plot for mixed groups or outliers, or try another model."

@@ -41,7 +41,7 @@ def default_count(pipeline: Pipeline) -> int:
     if summarizer.sufficient:
         return int(np.clip(1e7 // len(layout), 1000, 200_000))
     affordable = POINT_BUDGET * summarizer.effort / cost(summarizer, layout)
-    return int(np.clip(affordable * (MIXING_GAIN if len(layout) > 1 else 1), FEWEST, MOST))
+    return int(np.clip(affordable * (MIXING_GAIN if pipeline.mixable else 1), FEWEST, MOST))
 
 
 def asked_count(model: Model, simulations: int) -> int:
@@ -54,7 +54,7 @@ def asked_count(model: Model, simulations: int) -> int:
 def source_of(pipeline: Pipeline, count: int) -> tuple[Source, int]:
     """Return a way to simulate about `count` data sets, and how many it makes at each shape."""
     summarizer, points = pipeline.summarizer, count * cost(pipeline.summarizer, pipeline.layout)
-    mixed = len(pipeline.layout) > 1 and points > POINT_BUDGET * summarizer.effort and bool(summarizer.model.ranges)
+    mixed = pipeline.mixable and points > POINT_BUDGET * summarizer.effort and bool(summarizer.model.ranges)
     require_affordable(points / (MIXING_GAIN if mixed else 1), 0)
     return partial(pipeline.simulate_all, mixed=mixed), MIXTURES if mixed else 1
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from emulators.arrays import Array, digest
+from emulators.errors import InputError
 from imdac.engine import anchors, cache
 from imdac.engine.law import Law, Table
 from imdac.engine.options import Options
@@ -49,6 +50,8 @@ def anchored_law(pipeline: Pipeline, options: Options, estimate: Array, key: tup
 
 def _importance_law(pipeline: Pipeline, seed: int, anchor: Array, simulations: int) -> Law:
     model, layout = pipeline.summarizer.model, pipeline.layout
+    if model.series:
+        raise InputError('calibration="importance" needs independent observations. Use another for a series.')
     require_affordable(0, 4 * simulations * layout.sizes.sum())
     rng, covariates = stream(seed, "anchor"), layout.block_covariates
     thetas = np.tile(anchor, (simulations, 1))

@@ -87,7 +87,7 @@ def combine_blocks(combiner: Combiner, sizes: Array, estimate: Array, informatio
 def working_likelihood(model: Model, ranking: str, mean: Array, covariance: Array) -> Pooled:
     """Return the ranking of combined estimates (r, p). Observed and simulated data both come this way."""
     if ranking == "debiased":
-        mean = np.clip(mean, *model.bounds)
+        mean = model.constrained(np.clip(mean, *model.bounds))
     if ranking != "paper":
         return Pooled(mean, covariance, covariance)
     try:

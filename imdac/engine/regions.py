@@ -20,6 +20,8 @@ OVERHANG = 0.07
 """Shapes are drawn from a box this much wider and then clipped, so that its edges and corners get their share."""
 CORNERED = 3
 """With over two coordinates that still leaves the corners empty, so one draw in this many has half of its at an end."""
+ON_BOUNDARY, REDRAWS = 0.15, 100
+"""Of the draws that break a constraint, this share is moved onto its boundary. The rest are redrawn, up to so often."""
 CANDIDATES = 8
 NUDGE = 0.03
 """A second round picks among this many shapes for each, by how much the null changes over this share of the box."""
@@ -39,12 +41,28 @@ def whole_box(model: Model, shapes: Array | None = None) -> Array:
 
 def draw_shapes(model: Model, rng: np.random.Generator, box: Array, count: int, overhang: float = OVERHANG) -> Array:
     """Draw shapes (count, d) that the model admits, in a box (2, p)."""
+    shapes = _spread(model, rng, box, count, overhang)
+    if model.constraint is None:
+        return shapes
+    waiting = np.flatnonzero(~model.allows(shapes) & (rng.random(count) > ON_BOUNDARY * (overhang > 0)))
+    for _ in range(REDRAWS):
+        if not len(waiting):
+            break
+        others = _spread(model, rng, box, count, overhang)
+        others = others[model.allows(others)][: len(waiting)]
+        shapes[waiting[: len(others)]], waiting = others, waiting[len(others) :]
+    return model.constrained(shapes)
+
+
+def _spread(model: Model, rng: np.random.Generator, box: Array, count: int, overhang: float) -> Array:
     low, high = box[:, model.n_equivariant :]
     shares = rng.uniform(-overhang, 1 + overhang, (count, len(low)))
     if overhang and len(low) > 2:
         cornered = rng.random(count) < 1 / CORNERED
         shares[cornered] = rng.uniform(-0.5, 1.5, shares[cornered].shape)
     spread = np.clip(low + (high - low) * shares, low, high)
+    if model.constraint is not None:
+        return spread
     narrowed = high - low < np.ptp(model.box, axis=0)
     return np.clip(model.nearest(np.where(narrowed, spread, model.admitted(rng, spread))), low, high)
 

@@ -124,6 +124,11 @@ class Pipeline:
     ranking: str
     combiner: Combiner
 
+    @property
+    def mixable(self) -> bool:
+        """Whether there are several blocks, and they are independent."""
+        return len(self.layout) > 1 and self.layout.series is None
+
     def combine(self, estimate: Array, information: Array) -> tuple[Array, Array]:
         """Combine estimates (r, B, p) and information (r, B, p, p), a cache-sized piece at a time."""
         step = max(1, BLOCKS_PER_PASS // len(self.layout))
@@ -138,18 +143,18 @@ class Pipeline:
     def simulate(self, key: tuple, shapes: Array, mixed: bool = False, smoothed: bool = True) -> Simulated:
         """Simulate a data set at each shape (m, d); or, if `mixed`, MIXTURES of them from COPIES.
 
-        Blocks are independent, so any choice of one copy for each block is another data set.
+        Where blocks are independent, any choice of one copy for each block is another data set.
         """
         summarizer, layout, rng = self.summarizer, self.layout, stream(*key)
         theta = summarizer.model.standard(np.repeat(shapes, COPIES if mixed else 1, axis=0))
         if smoothed and summarizer.model.discrete:
-            covariates = layout.block_covariates[0]
-            blocks = summarizer.model.simulate(rng, theta, int(layout.sizes[0]), covariates)
-            others = summarizer.simulate_layout(rng, theta, layout.take(np.arange(1, len(layout))))
+            covariates, later = layout.block_covariates[0], layout.take(np.arange(1, len(layout)))
+            blocks, rest = np.split(layout.simulate(summarizer.model, rng, theta), layout.sizes[:1], axis=1)
+            others = summarizer.summarize_rows(rest, later)
             firsts = [
                 summarizer.summarize_simulated(each, covariates) for each in (blocks, _one_step_away(rng, blocks))
             ]
-            versions = [tuple(np.hstack([one[:, None], rest]) for one, rest in zip(first, others)) for first in firsts]
+            versions = [tuple(np.hstack([one[:, None], more]) for one, more in zip(first, others)) for first in firsts]
         else:
             versions = [summarizer.simulate_layout(rng, theta, layout)]
         if mixed:

@@ -5,18 +5,18 @@ small box of shape values. The estimate is the theta whose mean terms match the 
 bias however many blocks there are; the central limit theorem then gives its null law.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from itertools import combinations_with_replacement, product
 from typing import Any
 
 import numpy as np
 
-from emulators.arrays import Array, apply, diagonal, digest, outer
+from emulators.arrays import Array, apply, digest, outer
 from emulators.models.model import Model
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
-from imdac.engine import cache, regions
+from imdac.engine import cache, pools, regions
 from imdac.engine.law import Table
 from imdac.engine.ranking import Pooled
 from imdac.engine.simulation import Simulated
@@ -32,7 +32,7 @@ has 150 blocks for each observed one up to FULL_POOL, and never fewer than 12.""
 MAX_DEPTH = 12
 
 
-def nodes_in(box: Array) -> Array:
+def nodes_in(model: Model, box: Array) -> Array:
     """Return the shapes (nodes, d) at which blocks are pooled. They crowd the edges, as Chebyshev's points do."""
     d = box.shape[1]
     if d <= 2:
@@ -41,50 +41,14 @@ def nodes_in(box: Array) -> Array:
         even = np.linspace(0, 1, max(120, 3 * (d + 1) * (d + 2) // 2))
         shares = np.random.default_rng(d).permuted(np.tile(even, (d, 1)), axis=1).T
     shares = (1 - np.cos(np.pi * shares)) / 2
-    return box[0] * (1 - shares) + box[1] * shares
-
-
-def block_terms(model: Model, estimate: Array, information: Array) -> Array:
-    """Return each block's estimate and log precision (..., 2 p), the latter free of the data's units."""
-    sharpness = np.sqrt(diagonal(information)) * model.frame(estimate)[1]
-    return np.concatenate([estimate, np.log(sharpness)], axis=-1)
-
-
-def pool_moments(summarizer: Summarizer, layout: Layout, blocks: int, rng: np.random.Generator, shape: Array) -> Table:
-    """Simulate about `blocks` blocks at one shape, with sizes in the layout's proportions.
-
-    Returns the mean (2 p,) of a data set's average terms, their covariance, and that of the mean's own error.
-    """
-    share, kinds = layout.sizes / layout.sizes.sum(), layout.kinds
-    if len(kinds) > blocks // 2:  # more kinds than the pool has room for: sample them evenly
-        places = (np.arange(blocks // 2) + rng.random()) * len(layout) / (blocks // 2)
-        picks = np.argsort(layout.sizes, kind="stable")[places.astype(int)]
-        kinds = [(picks[slots], covariates) for slots, covariates in layout.take(picks).kinds]
-    terms, weights, repeats = [], [], []
-    represented = sum(len(slots) for slots, _ in kinds)
-    for slots, covariates in kinds:
-        count = max(2, round(blocks * len(slots) / represented))
-        theta = summarizer.model.standard(np.tile(shape, (count, 1)))
-        summaries = summarizer.simulate_blocks(rng, theta, layout.sizes[slots[0]], covariates)
-        terms.append(block_terms(summarizer.model, *summaries))
-        weights.append(np.full(count, share[slots].sum() / count))
-        repeats.append(np.full(count, share[slots[0]]))
-    values, weight, repeat = (np.concatenate(parts) for parts in (terms, weights, repeats))
-    weight = np.where(np.isfinite(values).all(axis=1), weight, 0)  # an observed block that failed is refused
-    weight, values = weight / weight.sum(), np.nan_to_num(values, posinf=0, neginf=0)
-    gaps = values - weight @ values
-    return {
-        "mean": weight @ values,
-        "covariance": gaps.T * (weight * repeat) @ gaps,
-        "error": gaps.T * weight**2 @ gaps,
-    }
+    return model.constrained(box[0] * (1 - shares) + box[1] * shares)
 
 
 class Surface:
-    """A polynomial for the mean terms over a box of shapes (2, d), fitted to `pool_moments` stacked over its nodes."""
+    """A polynomial for the mean terms over a box of shapes (2, d), fitted to pooled moments stacked over its nodes."""
 
     def __init__(self, model: Model, box: Array, moments: Table) -> None:
-        self.model, self.box, self.nodes, self.moments = model, box, nodes_in(box), moments
+        self.model, self.box, self.nodes, self.moments = model, box, nodes_in(model, box), moments
         p, first = model.n_parameters, model.n_equivariant
         covariance = moments["covariance"].mean(axis=0)
         low, high = model.box
@@ -152,7 +116,7 @@ class Surface:
 
     def combine(self, sizes: Array, estimate: Array, information: Array) -> tuple[Array, Array]:
         """Act as a combiner."""
-        return self.solve(sizes / sizes.sum() @ block_terms(self.model, estimate, information))
+        return self.solve(sizes / sizes.sum() @ pools.block_terms(self.model, estimate, information))
 
     def simulate(self, key: tuple, shapes: Array) -> Simulated:
         """Draw a data set's average terms at each shape (m, d), and solve them; the surface's own error included."""
@@ -161,7 +125,7 @@ class Surface:
         terms = self._basis(shapes, self.degree) @ self.coefficients + _noise(rng, self.moments["covariance"], node)
         estimate, covariance = self.solve(terms)
         estimate += POOL_ERRORS * _noise(rng, np.array([self.error(share) for share in self.leverage]), node)
-        return Simulated(self.model.standard(shapes), Pooled(estimate, covariance, covariance))
+        return Simulated(self.model.standard(shapes), Pooled(self.model.constrained(estimate), covariance, covariance))
 
     @cached_property
     def _errors(self) -> Array:
@@ -197,8 +161,8 @@ def _noise(rng: np.random.Generator, covariances: Array, which: Array) -> Array:
     return apply(roots[which], rng.normal(size=(len(which), roots.shape[1])))
 
 
-def _node_moments(summarizer: Summarizer, layout: Layout, blocks: int, key: tuple, shape: Array) -> Table:
-    return pool_moments(summarizer, layout, blocks, stream(*key), shape)
+def _node_moments(moments: Callable[..., Table], blocks: int, key: tuple, shape: Array) -> Table:
+    return moments(blocks, stream(*key), shape)
 
 
 def find(
@@ -207,10 +171,13 @@ def find(
     """Close in on data sets' average terms (r, 2 p); yield their rows and the surface that they lead to."""
     model, (generous, least) = summarizer.model, POOL_PER_BLOCK
     full = max(min(generous * len(layout), FULL_POOL), least * len(layout), 2 * FIRST_POOL)
+    pooling = partial(pools.independent_moments, summarizer, layout)
+    if model.series:
+        pooling = partial(pools.series_moments, summarizer, layout, pools.runs_of(layout))
 
     def simulate(box: Array, pool: int) -> Table:
-        nodes, number = nodes_in(box), int(digest(box, [pool])[:8], 16)
-        function = partial(_node_moments, summarizer, layout, max(pool // len(nodes), 8 * model.n_parameters))
+        nodes, number = nodes_in(model, box), int(digest(box, [pool])[:8], 16)
+        function = partial(_node_moments, pooling, max(pool // len(nodes), 8 * model.n_parameters))
         tasks = [((seed, "surface", number, index), shape) for index, shape in enumerate(nodes)]
         parts = list(
             parallel.run(function, tasks, threads=summarizer.thread_safe, label="Calibrating", total=len(nodes))

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from emulators.arrays import Array, digest
-from emulators.networks.combiner import MAX_BLOCKS
+from emulators.networks.combiner import most_blocks
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
-from imdac.engine import cache, local, paper_laws, regions, regression, surface, whole_range
+from imdac.engine import cache, local, paper_laws, pools, regions, regression, surface, whole_range
 from imdac.engine.law import Law, Table
 from imdac.engine.options import Options
 from imdac.engine.ranking import Pooled, weighted_mean, working_likelihood
@@ -21,7 +21,7 @@ from imdac.engine.supremum import LearnedLaw
 from imdac.runtime.streams import stream
 
 FEW_BLOCKS, FEW_POINTS = 16, 4000
-"""Past both of these, or past MAX_BLOCKS, whole data sets are too dear to simulate on demand."""
+"""Past both of these, or past the blocks that a combiner serves, whole data sets are too dear to simulate on demand."""
 PILOT = 2400
 """Data sets simulated to split a box."""
 MAX_SPLITS = (4, 2)
@@ -44,7 +44,7 @@ def large_sample(summarizer: Summarizer, layout: Layout, ranking: str, estimate:
 
 def rough_estimate(summarizer: Summarizer, layout: Layout, estimate: Array, information: Array) -> Pooled:
     """Return a working likelihood from the first blocks, with no simulation; good enough for fit checks."""
-    first = np.arange(min(len(layout), MAX_BLOCKS))
+    first = np.arange(min(len(layout), most_blocks(summarizer.model)))
     pipeline = Pipeline(summarizer, layout.take(first), "debiased", summarizer.combiner or weighted_mean)
     return pipeline.rank(estimate[:, first], information[:, first])
 
@@ -74,7 +74,7 @@ def combine(
     summarizer: Summarizer, layout: Layout, options: Options, estimate: Array, information: Array
 ) -> Iterator[Combined]:
     """Combine the blocks of r data sets of one layout: estimates (r, B, p) and information (r, B, p, p)."""
-    if layout.covariates is None:  # the order of the blocks is immaterial, so equal layouts share a calibration
+    if layout.covariates is None and layout.series is None:  # order is immaterial, so equal layouts share a null
         order = np.argsort(layout.sizes, kind="stable")
         layout, estimate, information = layout.take(order), estimate[:, order], information[:, order]
     debiased, simulator = options.ranking == "debiased", summarizer.model.identity
@@ -104,9 +104,9 @@ def _local_routes(route: Route, estimate: Array, information: Array) -> Iterator
     """Group data sets by the box that their null will be learned over."""
     pipeline, seed = route.pipeline, route.options.seed
     summarizer, layout, debiased = pipeline.summarizer, pipeline.layout, pipeline.ranking == "debiased"
-    many = len(layout) > MAX_BLOCKS or (len(layout) > FEW_BLOCKS and layout.sizes.sum() > FEW_POINTS)
+    many = len(layout) > most_blocks(summarizer.model) or (len(layout) > FEW_BLOCKS and layout.sizes.sum() > FEW_POINTS)
     if debiased and many and not summarizer.sufficient:
-        terms = layout.sizes / layout.sizes.sum() @ surface.block_terms(summarizer.model, estimate, information)
+        terms = layout.sizes / layout.sizes.sum() @ pools.block_terms(summarizer.model, estimate, information)
         for rows, found in surface.find(summarizer, layout, seed, route.key, terms):
             box, matched = regions.whole_box(summarizer.model, found.box), replace(pipeline, combiner=found.combine)
             yield rows, Route(matched, route.options, (*route.key, "surface", digest(box)), None, box, found.simulate)

@@ -4,6 +4,7 @@ import numpy as np
 
 from emulators.arrays import Array, diagonal
 from emulators.models.model import Model
+from emulators.models.steps import with_steps
 from emulators.networks import quantile_network
 from emulators.networks.inputs import scaled_conditions
 from emulators.networks.network import group
@@ -31,6 +32,25 @@ def variant(model: Model) -> str:
     return " ".join(["null", *(model.options[name] for name in model.reporting_options)])
 
 
+def usual_layout(model: Model, sizes: Array) -> Layout:
+    """Return the layout that a whole-range null serves: for a series, one whose times are even and have no gaps."""
+    if not (model.series and model.needs_time):
+        return Layout.in_order(model, sizes)
+    steps = np.arange(sizes.sum())
+    return Layout.in_order(model, sizes, with_steps(model.time_covariates(steps / steps[-1]), steps))
+
+
+def _design(model: Model, layout: Layout) -> str | None:
+    """Return None for a usual layout, and a name for any other."""
+    if layout.series is not None and len(layout.each_series) > 1:
+        return layout.identity
+    if layout.covariates is None:
+        return None
+    usual = usual_layout(model, layout.sizes).covariates
+    even = usual is not None and np.allclose(np.vstack(usual), np.vstack(layout.covariates), rtol=0, atol=1e-9)
+    return None if even else layout.identity
+
+
 def table_for(summarizer: Summarizer, layout: Layout, identity: str) -> Table | None:
     """Return a layout's whole-range null, if the summariser has one. `identity` is the simulator's, as it is now."""
     stored, model = summarizer.null, summarizer.model
@@ -38,8 +58,7 @@ def table_for(summarizer: Summarizer, layout: Layout, identity: str) -> Table | 
         return None
     if np.log(layout.sizes).std() > UNEQUAL:
         return None
-    design = None if layout.covariates is None else layout.identity
-    if len(layout) > stored.facts["most_blocks"] or design != stored.facts["design"]:
+    if len(layout) > stored.facts["most_blocks"] or _design(model, layout) != stored.facts["design"]:
         return None
     table = group(stored.arrays, variant(model))
     for network in ("first", "second", "error"):

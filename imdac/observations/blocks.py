@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from functools import partial
 from itertools import chain
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ import numpy as np
 
 from emulators.arrays import Array, diagonal
 from emulators.errors import InputError, require_count
+from emulators.models.model import Model
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.observations.checked import Observations
@@ -54,8 +54,8 @@ def block_sizes(n: int, blocks: BlockSizes, summarizer: Summarizer) -> Array:
             raise InputError(f"The block sizes add up to {sizes.sum():,}, but there are {n:,} usable observations.")
     if sizes.min() < least or sizes.max() > largest:
         raise InputError(
-            f"Blocks must hold {least} to {largest:,} points, and one would hold "
-            f"{sizes.min() if sizes.min() < least else sizes.max():,}. "
+            f"Blocks{' of a series' * summarizer.model.series} must hold {least} to {largest:,} points, and one "
+            f"would hold {sizes.min() if sizes.min() < least else sizes.max():,}. "
             f"For {n:,} points use {fewest:,} to {n // least:,} blocks, or leave blocks out."
         )
     return sizes
@@ -68,27 +68,11 @@ def checked_sizes(blocks: Any) -> Array:
     return np.array([require_count("A block's size", size, 1) for size in blocks])
 
 
-def make_layout(sizes: Array, covariates: Array | None, seed: int, shuffle: bool = True) -> Layout:
+def make_layout(model: Model, sizes: Array, covariates: Array | None, seed: int, shuffle: bool) -> Layout:
     """Return the layout, with covariates (n, q) dealt to blocks as the observations are."""
-    if covariates is None:
-        return Layout(sizes)
-    order = stream(seed, "shuffle").permutation(len(covariates)) if shuffle else slice(None)
-    return Layout(sizes, np.split(covariates[order], np.cumsum(sizes)[:-1]))
-
-
-def summarize_rows(summarizer: Summarizer, values: Array, layout: Layout) -> tuple[Array, Array]:
-    """Summarise data sets (r, n, ...) that are laid out block after block: (r, B, p) and (r, B, p, p)."""
-    n_rows, p = len(values), summarizer.model.n_parameters
-    starts = np.cumsum(layout.sizes) - layout.sizes
-    estimate = np.empty((n_rows, len(layout), p))
-    information = np.empty((n_rows, len(layout), p, p))
-    for slots, covariates in layout.kinds:
-        size = layout.sizes[slots[0]]
-        blocks = values[:, starts[slots, None] + np.arange(size)].reshape(-1, size, *values.shape[2:])
-        block_estimate, block_information = summarizer.summarize(blocks, covariates)
-        estimate[:, slots] = block_estimate.reshape(n_rows, -1, p)
-        information[:, slots] = block_information.reshape(n_rows, -1, p, p)
-    return estimate, information
+    if covariates is not None and shuffle:
+        covariates = covariates[stream(seed, "shuffle").permutation(len(covariates))]
+    return Layout.in_order(model, sizes, covariates)
 
 
 def _runs(chunks: Iterator[Array], layout: Layout) -> Iterator[Run]:
@@ -126,17 +110,25 @@ class Blocks(NamedTuple):
     sample: Run
 
 
-def split(observed: Observations, summarizer: Summarizer, blocks: BlockSizes, seed: int, shuffle: bool) -> Blocks:
-    """Shuffle the observations, and deal them into blocks that the summariser can take."""
+def split(
+    observed: Observations, summarizer: Summarizer, blocks: BlockSizes, seed: int, shuffle: bool | None
+) -> Blocks:
+    """Deal the observations into blocks that the summariser can take: by default shuffled, unless in a series."""
+    model = summarizer.model
+    if shuffle and model.series:
+        raise InputError(
+            f"The {model.name} model is a series, and a shuffle would destroy its order. Leave shuffle out."
+        )
+    shuffle = not model.series if shuffle is None else shuffle
     sizes = block_sizes(observed.n, blocks, summarizer)
-    layout = make_layout(sizes, observed.covariates, seed, shuffle)
+    layout = make_layout(model, sizes, observed.covariates, seed, shuffle)
     runs = _runs(observed.spool.shuffled(seed) if shuffle else observed.spool.chunks(), layout)
     first = next(runs)
     return Blocks(layout, chain([first], runs), _sample(first, summarizer))
 
 
 def _sample(run: Run, summarizer: Summarizer) -> Run:
-    """Return the first few blocks, which are a random sample of the data."""
+    """Return the first few blocks, which are a random sample of the data or the start of a series."""
     n_blocks = np.searchsorted(np.cumsum(run.layout.sizes), SAMPLE_POINTS, side="right")
     layout = run.layout.take(np.arange(np.clip(n_blocks, 1, SAMPLE_BLOCKS)))
     if summarizer.sufficient:  # one such block can hold a million points
@@ -154,7 +146,7 @@ def summarize_blocks(summarizer: Summarizer, blocks: Blocks) -> tuple[Array, Arr
             yield run.values[None], run.layout
 
     n_tasks = math.ceil(blocks.layout.sizes.sum() / POINTS_PER_TASK)
-    function = partial(summarize_rows, summarizer)
+    function = summarizer.summarize_rows
     parts = list(parallel.run(function, tasks(), threads=summarizer.thread_safe, label="Summarising", total=n_tasks))
     estimate, information = (np.concatenate(arrays, axis=1)[0] for arrays in zip(*parts))
 

@@ -1,7 +1,7 @@
 """Data as the rest of the package sees it, checked once on the way in."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any
 
@@ -12,7 +12,8 @@ from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.models.model import Model
 from emulators.models.simulator import checked_covariates
-from imdac.observations import codes, numbers
+from emulators.models.steps import with_steps
+from imdac.observations import codes, grid, numbers
 from imdac.observations.spool import Spool, spooled
 from imdac.observations.times import checked_time, positions
 
@@ -43,6 +44,9 @@ class Observations:
     covariates: Array | None = field(default=None, repr=False)
     source: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    # For a series: each observation's place among the rows, missing ones included; and dates that nobody asked for.
+    places: Array | None = field(default=None, repr=False)
+    found_time: Array | None = field(default=None, repr=False)
 
     @property
     def n(self) -> int:
@@ -85,16 +89,23 @@ def _numeric(data: Any) -> Array:
 def prepare(data: Data, model: Model, time: Times | None, covariates: ArrayLike | None) -> Observations:
     """Check data against the model, drop missing values aloud, and attach the covariates that it needs."""
     if isinstance(data, Observations) and time is None and covariates is None:
-        observed = Observations(data.spool, data.time, data.covariates, data.source, list(data.warnings))
+        observed = replace(data, warnings=list(data.warnings))
     elif isinstance(data, Observations):
         raise InputError("Data from imdac.read bring their own time and covariates. Name those columns there.")
     else:
         index = getattr(data, "index", None)
-        if time is None and model.needs_time and type(index).__name__ == "DatetimeIndex":
+        if (
+            time is None
+            and (model.needs_time or model.series)
+            and type(index).__name__ in ("DatetimeIndex", "PeriodIndex")
+        ):
             time = index
         observed = _from_arrays(_numeric(data), model, time, covariates)
     _require_usable(observed, model)
+    steps = _steps(observed, model) if model.series else None
     _attach_covariates(observed, model)
+    if steps is not None:
+        observed.covariates = with_steps(observed.covariates, steps)
     return observed
 
 
@@ -118,12 +129,13 @@ def _from_arrays(values: Array, model: Model, time: Any, covariates: Any) -> Obs
     if time is not None:
         missing |= np.isnan(time)
     warnings = [f"Dropped {missing.sum():,} missing of {len(values):,} values."] if missing.any() else []
+    places = None
     if missing.any() or time is not None:
         kept = np.flatnonzero(~missing)
         if time is not None:
             kept = kept[np.argsort(time[kept], kind="stable")]
             time = time[kept]
-        values = values[kept]
+        values, places = values[kept], grid.in_file_order(kept) if model.series else None
         covariates = None if covariates is None else covariates[kept]
 
     spool = spooled(values)
@@ -132,7 +144,7 @@ def _from_arrays(values: Array, model: Model, time: Any, covariates: Any) -> Obs
             f"The value {code:g} occurs {count:,} times and looks like a code for missing data, but was fitted. "
             "If it is one, replace it with NaN."
         )
-    return Observations(spool, time, covariates, {}, warnings)
+    return Observations(spool, time, covariates, {}, warnings, places)
 
 
 def _require_usable(observed: Observations, model: Model) -> None:
@@ -153,6 +165,23 @@ def _require_usable(observed: Observations, model: Model) -> None:
         low, high = min(low, chunk.min()), max(high, chunk.max())
     if low == high and (model.location_scale or not model.discrete):  # all-zero counts are data
         raise InputError(f"The data are constant: every value is {low:g}. Check the column.")
+
+
+def _steps(observed: Observations, model: Model) -> Array:
+    """Return a series' steps. Dates that the reader came upon are used if they can be."""
+    if observed.n > grid.MAX_SERIES:
+        raise InputError(f"For a series the limit is {grid.MAX_SERIES:,} points. Aggregate them (--daily).")
+    if observed.time is None and observed.found_time is not None:
+        try:
+            if not (observed.found_time[1:] >= observed.found_time[:-1]).all():
+                raise InputError("They are out of order, or some are missing; to sort by them, name them (--time).")
+            grid.steps_for(model, observed.found_time, observed.places, observed.n)
+            observed.time = observed.found_time
+        except InputError as error:
+            observed.warnings.append(f"The file's dates were not used, so each row is one step of the series. {error}")
+    steps, warnings = grid.steps_for(model, observed.time, observed.places, observed.n)
+    observed.warnings += warnings
+    return steps
 
 
 def _attach_covariates(observed: Observations, model: Model) -> None:

@@ -7,6 +7,8 @@ import numpy as np
 from emulators.arrays import Array, digest
 from emulators.errors import InputError
 from emulators.models.model import Model
+from emulators.models.steps import steps_of
+from emulators.summarizers.layout import Layout
 from emulators.summarizers.reference import Reference, in_words, reference_to
 from emulators.summarizers.summarizer import Summarizer
 from imdac.observations.blocks import Blocks, summarize_blocks
@@ -15,7 +17,10 @@ from imdac.observations.checked import Observations
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """One site's block summaries. `summarizer` is None if they came from a file; `reference` names it either way."""
+    """One site's block summaries. `summarizer` is None if they came from a file; `reference` names it either way.
+
+    `failed` names the fit checks that the site's data failed, and `steps` (n,) are those of a series with gaps.
+    """
 
     name: str
     n: int
@@ -25,13 +30,29 @@ class Site:
     warnings: list[str]
     reference: Reference = field(repr=False)
     summarizer: Summarizer | None = field(default=None, repr=False)
+    failed: list[str] = field(default_factory=list, repr=False)
+    steps: Array | None = field(default=None, repr=False)
 
 
 def summarize_site(name: str, observed: Observations, summarizer: Summarizer, blocks: Blocks) -> Site:
     """Reduce each block to its summary."""
     estimates, information = summarizer.model.to_stored(*summarize_blocks(summarizer, blocks))
     sizes, reference = blocks.layout.sizes, reference_to(summarizer)
-    return Site(name, observed.n, sizes, estimates, information, observed.warnings, reference, summarizer)
+    steps = None
+    if summarizer.model.series and observed.covariates is not None:
+        steps = steps_of(observed.covariates, observed.n)
+    return Site(name, observed.n, sizes, estimates, information, observed.warnings, reference, summarizer, [], steps)
+
+
+def layout_of(sites: list[Site], covariates: list[Array] | None = None) -> Layout:
+    """Return the layout of all the sites' blocks. For a series model, each site has a series of its own."""
+    sizes = np.concatenate([site.sizes for site in sites])
+    if not sites[0].reference["model"].get("series"):
+        return Layout(sizes, covariates)
+    if covariates is None and any(site.steps is not None for site in sites):
+        steps = np.concatenate([np.arange(site.n) if site.steps is None else site.steps for site in sites])
+        covariates = np.split(steps[:, None].astype(float), np.cumsum(sizes)[:-1])
+    return Layout(sizes, covariates, np.repeat(np.arange(len(sites)), [len(site.sizes) for site in sites]))
 
 
 def stacked(sites: list[Site], model: Model) -> tuple[Array, Array]:

@@ -20,6 +20,7 @@ CAPTIONS = {
     "months": "The contour of each day's scale.",
     "basis": "The spline basis: the log scale is the sum of these curves, each times its coefficient.",
     "quantiles": "Observed against fitted quantiles. Points well outside the envelope speak against the model.",
+    "autocorrelations": "Observed autocorrelations, among those of data simulated from the fit.",
     "forest": "Each site's own interval, and the combined one.",
 }
 
@@ -57,6 +58,7 @@ def write_report(result: Result, path: PathLike, level: float) -> None:
         source=source,
         reading=tables.describe_source(source) if "file" in source else None,
         table=table,
+        reasons=result.failed and tables.reasons(result),
         figures=figures,
         recipe=_recipe(result, level),
     )

@@ -10,10 +10,20 @@ from typing import Any
 from imdac.results.inference import Inference
 from imdac.results.result import Result
 
+WIDTH = 100
+"""Of a line of warnings."""
+
 
 def printable(text: str) -> str:
     """Replace control characters, so that a name from a file cannot steer the terminal."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+def _wrapped(text: str) -> str:
+    """Wrap a warning. A command in backquotes gets a line to itself, so that it can be copied."""
+    before, command, after = text.split("`") if text.count("`") == 2 and "`imdac" in text else (text, "", "")
+    lines = textwrap.wrap(before, WIDTH, subsequent_indent="  ") + [f"    {command}"] * bool(command)
+    return "\n".join(lines + textwrap.wrap(after.lstrip(". "), WIDTH, initial_indent="  ", subsequent_indent="  "))
 
 
 class Table(str):
@@ -27,7 +37,7 @@ class Table(str):
         widths = [max(map(len, column)) for column in zip(*rows)]
         lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
         lines.insert(1, "-" * len(lines[0]))
-        wrapped = [textwrap.fill(f"Warning: {note}", 100, subsequent_indent="  ") for note in notes]
+        wrapped = [_wrapped(f"Warning: {note}") for note in notes]
         table = super().__new__(cls, printable("\n".join([*heading, "", *lines, *([""] if notes else []), *wrapped])))
         table.heading, table.rows, table.notes = heading, rows, notes
         return table
@@ -73,24 +83,33 @@ def describe_source(source: dict[str, Any]) -> str:
     return "; ".join([f"Read column {source['column']} of {source['file']}: {counts}", *source["notes"]]) + "."
 
 
-def large_sample_table(inference: Inference, level: float) -> Table:
-    """Return the large-n estimates and intervals."""
+def approximate_table(inference: Inference, label: str, level: float) -> Table:
+    """Return the large-n or the robust estimates and intervals."""
     rows = [["parameter", "estimate", "low", "high"]]
     for name, estimate in inference.estimate.items():
         (low, high), _ = inference.marginal(name).noted_interval(level)
         rows.append([name, *(formatted(number, high - low) for number in (estimate, low, high))])
-    return Table([f"Model {inference.model.name}: {100 * level:g}% large-n intervals, approximate"], rows, [])
+    return Table([f"Model {inference.model.name}: {100 * level:g}% {label} intervals, approximate"], rows, [])
 
 
 def fit_table(result: Result, level: float) -> Table:
-    """Return a fit's estimates, with the valid and the large-n intervals."""
+    """Return a fit's estimates, with its own intervals, the robust ones for dependent data, and the large-n ones."""
     intervals, notes = result.intervals(level)
-    rows = [["parameter", "estimate", "low", "high", "large-n low", "large-n high"]]
+    others = {"robust": result.robust_if_needed} if result.robust_if_needed else {}
+    others["large-n"] = result.large_n
+    rows = [
+        ["parameter", "estimate", "low", "high", *(f"{label} {end}" for label in others for end in ("low", "high"))]
+    ]
     for name, (low, high) in intervals.items():
-        large_n, _ = result.large_n.marginal(name).noted_interval(level)
-        numbers = (result.valid.estimate[name], low, high, *large_n)
+        ends = (end for other in others.values() for end in other.marginal(name).noted_interval(level)[0])
+        numbers = (result.valid.estimate[name], low, high, *ends)
         rows.append([name, *(formatted(number, high - low) for number in numbers)])
     return Table(_heading(result, level), rows, notes)
+
+
+def reasons(result: Result) -> str:
+    """Say why a fit's intervals are not guaranteed."""
+    return f"the data failed {'these checks' if len(result.failed) > 1 else 'a check'} ({', '.join(result.failed)})"
 
 
 def _heading(result: Result, level: float) -> list[str]:
@@ -102,10 +121,15 @@ def _heading(result: Result, level: float) -> list[str]:
     if len(evidence.sites) > 1:
         size += f", from {len(evidence.sites)} sites"
     status = "valid" if options.calibration == "supremum" else "approximate"
+    status = "not guaranteed" if result.failed else status
     heading = [
         f"Model {', '.join([result.model.name, *settings])}: {size}",
         f"{100 * level:g}% intervals, {status} ({options.ranking} ranking, {options.calibration} calibration)",
     ]
+    if result.failed:
+        heading.append(f"Why: {reasons(result)}.")
+    if result.robust_if_needed:
+        heading.append("The robust intervals allow for dependence, and are approximate.")
     if "sites agree" in result.checks:
         heading.append(f"Test that the sites agree: p = {result.checks['sites agree'].pvalue:.3g}")
     return heading

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from emulators.arrays import Array
 from emulators.atomic import PathLike
 from emulators.errors import InputError, require_choice
-from imdac.observations import codes, dates, numbers
+from imdac.observations import codes, dates, grid, numbers
 from imdac.observations.checked import Observations
 from imdac.observations.spool import Spool, spooled
 from imdac.reading import partitions, series
@@ -80,11 +81,15 @@ def read(
         raise InputError("Log returns cannot be taken together with covariates. Compute them in the file.")
 
     spool, rows, times, skipped = None, [], list[str](), Counter[str]()
+    kept, seen = list[Array](), 0
     with parallel.using(client):
         for piece in partitions.all_pieces(paths, request):
             spool = spool or Spool(piece.values.shape[1:])
             present = ~np.isnan(piece.values).any(axis=1)
             spool.append(piece.values[present])
+            if spool.n <= grid.MAX_SERIES:
+                kept.append(seen + np.flatnonzero(present))
+            seen += len(piece.values)
             skipped.update(piece.skipped + Counter(missing=int((~present).sum())))
             if needs_time or (piece.times is not None and len(paths) == 1):
                 rows.append(piece.rows[present])
@@ -95,8 +100,9 @@ def read(
         _refuse_codes(spool, piece.column)
 
     notes, warnings, used, data = list[str](), list[str](), spool.n, None
+    places = np.concatenate(kept) if spool.n <= grid.MAX_SERIES and seen > spool.n else None
     if needs_time or len(times) == spool.n:
-        data = series.Series(spool.read(0, spool.n), np.concatenate(rows))
+        data = series.Series(spool.read(0, spool.n), np.concatenate(rows), places=places)
         data = _ordered(data, times, piece.time_column, request, date_order, bool(daily), notes, warnings)
         skipped["undated"], used = used - len(data.values), len(data.values)
         if daily:
@@ -106,7 +112,7 @@ def read(
             data = series.log_returns(data)
             notes.append(f"{len(data.values):,} log returns" + ", spanning the gaps" * bool(skipped["missing"]))
     elif request.covariates:
-        data = series.Series(spool.read(0, spool.n), np.arange(spool.n))
+        data = series.Series(spool.read(0, spool.n), np.arange(spool.n), places=places)
 
     dropped = {why: skipped.pop(why, 0) for why in ("missing", "undated", "filtered-out")}
     if lost := dropped["missing"] + dropped["undated"]:
@@ -120,9 +126,11 @@ def read(
     width = max(1, len(request.columns))
     if data is None:
         spool.row_shape = (width,) * (width > 1)
-        return Observations(spool, None, None, source, warnings)
+        return Observations(spool, None, None, source, warnings, places)
     values, extra = data.values[:, :width] if width > 1 else data.values[:, 0], data.values[:, width:]
-    return Observations(spooled(values), data.time, extra if extra.size else None, source, warnings)
+    asked, found = (data.time, None) if needs_time else (None, data.time)
+    places = None if data.places is None else grid.in_file_order(data.places)
+    return Observations(spooled(values), asked, extra if extra.size else None, source, warnings, places, found)
 
 
 def _listed(value: Any) -> list[str]:
@@ -151,10 +159,11 @@ def _ordered(
     warnings: list[str],
 ) -> series.Series:
     """Return the rows in time order, without the undated ones if their time is needed."""
-    if not request.needs_time:  # dates that were not asked for serve only to undo a newest-first order
+    if not request.needs_time:  # dates that were not asked for undo a newest-first order, and show a series' gaps
         with suppress(InputError):
-            time = series.timed(data, cells, name, date_order, True).time
-            if series.newest_first(time):
+            dated = series.timed(data, cells, name, date_order, True)
+            data = data if dated.day is None else dated
+            if series.newest_first(dated.time):
                 notes.append("reversed, as the newest row came first")
                 return data.take(slice(None, None, -1))
         return data

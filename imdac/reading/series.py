@@ -13,17 +13,18 @@ WHERE = "If the file stacks several sites, keep one with --where 'COLUMN=VALUE'"
 
 
 class Series(NamedTuple):
-    """Values (n, k) with their row numbers and, if known, their times and calendar days."""
+    """Values (n, k) with their row numbers and, if known, their times, calendar days and places among the rows read."""
 
     values: Array
     rows: Array
     time: Array | None = None
     day: Array | None = None
+    places: Array | None = None
 
     def take(self, rows: Array | slice) -> "Series":
         """Return some of the rows."""
-        time, day = (None if array is None else array[rows] for array in (self.time, self.day))
-        return Series(self.values[rows], self.rows[rows], time, day)
+        known = (None if array is None else array[rows] for array in (self.time, self.day, self.places))
+        return Series(self.values[rows], self.rows[rows], *known)
 
 
 def timed(series: Series, cells: list[str], name: str, order: str | None, only_order: bool) -> Series:
@@ -93,4 +94,4 @@ def require_positive(series: Series) -> None:
 def log_returns(series: Series) -> Series:
     """Return the log return from each price to the next, dated at its end."""
     require_positive(series)
-    return series.take(slice(1, None))._replace(values=np.diff(np.log(series.values), axis=0))
+    return series.take(slice(1, None))._replace(values=np.diff(np.log(series.values), axis=0), places=None)

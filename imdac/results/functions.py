@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from emulators.arrays import Array
 from emulators.errors import InputError
+from emulators.models.feature import Feature
 from emulators.models.model import Model
 from imdac.engine import statistics
 from imdac.engine.law import Law
@@ -46,6 +47,17 @@ def evaluate(function: ParameterFunction, model: Model, theta: Array) -> Array:
         raise InputError(f"The function must take a dict of the parameters and return one number: {error}") from error
 
 
+def limits(feature: Feature, model: Model) -> tuple[float, float]:
+    """Return the limits that a model's constraint sets on a function of the shape alone."""
+    if model.constraint is None:
+        return feature.bounds
+    theta = model.standard(model.constraint.inside[:100])
+    in_other_units = theta + (np.arange(model.n_parameters) < model.n_equivariant)
+    if not np.array_equal(feature.working(theta), feature.working(in_other_units), equal_nan=True):
+        return feature.bounds
+    return model.constraint.extremes(lambda shape: feature.working(model.standard(shape)))
+
+
 def expectations(law: Law, model: Model, pooled: Pooled, function: ParameterFunction) -> tuple[float, float]:
     """Return the Choquet integrals of a function: its least and largest values over each level set, averaged.
 
@@ -57,7 +69,8 @@ def expectations(law: Law, model: Model, pooled: Pooled, function: ParameterFunc
     root = np.linalg.cholesky(pooled.covariance[0])
 
     def theta_at(steps: Array) -> Array:
-        return np.clip(pooled.estimate[0] + steps @ root.T, np.nextafter(model.bounds[0], np.inf), model.bounds[1])
+        theta = pooled.estimate[0] + steps @ root.T
+        return model.constrained(np.clip(theta, np.nextafter(model.bounds[0], np.inf), model.bounds[1]))
 
     slope = evaluate(function, model, theta_at(np.eye(p))) - evaluate(function, model, theta_at(-np.eye(p)))
     random_rays = np.random.default_rng(0).normal(size=(RANDOM_RAYS if p > 1 else 0, p))

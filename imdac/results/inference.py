@@ -1,11 +1,11 @@
-"""The questions that a possibility contour answers. Valid and large-n inference share them all.
+"""The questions that a possibility contour answers. Valid, large-n and robust inference share them all.
 
 `imdac.facade` documents each question as users see it.
 """
 
 import warnings
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from numbers import Real
 
@@ -20,7 +20,7 @@ from imdac.engine import statistics
 from imdac.engine.law import Law
 from imdac.engine.ranking import Pooled
 from imdac.results import joint
-from imdac.results.functions import ParameterFunction, evaluate
+from imdac.results.functions import ParameterFunction, evaluate, limits
 from imdac.results.marginal import Hypothesis, Marginal, ends, numbers
 from imdac.results.scale_curve import Curve
 
@@ -28,6 +28,8 @@ REGION_STRETCH = 1.9
 """A region's grid spans this multiple of each interval, since a joint set outreaches the marginal ones."""
 REGION_POINTS = {True: 101, False: 15}
 """Grid points along each side, by whether a contour value costs no simulation."""
+BOX_TRIALS = 4096
+"""A hypothesis is impossible if this many of its values, corners among them, all break the model's constraint."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +68,13 @@ class Inference:
             raise InputError(f"Name at least one parameter: {', '.join(self.model.features)}.")
         return [name for name in self.model.features if name in names]
 
-    def _answering(self, key: str | None) -> tuple[Law, Pooled]:
+    def answering(self, key: str | None) -> tuple[Law, Pooled]:
+        """Return the law and the working likelihood that serve the statistic of this key."""
         inference = self.successor(key) or self
         return inference.law, inference.pooled
 
     def _function(self, feature: Feature, key: str | None) -> tuple[statistics.Profile, Pooled, Law]:
-        law, pooled = self._answering(key)
+        law, pooled = self.answering(key)
         return law.profile(self.model, feature, key), pooled, law
 
     def marginal(self, name: str) -> Marginal:
@@ -82,15 +85,23 @@ class Inference:
         """Return the contour of the named parameters together."""
         model, names = self.model, self._in_order(values)
         if len(names) == model.n_parameters > 1:
-            return joint.contour(self.law, statistics.joint(model), self.pooled, model.to_theta(dict(values)))
+            theta = model.to_theta(dict(values))
+            return np.where(model.allows(theta), joint.contour(self.law, statistics.joint(model), self.pooled, theta), 0)
         columns = [model.features[name].unreport(numbers(values[name])) for name in names]
         try:
             working = np.stack(np.broadcast_arrays(*columns), axis=-1)
         except ValueError as error:
             raise InputError(f"The values' shapes do not match: {[np.shape(column) for column in columns]}.") from error
         statistic = statistics.named(model, names)
-        law, pooled = self._answering(statistic.key)
-        return joint.contour(law, statistic, pooled, working)
+        law, pooled = self.answering(statistic.key)
+        return np.where(self._allowed(names, working), joint.contour(law, statistic, pooled, working), 0)
+
+    def _allowed(self, names: list[str], working: Array) -> Array:
+        """Return whether working values (..., k) meet any constraint. To break it, they must fix every shape."""
+        model = self.model
+        if model.outline is None or not set(model.ranges) <= set(names):
+            return np.ones(working.shape[:-1], dtype=bool)
+        return model.allows(working)
 
     def possibility(self, hypothesis: Mapping[str, Hypothesis]) -> float:
         """Return the largest contour at which every named parameter meets its hypothesis."""
@@ -99,7 +110,13 @@ class Inference:
             return self.marginal(names[0]).possibility(hypothesis[names[0]])
         sides = [self.model.features[name].unreport(np.array(ends(name, hypothesis[name]))) for name in names]
         statistic = statistics.named(self.model, names)
-        law, pooled = self._answering(statistic.key)
+        if self.model.outline is not None:
+            low, high = np.clip(np.array(sides).T, *np.array([feature.bounds for feature in statistic.features]).T)
+            shares = np.clip(np.random.default_rng(0).uniform(-0.5, 1.5, (BOX_TRIALS, len(names))), 0, 1)
+            with np.errstate(invalid="ignore"):  # a location has no bounds, and no part in a constraint
+                if not self._allowed(names, low + shares * (high - low)).any():
+                    return 0.0
+        law, pooled = self.answering(statistic.key)
         return joint.box_possibility(law, statistic, pooled, np.array(sides).T)
 
     def necessity(self, hypothesis: Mapping[str, Hypothesis]) -> float:
@@ -123,7 +140,7 @@ class Inference:
     def derive(self, function: ParameterFunction, name: str) -> Marginal:
         """Return the contour of a user's function of the parameters."""
         feature = Feature(name, partial(evaluate, function, self.model), follows_units=False)
-        statistic, pooled, law = self._function(feature, None)
+        statistic, pooled, law = self._function(replace(feature, bounds=limits(feature, self.model)), None)
         value, gradient, _, _ = statistic.linearized(pooled)
         if not np.isfinite(value + gradient.sum()).all() or not gradient.any():
             raise InputError("The function must be finite and smooth, with a slope that is not zero, at the estimate.")

@@ -1,8 +1,9 @@
 """All that a fit found, as one value."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,18 @@ from emulators.models.closed_form import ClosedForm
 from emulators.models.model import Model
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
-from imdac.diagnostics import Check
+from imdac.diagnostics import IN_MAGNITUDES, IN_VALUES, Check
 from imdac.engine import whole_range
+from imdac.engine.jackknife import long_run_covariance
 from imdac.engine.options import Options
 from imdac.engine.ranking import Pooled
 from imdac.engine.validification import validify
-from imdac.observations.site import Site, stacked
+from imdac.observations.checked import Observations
+from imdac.observations.site import Site, layout_of, stacked
 from imdac.results.inference import Inference
 from imdac.results.marginal import DEFAULT_LEVEL, Interval
+from imdac.results.robust import robust_inference
+from imdac.runtime import parallel
 
 KEPT_POINTS = 100_000
 """Up to this many observations stay with a fit, for its plots; beyond it, a sample does."""
@@ -47,7 +52,8 @@ class Result:
     """A fit's evidence, its valid and large-n inference, and its checks.
 
     `cautions` are the warnings that hold at every level. `summarizer` is a function, because a loaded fit looks for
-    its checkpoint only when a question needs new simulations.
+    its checkpoint only when a question needs new simulations. So is `long_run`, which refits the data many times for
+    the robust covariance; it raises an `InputError` if the fit can have none.
     """
 
     evidence: Evidence
@@ -57,11 +63,31 @@ class Result:
     checks: dict[str, Check]
     cautions: list[str]
     summarizer: Callable[[], Summarizer]
+    long_run: Callable[[], Array]
 
     @property
     def model(self) -> Model:
         """The model that was fitted."""
         return self.valid.model
+
+    @property
+    def failed(self) -> list[str]:
+        """The names of the checks that failed, here or at any site."""
+        at_sites = [name for site in self.evidence.sites for name in site.failed]
+        return list(dict.fromkeys([*(name for name, check in self.checks.items() if check.warning), *at_sites]))
+
+    @cached_property
+    def robust(self) -> Inference:
+        """The inference that allows for dependence."""
+        return robust_inference(self.valid, self.long_run())
+
+    @cached_property
+    def robust_if_needed(self) -> Inference | None:
+        """That inference, if the data were found to be dependent and the fit has one."""
+        if {IN_VALUES, IN_MAGNITUDES} & set(self.failed):
+            with suppress(InputError):
+                return self.robust
+        return None
 
     def intervals(self, level: float) -> tuple[dict[str, Interval], list[str]]:
         """Return every parameter's interval at a level, and the warnings that go with them."""
@@ -81,7 +107,7 @@ class Result:
     def site_alone(self, site: Site) -> Inference:
         """Return the valid inference from one site's summaries."""
         _, pooled, law = next(
-            validify(self.summarizer(), Layout(site.sizes), self.options, *stacked([site], self.model))
+            validify(self.summarizer(), layout_of([site]), self.options, *stacked([site], self.model))
         )
         return Inference(self.model, pooled, law)
 
@@ -94,6 +120,23 @@ class Result:
         estimates, information = stacked(sites, self.model)
         estimate, _ = self.model.combine(sizes[rows], estimates[:, rows], information[:, rows])
         return self.model.exact_contour(values, sizes[rows].sum(), estimate[0, 0])
+
+
+def long_run_for(
+    model: Model, observed: Observations | None, summarizer: Callable[[], Summarizer], seed: int
+) -> Callable[[], Array]:
+    """Return a result's `long_run`, given its data in their order, if it has them."""
+
+    @cache
+    def covariance() -> Array:
+        if model.series:
+            raise InputError(f"The {model.name} model allows for dependence itself, so it has no robust intervals.")
+        if observed is None:
+            raise InputError("Robust intervals need all the data in their order, and this fit does not hold them.")
+        with parallel.using(None):
+            return long_run_covariance(summarizer(), observed, seed)
+
+    return covariance
 
 
 def gather_cautions(sites: list[Site], checks: list[Check], valid: Inference) -> list[str]:

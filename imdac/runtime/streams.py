@@ -2,7 +2,19 @@
 
 import numpy as np
 
-STREAMS = ("shuffle", "null", "anchor", "combiner", "surface", "checks", "coverage", "agreement", "pilot", "audit")
+STREAMS = (
+    "shuffle",
+    "null",
+    "anchor",
+    "combiner",
+    "surface",
+    "checks",
+    "coverage",
+    "agreement",
+    "pilot",
+    "audit",
+    "jackknife",
+)
 """A purpose is known by its place here, so add new ones at the end."""
 _PACKAGE_KEY = 7919
 """Any number would do. It keeps these streams apart from those that a user spawns from the same seed."""

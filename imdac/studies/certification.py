@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from emulators.models.model import Model
 from emulators.networks.null_file import StoredNull
 from emulators.summarizers.emulator import Emulator
 from emulators.summarizers.layout import Layout
 from imdac.engine.options import Options
 from imdac.engine.validification import FEW_BLOCKS
+from imdac.engine.whole_range import usual_layout
 from imdac.runtime import parallel
 from imdac.studies import search, whole_range
 from imdac.studies.audit import falls_short
@@ -35,12 +37,18 @@ class Finding(NamedTuple):
     search: Search
 
 
+def _any_times(model: Model) -> bool:
+    """Whether a model's blocks hold a random choice of times, so that no layout is the usual one."""
+    return model.needs_time and not model.series
+
+
 def _layouts(emulator: Emulator) -> list[Layout]:
     """Return the layouts to audit: with covariates, the model's own; or else the smallest, and two larger ones."""
-    least, largest = emulator.block_sizes
-    if emulator.model.covariates is not None or emulator.model.needs_time:
+    model, (least, largest) = emulator.model, emulator.block_sizes
+    if model.covariates is not None or _any_times(model):
         return [study_layout(emulator, None, None, None, None, 0)]
-    return [Layout(np.array(sizes)) for sizes in ([least], [(least + largest) // 2], [largest] * 2)]
+    smallest = max(least, model.min_observations)
+    return [usual_layout(model, np.array(sizes)) for sizes in ([smallest], [(least + largest) // 2], [largest] * 2)]
 
 
 def _places(finding: Finding, n_equivariant: int) -> dict[int, dict[str, Any]]:
@@ -61,7 +69,7 @@ def _learn(emulator: Emulator, simulations: int | None, seconds: float, report: 
     too_few = simulations is not None and simulations < FEWEST_SIMULATIONS
     design = None if model.covariates is None else _layouts(emulator)[0]
     too_large = design is not None and len(design) > FEW_BLOCKS
-    if emulator.combiner is None or model.needs_time or not model.ranges or too_few or too_large:
+    if emulator.combiner is None or _any_times(model) or not model.ranges or too_few or too_large:
         return StoredNull(facts, {})
 
     def progress(count: int) -> float:

@@ -10,9 +10,11 @@ from emulators.arrays import Array
 from emulators.errors import InputError, require_count
 from emulators.models.model import Model
 from emulators.models.simulator import checked_covariates
+from emulators.models.steps import with_steps
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.engine.anchors import space_filling
+from imdac.observations import grid
 from imdac.observations.blocks import block_sizes, checked_sizes, make_layout
 from imdac.observations.times import checked_time, positions
 from imdac.runtime.streams import stream
@@ -30,7 +32,7 @@ def spread_values(model: Model, count: int, seed: int) -> Array:
     shares[:n_corners] = (np.arange(n_corners)[:, None] >> np.arange(d) % 3) & 1
     for index in range(n_corners, count // 3 if d > 1 else 0):
         shares[index, -1 - index % d] = index // d % 2
-    return model.standard(model.box[0] * (1 - shares) + model.box[1] * shares)
+    return model.standard(model.constrained(model.box[0] * (1 - shares) + model.box[1] * shares))
 
 
 def true_values(model: Model, parameters: Any, seed: int) -> Array:
@@ -48,6 +50,9 @@ def true_values(model: Model, parameters: Any, seed: int) -> Array:
     for name, column, (low, high) in zip(model.coordinates, thetas.T, model.bounds.T):
         if not (np.isfinite(column) & (low <= column) & (column <= high)).all():
             raise InputError(f"A true value of {name} lies outside the model's range; `imdac models` lists the ranges.")
+    if not (allowed := model.allows(thetas)).all():
+        where = model.shape_in_words(thetas[allowed.argmin(), model.n_equivariant :])
+        raise InputError(f"The true values {where} break the model's constraint.")
     return thetas
 
 
@@ -55,15 +60,27 @@ def study_layout(summarizer: Summarizer, blocks: Any, n: int | None, time: Any, 
     """Return the layout that a fit would give to data of this size, with these times or covariates."""
     model = summarizer.model
     rows = model.covariates if covariates is None else checked_covariates(covariates)
+    steps = None
     if time is not None:
-        rows = model.time_covariates(positions(np.sort(checked_time(time))))
+        time = np.sort(checked_time(time))
+        time = time[~np.isnan(time)]
+        if model.series:
+            steps = grid.steps_for(model, time, None, len(time))[0]
+        if model.needs_time or not model.series:
+            rows = model.time_covariates(positions(time))
     if n is None and blocks is not None and not isinstance(blocks, Integral):
         n = int(checked_sizes(blocks).sum())
-    n = (DEFAULT_SIZE if rows is None else len(rows)) if n is None else require_count("n", n, 1, 10**9)
+    if n is None:
+        n = len(time) if time is not None else DEFAULT_SIZE if rows is None else len(rows)
+    n = require_count("n", n, 1, grid.MAX_SERIES if model.series else 10**9)
+    if time is not None and len(time) != n:
+        raise InputError(f"There are {len(time)} rows of times or covariates for {n} observations.")
     if rows is None and model.needs_time:
         rows = model.time_covariates(np.linspace(0, 1, n))
     if rows is not None and len(rows) != n:
         if rows is not model.covariates:
             raise InputError(f"There are {len(rows)} rows of times or covariates for {n} observations.")
-        rows = model.training_covariates(stream(seed, "coverage", 0), [n])[0]
-    return make_layout(block_sizes(n, blocks, summarizer), rows, seed)
+        rows = model.own_covariates(model.training_covariates(stream(seed, "coverage", 0), [n])[0])
+    if model.series:
+        rows = with_steps(rows, np.arange(n) if steps is None else steps)
+    return make_layout(model, block_sizes(n, blocks, summarizer), rows, seed, not model.series)

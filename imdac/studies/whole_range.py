@@ -24,6 +24,8 @@ SETS_PER_LAYOUT, USUAL_COST, COST_PER_BLOCK = 600, 300, 25
 """Data sets simulated with a layout that costs as much as that many observations. A dearer one gets fewer."""
 SINGLE_SHARE, UNEQUAL_SHARE, FULL_SHARE = 0.3, 0.2, 0.4
 """The shares of layouts with one block, with unequal ones, and with nearly full ones, as a fit makes by default."""
+SINGLE_SERIES_SHARE = 0.55
+"""A series' blocks are longer, so more data sets are one block."""
 DISTINCT_LAYOUTS = 8
 """For its margin, a null of all layouts counts as this many: about as many as differ much in their laws."""
 ROUNDS = {"even": 0.4, "hard": 0.82, "check": 1.0}
@@ -41,11 +43,11 @@ def _variants(model: Model, conditions: dict[str, float]) -> list[Model]:
     return [models.rebuild(model.name, model.options | conditions | choice) for choice in choices]
 
 
-def _random_sizes(rng: np.random.Generator, block_sizes: tuple[int, int], most_blocks: int) -> Array:
-    least, largest = np.log(block_sizes)
+def _random_sizes(rng: np.random.Generator, emulator: Emulator, most_blocks: int) -> Array:
+    least, largest = np.log(emulator.block_sizes)
     count = (
         1
-        if rng.random() < SINGLE_SHARE
+        if rng.random() < (SINGLE_SERIES_SHARE if emulator.model.series else SINGLE_SHARE)
         else int(np.clip(round(2 * (most_blocks / 1.8) ** rng.random()), 2, most_blocks))
     )
     kind = rng.random()
@@ -56,7 +58,7 @@ def _random_sizes(rng: np.random.Generator, block_sizes: tuple[int, int], most_b
     else:
         overhang = regions.OVERHANG * (largest - least)
         logs = np.full(count, rng.uniform(least - 2 * overhang, largest + overhang))
-    return np.sort(np.clip(np.exp(logs).round().astype(int), *block_sizes))
+    return np.sort(np.clip(np.exp(logs).round().astype(int), *emulator.block_sizes))
 
 
 def _simulate(
@@ -68,8 +70,13 @@ def _simulate(
         share = rng.uniform(-regions.OVERHANG, 1 + regions.OVERHANG)
         conditions[name] = float(np.clip(low + (high - low) * share, low, high))
     variants = _variants(emulator.model, conditions)
-    layout = layouts if isinstance(layouts, Layout) else Layout(_random_sizes(rng, emulator.block_sizes, layouts))
-    model, mixed = variants[0], len(layout) > 2
+    model = variants[0]
+    layout = (
+        layouts
+        if isinstance(layouts, Layout)
+        else whole_range.usual_layout(model, _random_sizes(rng, emulator, layouts))
+    )
+    mixed = len(layout) > 2 and not model.series
     box, context, each = regions.whole_box(model), whole_range.context(model, layout.sizes), MIXTURES if mixed else 1
     cost = layout.sizes.sum() * (COPIES / MIXTURES if mixed else 1) + COST_PER_BLOCK * len(layout)
     wanted = SETS_PER_LAYOUT * np.sqrt(USUAL_COST / cost)

@@ -17,6 +17,7 @@ KINDS: dict[str, Callable[[Result, float], Figure]] = {
     "months": spline.months,
     "basis": spline.basis,
     "quantiles": data.quantiles,
+    "autocorrelations": data.autocorrelations,
     "forest": contours.forest,
 }
 __all__ = ["KINDS", "figures", "kinds"]
@@ -27,4 +28,5 @@ def kinds(result: Result) -> list[str]:
     has = {"contours": True, "forest": len(result.evidence.sites) > 1}
     has |= dict.fromkeys(("data", "quantiles"), result.evidence.values is not None)
     has |= dict.fromkeys(("scale", "months", "basis"), result.model.needs_time and result.valid.law.cheap)
+    has["autocorrelations"] = data.in_order(result)
     return [kind for kind in KINDS if has[kind]]

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from imdac.output.plots.data import data_label
-from imdac.output.plots.figures import GREY, LARGE_N, VALID, legend, literal, panels
+from imdac.output.plots.figures import GREY, LARGE_N, ROBUST, VALID, legend, literal, panels
 from imdac.results.inference import Inference
 from imdac.results.joint import Region
 from imdac.results.result import Result
@@ -13,13 +13,16 @@ STRETCH = 1.8
 """A contour is drawn over this multiple of its interval, by when it is near zero."""
 POINTS = {True: 201, False: 25}
 """Values along a contour, by whether each costs no simulation."""
+STYLES = {"large-n": {"color": LARGE_N, "lw": 1.2, "ls": "--"}, "robust": {"color": ROBUST, "lw": 1.6, "ls": "-."}}
 
 
 def marginals(result: Result, level: float) -> Figure:
-    """Each parameter's valid and large-n contours, with its confidence set."""
+    """Each parameter's own, large-n and any robust contours, with its confidence set."""
     label = "valid" if result.options.calibration == "supremum" else result.options.calibration
+    label = "not guaranteed" if result.failed else label
+    robust = {"robust": result.robust_if_needed} if result.robust_if_needed else {}
     title = f"{literal(result.model.name)} fit" + f" of {data_label(result)}" * ("column" in result.evidence.source)
-    return overlaid({label: result.valid, "large-n": result.large_n}, level, title)
+    return overlaid({label: result.valid, **robust, "large-n": result.large_n}, level, title)
 
 
 def overlaid(inferences: dict[str, Inference], level: float, title: str) -> Figure:
@@ -28,11 +31,11 @@ def overlaid(inferences: dict[str, Inference], level: float, title: str) -> Figu
     figure, grid = panels(len(first.estimate), sharey=True)
     for axes, name in zip(grid, first.estimate):
         marginal = first.marginal(name)
-        values = marginal.grid(level, STRETCH, POINTS[first.law.cheap])
+        values = inferences.get("robust", first).marginal(name).grid(level, STRETCH, POINTS[first.law.cheap])
         peaks = np.clip([inference.estimate[name] for inference in inferences.values()], values[0], values[-1])
         values = np.sort(np.r_[values, peaks])
         for label, inference in inferences.items():
-            style = {"color": LARGE_N, "lw": 1.2, "ls": "--"} if label == "large-n" else {"color": VALID, "lw": 2}
+            style = STYLES.get(label, {"color": VALID, "lw": 2})
             axes.plot(values, inference.marginal(name).contour(values), label=label, **style)
         for index, piece in enumerate(marginal.confidence_set(level)):
             text = "" if index else f"{100 * level:g}% interval"

@@ -4,11 +4,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from emulators.arrays import Array
+from emulators.models.steps import steps_of
+from imdac.diagnostics import serial
 from imdac.observations.blocks import SAMPLE_POINTS
 from imdac.observations.times import positions
-from imdac.output.plots.figures import GREY, VALID, literal, panels
+from imdac.output.plots.figures import GREY, VALID, legend, literal, panels
 from imdac.results.result import Result
 from imdac.runtime.streams import stream
+
+SIMULATED = 400
+"""Data sets behind an envelope."""
+LAGS = 30
 
 
 def data_label(result: Result) -> str:
@@ -39,26 +45,37 @@ def observed(result: Result, level: float) -> Figure:
     left.set(ylabel="count")
     left.locator_params(axis="x", nbins=5)
     right.plot((np.arange(len(values)) + 1 if time is None else time)[shown], values[shown], ".", color=VALID, ms=3)
-    right.set_xlabel("time" if time is not None else "order" if len(values) == result.evidence.n else "a random sample")
+    part = "the start of the series" if result.model.series else "a random sample"
+    right.set_xlabel("time" if time is not None else "order" if len(values) == result.evidence.n else part)
     figure.suptitle(label + f" ({(~shown).sum()} extreme values not shown)" * (not shown.all()))
     return figure
+
+
+def _covariates(result: Result) -> Array | None:
+    """Return the covariates of the values that a fit keeps. A user's own are in the order of the blocks."""
+    model, evidence = result.model, result.evidence
+    if model.needs_time and not model.series and evidence.time is not None:
+        return model.time_covariates(positions(evidence.time))
+    by_block = evidence.layout.covariates
+    return None if by_block is None else np.vstack(by_block)[: len(np.asarray(evidence.values))]
 
 
 def quantiles(result: Result, level: float) -> Figure:
     """Observed against fitted quantiles, inside the pointwise envelope of data simulated at the estimate."""
     model, evidence, rng = result.model, result.evidence, stream(result.options.seed, "checks", 1)
     values, label = _first_coordinate(result)
-    theta, covariates, title = result.valid.theta, None, label
+    theta, covariates, title = result.valid.theta, _covariates(result), label
     if model.needs_time and evidence.time is not None:
-        position = positions(evidence.time)
-        values, title = (values - theta[0]) / np.exp(model.scale_weights(position) @ theta), "Standardised residuals"
-        theta, covariates = np.r_[np.zeros(len(theta) - 2), theta[-2:]], model.time_covariates(position)
-    elif evidence.layout.covariates is not None:
-        covariates = np.vstack(evidence.layout.covariates)
+        weights = model.scale_weights(positions(evidence.time))
+        values, title = (values - theta[0]) / np.exp(weights @ theta), "Standardised residuals"
+        theta = np.r_[0, np.where(weights.any(axis=0), 0, theta)[1:]]
     if len(values) > SAMPLE_POINTS:
-        values = rng.choice(values, SAMPLE_POINTS, replace=False)
-        covariates = None if covariates is None else rng.choice(covariates, SAMPLE_POINTS, replace=False)
-    simulated = model.simulate(rng, np.tile(theta, (400, 1)), len(values), covariates).reshape(400, len(values), -1)
+        kept = np.arange(SAMPLE_POINTS) if model.series else rng.choice(len(values), SAMPLE_POINTS, replace=False)
+        values, covariates = values[kept], None if covariates is None else covariates[kept]
+        title += f" (the first {SAMPLE_POINTS:,})" * model.series
+    simulated = model.simulate(rng, np.tile(theta, (SIMULATED, 1)), len(values), covariates).reshape(
+        SIMULATED, len(values), -1
+    )
     low, fitted, high = np.quantile(np.sort(simulated[..., 0]), [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
     figure, (axes,) = panels(1, size=(5.5, 4))
     axes.fill_between(fitted, low, high, color=GREY, alpha=0.25, lw=0, label=f"{100 * level:g}% pointwise envelope")
@@ -66,4 +83,35 @@ def quantiles(result: Result, level: float) -> Figure:
     axes.plot(fitted, np.clip(np.sort(values), -1e150, 1e150), ".", color=VALID, ms=4)
     axes.set(xlabel="fitted quantile", ylabel="observed quantile", title=title)
     axes.legend(frameon=False)
+    return figure
+
+
+def in_order(result: Result) -> bool:
+    """Whether a fit keeps enough values for their autocorrelations, in order and beside their covariates."""
+    model, evidence = result.model, result.evidence
+    if evidence.values is None or len(evidence.values) < 8:
+        return False
+    return model.series or (len(evidence.values) == evidence.n and (model.needs_time or not evidence.layout.covariates))
+
+
+def autocorrelations(result: Result, level: float) -> Figure:
+    """The autocorrelations of the values and of their magnitudes, among those of data simulated at the estimate."""
+    model, rng = result.model, stream(result.options.seed, "checks", 2)
+    values, covariates = np.asarray(result.evidence.values)[:SAMPLE_POINTS], _covariates(result)
+    n, covariates = len(values), None if covariates is None else covariates[:SAMPLE_POINTS]
+    simulated = model.simulate(rng, np.tile(result.valid.theta, (SIMULATED, 1)), n, covariates)
+    steps, lags = steps_of(covariates if model.series else None, n), np.arange(1, min(LAGS, n // 4) + 1)
+    pointwise = model.own_covariates(covariates) is not None
+    both = serial.autocorrelations(np.concatenate([values[None], simulated]), steps, len(lags), pointwise)[:, :, 0]
+    figure, grid = panels(2, size=(4.5, 3.2), sharey=True)
+    for axes, what, found in zip(grid, ("values", "magnitudes"), both):
+        low, middle, high = np.quantile(found[1:], [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+        axes.fill_between(lags, low, high, color=GREY, alpha=0.25, lw=0, label=f"{100 * level:g}% of simulations")
+        axes.plot(lags, middle, color=GREY, lw=1)
+        axes.plot(lags, found[0], "o", color=VALID, ms=4, label="observed")
+        axes.set(xlabel="lag", title=what)
+        axes.locator_params(axis="x", integer=True)
+    grid[0].set_ylabel("autocorrelation of normal scores")
+    figure.suptitle(_first_coordinate(result)[1] + f" (the first {n:,})" * (n < result.evidence.n))
+    legend(figure, grid[0])
     return figure

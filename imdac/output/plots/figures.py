@@ -12,7 +12,7 @@ from emulators.atomic import PathLike, write_atomically
 from emulators.errors import require_choice
 from imdac.output.tables import printable
 
-VALID, LARGE_N, GREY = "#0b62a4", "#d1495b", "#8a8a8a"
+VALID, LARGE_N, ROBUST, GREY = "#0b62a4", "#d1495b", "#b07c00", "#8a8a8a"
 FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 
 

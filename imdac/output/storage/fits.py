@@ -2,16 +2,16 @@
 
 import json
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import cache
 from typing import Any
 
-import numpy as np
-
 from emulators.atomic import PathLike, write_atomically
+from emulators.errors import InputError
+from emulators.models.constraint import Outline
 from emulators.models.description import describe_scales
 from emulators.models.model import Model
-from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics import Check
 from imdac.engine.anchors import AnchorLaw
@@ -21,11 +21,14 @@ from imdac.engine.ranking import Pooled
 from imdac.engine.statistics import Statistic
 from imdac.engine.supremum import STANDARD, LearnedLaw
 from imdac.engine.validification import validify
-from imdac.observations.site import stacked
+from imdac.observations.checked import Observations
+from imdac.observations.site import layout_of, stacked
+from imdac.observations.spool import spooled
+from imdac.observations.times import positions
 from imdac.output.storage import fits_1, summaries
 from imdac.output.storage.records import Record, packed, unpacked
 from imdac.results.inference import Inference
-from imdac.results.result import Evidence, Result
+from imdac.results.result import Evidence, Result, long_run_for
 from imdac.runtime.version import __version__
 
 FORMAT, VERSION = "imdac-fit", 2
@@ -41,12 +44,20 @@ def save(result: Result, path: PathLike) -> None:
 def _to_record(result: Result) -> Record:
     evidence, law = result.evidence, result.valid.law
     size = {"simulations": law.simulations} if isinstance(law, AnchorLaw) else {"resolution": law.resolution}
+    model, long_run = result.model, None
+    with suppress(InputError):
+        long_run = result.long_run()
+    constraint = model.outline and {
+        **vars(model.outline),
+        "bounds": {name: model.features[name].bounds for name in model.ranges},
+    }
     return {
         "format": FORMAT,
         "version": VERSION,
         "imdac": __version__,
         "options": asdict(result.options),
         "scales": describe_scales(result.model),
+        "constraint": constraint,
         "sites": [summaries.to_record(site) for site in evidence.sites],
         "covariates": evidence.layout.covariates,
         "values": evidence.values,
@@ -56,6 +67,7 @@ def _to_record(result: Result) -> Record:
         "warnings": result.cautions,
         "valid": result.valid.pooled,
         "large_n": result.large_n.pooled,
+        "long_run": long_run,
         "law": size | {"tables": law.tables} if isinstance(law, TabulatedLaw) else None,
     }
 
@@ -64,7 +76,7 @@ def read_evidence(record: Record) -> Evidence:
     """Return what a saved fit rests on. Its sites name the summariser that `read_result` needs."""
     sites = [summaries.from_record(site) for site in record["sites"]]
     covariates = record["covariates"] and [unpacked(rows) for rows in record["covariates"]]
-    layout = Layout(np.concatenate([site.sizes for site in sites]), covariates)
+    layout = layout_of(sites, covariates)
     values, time = (record[name] and unpacked(record[name]) for name in ("values", "time"))
     return Evidence(sites, layout, values, time, record["source"])
 
@@ -72,6 +84,10 @@ def read_evidence(record: Record) -> Evidence:
 def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Callable[[], Summarizer]) -> Result:
     """Return a saved fit. `summarizer` is called only for questions that the file does not answer."""
     options = Options(**record["options"])
+    if model.outline is None and (constraint := record.get("constraint")):  # the simulator is absent
+        model.outline = Outline(unpacked(constraint["centre"]), unpacked(constraint["sides"]))
+        for name, (low, high) in constraint["bounds"].items():
+            model.features[name] = replace(model.features[name], bounds=(float(low), float(high)))
 
     @cache
     def anew() -> Inference:
@@ -89,7 +105,19 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
     else:
         valid = replace(saved("valid"), law=_stored_law(record["law"], model, anew))
     checks = {check[0]: Check(*check) for check in record["checks"]}
-    return Result(evidence, options, valid, saved("large_n"), checks, record["warnings"], summarizer)
+    long_run = long_run_for(model, _in_order(model, evidence), summarizer, options.seed)
+    if record.get("long_run"):
+        long_run = unpacked(record["long_run"]).copy
+    return Result(evidence, options, valid, saved("large_n"), checks, record["warnings"], summarizer, long_run)
+
+
+def _in_order(model: Model, evidence: Evidence) -> Observations | None:
+    """Return the data, if the file holds them all. A user's covariates are stored by block, and so out of order."""
+    if evidence.values is None or len(evidence.values) != evidence.n:
+        return None
+    if model.needs_time and evidence.time is not None:
+        return Observations(spooled(evidence.values), evidence.time, model.time_covariates(positions(evidence.time)))
+    return Observations(spooled(evidence.values)) if evidence.layout.covariates is None else None
 
 
 def _stored_law(stored: Record, model: Model, anew: Callable[[], Any]) -> Law:

@@ -4,14 +4,16 @@ import json
 
 import numpy as np
 
-from emulators.arrays import diagonal, outer, transpose
+from emulators.arrays import Array, diagonal, outer, transpose
 from emulators.atomic import PathLike, write_atomically
 from emulators.models.description import skeleton
 from emulators.versioning import parse_versioned
+from imdac.observations.grid import MAX_SERIES, SPARSEST
 from imdac.observations.site import Site
+from imdac.output.storage import summaries_1
 from imdac.output.storage.records import Record, reading
 
-FORMAT, VERSION = "imdac-summaries", 1
+FORMAT, VERSION = "imdac-summaries", 2
 
 
 def save(site: Site, path: PathLike) -> None:
@@ -28,11 +30,35 @@ def load(path: PathLike) -> Site:
 def to_record(site: Site) -> Record:
     """Return summaries as JSON values."""
     arrays = {name: getattr(site, name).tolist() for name in ("sizes", "estimates", "information")}
-    return {"name": site.name, "n": site.n, "warnings": site.warnings, **site.reference, **arrays}
+    missed = np.zeros(0, dtype=int) if site.steps is None else np.diff(site.steps) - 1
+    arrays["gaps"] = np.c_[np.flatnonzero(missed) + 1, missed[missed > 0]].tolist()
+    return {
+        "name": site.name,
+        "n": site.n,
+        "warnings": site.warnings,
+        "failed": site.failed,
+        **site.reference,
+        **arrays,
+    }
+
+
+def _steps(record: Record) -> Array | None:
+    """Return a series' steps, from the count of observations before each gap and the gap's length."""
+    if not record["model"].get("series"):
+        return None
+    n = record["n"]
+    if n != sum(record["sizes"]) or n > MAX_SERIES:
+        raise ValueError("the series' length is not that of its blocks")
+    before, missed = np.array(record["gaps"], dtype=float).reshape(-1, 2).T
+    whole = np.array_equal(np.rint([before, missed]), [before, missed])
+    if not whole or (np.diff(np.r_[0, before, n]) <= 0).any() or (missed <= 0).any() or missed.sum() > SPARSEST * n:
+        raise ValueError("its gaps do not lie in order within the series")
+    return np.arange(n) + np.cumsum(np.bincount(before.astype(int), missed, n)).astype(int) if len(before) else None
 
 
 def from_record(record: Record) -> Site:
     """Undo `to_record`; raise `ValueError` or `KeyError` if the record is not sound."""
+    record = record if "failed" in record else summaries_1.migrated(record)
     reference = {key: record[key] for key in ("model", "checkpoint", "summaries")}
     p = skeleton(reference["model"]).n_parameters
     sizes = np.array(record["sizes"])
@@ -46,5 +72,16 @@ def from_record(record: Record) -> Site:
     correlation = information / outer(np.sqrt(diagonal(information)))
     if not np.allclose(correlation, transpose(correlation)) or np.linalg.eigvalsh(correlation).min() <= 0:
         raise ValueError("an information matrix is not positive definite")
-    warnings = [str(warning) for warning in record["warnings"]]
-    return Site(str(record["name"]), int(record["n"]), sizes, estimates, information, warnings, reference)
+    warnings, failed = ([str(text) for text in record[key]] for key in ("warnings", "failed"))
+    return Site(
+        str(record["name"]),
+        int(record["n"]),
+        sizes,
+        estimates,
+        information,
+        warnings,
+        reference,
+        None,
+        failed,
+        _steps(record),
+    )

@@ -109,21 +109,23 @@ def test_every_simulator_and_summarizer_keeps_its_contract(model, summaries, opt
     model, p = summarizer.model, summarizer.model.n_parameters
     check_simulator(model)
     standard = model.standard(rng.uniform(*model.box, (6, len(model.ranges))))
-    covariates, order = model.training_covariates(rng, [60])[0], rng.permutation(60)
-    blocks = model.simulate(np.random.default_rng(2), standard, 60, covariates).astype(float)
+    n = 120 if model.series else 60
+    covariates, order = model.training_covariates(rng, [n])[0], rng.permutation(n)
+    blocks = model.simulate(np.random.default_rng(2), standard, n, covariates).astype(float)
     estimate, information = summarizer.summarize(blocks, covariates)
     assert estimate.shape == (6, p)
     assert information.shape == (6, p, p)
     assert np.linalg.eigvalsh(information).min() > 0
     spread = np.sqrt(np.diagonal(np.linalg.inv(information), axis1=1, axis2=2))
 
-    shuffled = summarizer.summarize(blocks[:, order], None if covariates is None else covariates[order])[0]
-    assert np.abs((shuffled - estimate) / spread).max() < 1e-2
+    if not model.series:
+        shuffled = summarizer.summarize(blocks[:, order], None if covariates is None else covariates[order])[0]
+        assert np.abs((shuffled - estimate) / spread).max() < 1e-2
 
     placement = standard.copy()
     placement[:, : model.n_equivariant] = 7.0
     offset, factor = model.frame(placement)
-    moved = model.simulate(np.random.default_rng(2), placement, 60, covariates)
+    moved = model.simulate(np.random.default_rng(2), placement, n, covariates)
     assert np.abs(((summarizer.summarize(moved, covariates)[0] - offset) / factor - estimate) / spread).max() < 1e-2
 
 

@@ -66,3 +66,19 @@ def test_a_worker_killed_in_mid_run_changes_nothing(client, empty_cache):
         parallel.PROGRESS.reset(token)
     assert victims
     assert spread.table.equals(alone.table)
+
+
+def test_a_constrained_series_with_gaps_is_calibrated_alike_on_the_cluster(client, autoregression, empty_cache):
+    def simulate(rng, theta, n):
+        shocks = rng.normal(size=(len(theta), n + 1))
+        return shocks[:, 1:] + theta * shocks[:, :-1]
+
+    def moments(block):
+        return block[1:] @ block[:-1] / len(block), len(block)
+
+    model = imdac.Simulator("ma", simulate, {"a": (-1, 2)}, series=True, constraint=lambda p: p["a"] < 1)
+    y = np.where(np.arange(80) % 9 == 4, np.nan, autoregression(80, 0.3))
+    options = {"summaries": moments, "blocks": 2, "simulations": 200}
+    alone = imdac.fit(y, model, **options).interval("a")
+    empty_cache("cluster")
+    assert imdac.fit(y, model, client=client, **options).interval("a") == alone

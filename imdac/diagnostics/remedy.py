@@ -1,0 +1,36 @@
+"""What to run instead, when data that were fitted as independent are not."""
+
+import shlex
+
+from emulators.models.g_and_k_ar import GAndKAR, SplineGAndKAR
+from emulators.models.model import Model
+from emulators.models.stable_sv import StableSV
+from imdac.observations.checked import Observations
+
+OTHER_MODELS_FLAGS = ("--model", "--checkpoint", "--alpha", "--parameterization", "--sd", "--blocks", "--summaries")
+"""These take a value, and it may not suit the series model."""
+
+
+def remedy(model: Model, observed: Observations, in_magnitudes: bool) -> str:
+    """Return the advice. It repeats the user's own command, if there was one, with the model changed."""
+    if not model.built_in:
+        return "Use the robust intervals (fit.robust), or simulate the dependence too, with series=True."
+    name = SplineGAndKAR.name if model.needs_time else StableSV.name if in_magnitudes else GAndKAR.name
+    if observed.n < GAndKAR.min_observations:
+        return f"Use the robust intervals (fit.robust): the {name} model needs {GAndKAR.min_observations} observations."
+    words = shlex.split(observed.source.get("command", ""))
+    if words[1:2] == ["fit"]:
+        command = shlex.join([*_without_model(words), "--model", name])
+    elif words:
+        command = f"imdac {words[1]} ... --model {name}"
+    else:
+        command = f'imdac.fit(y, model="{name}"{", time=time" * (observed.time is not None and not observed.source)})'
+    return f"Use the robust intervals (fit.robust), or fit a series model: `{command}`."
+
+
+def _without_model(words: list[str]) -> list[str]:
+    return [
+        word
+        for before, word in zip(["", *words], words)
+        if before not in OTHER_MODELS_FLAGS and word.partition("=")[0] not in (*OTHER_MODELS_FLAGS, "--shuffle")
+    ]

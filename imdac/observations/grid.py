@@ -1,0 +1,72 @@
+"""Placing a series' observations on a grid of equal time steps."""
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.errors import InputError
+from emulators.models.model import Model
+
+MAX_SERIES = 2_000_000
+"""The longest series: it stays in memory, with its steps."""
+ALIKE = 0.12
+"""Spacings whose logs differ by less than this count as one, as the lengths of months do."""
+OFF_GRID, HOPELESS = 0.25, 0.1
+"""A spacing is off the grid if it is this far from a whole number of steps. No more than this share may be."""
+SPARSEST = 10
+"""The grid is simulated whole, so it may have at most this many steps for each observation."""
+
+
+def steps_for(model: Model, time: Array | None, places: Array | None, n: int) -> tuple[Array, list[str]]:
+    """Return the steps (n,) of a series and any warnings, from its sorted times or else its places among the rows."""
+    warnings: list[str] = []
+    if time is not None and (same := np.flatnonzero(time[1:] == time[:-1])).size:
+        raise InputError(
+            f"Times are repeated {len(same):,} times, first at {_in_words(time[same[0]])}, and a series has one value "
+            "at each. Keep one site's rows (--where), or pool each day's (--daily)."
+        )
+    if time is None or model.rows_are_steps or n < 2:
+        steps = np.arange(n) if places is None else places - places[0]
+    else:
+        steps, warnings = _on_grid(time)
+    if n and steps[-1] >= SPARSEST * n:
+        raise InputError(
+            f"The times are too uneven for a series: {n:,} observations are spread over {steps[-1] + 1:,} steps, and "
+            f"at least one in {SPARSEST} must be observed. Aggregate them (--daily), or fit each stretch apart."
+        )
+    if n and steps[-1] >= n and model.covariates is not None:
+        raise InputError(
+            f"The series has a gap after observation {np.argmax(np.diff(steps) > 1) + 1:,}, where its covariates are "
+            "not known. A series with covariates can have no gaps: fit its longest stretch."
+        )
+    return steps, warnings
+
+
+def _in_words(time: np.generic) -> str:
+    return str(np.datetime_as_string(time, "auto")) if isinstance(time, np.datetime64) else f"{time:.12g}"
+
+
+def _on_grid(time: Array) -> tuple[Array, list[str]]:
+    """Take the commonest spacing as the step."""
+    spacing = np.diff(time).astype(float)
+    logs = np.sort(np.log(spacing))
+    last = np.searchsorted(logs, logs + ALIKE)
+    first = np.argmax(last - np.arange(len(logs)))
+    multiples = spacing / np.exp(logs[first : last[first]]).mean()
+    strides = np.clip(np.rint(multiples), 1, 1e12)
+    off = np.abs(multiples - strides) > OFF_GRID
+    if off.mean() > HOPELESS:
+        raise InputError(
+            f"The times are too uneven for a series: {off.mean():.0%} of their spacings are no multiple of the "
+            "commonest one. Aggregate them to a regular step (--daily), or leave the times out to make each row a step."
+        )
+    warning = (
+        f"{off.sum():,} spacings of the times are no multiple of the commonest one, the first after "
+        f"{_in_words(time[off.argmax()])}. Each was rounded to a whole number of steps."
+    )
+    return np.r_[0, np.cumsum(strides)].astype(int), [warning] * bool(off.any())
+
+
+def in_file_order(places: Array) -> Array | None:
+    """Return rows' places (n,) counted from the first, if sorting by time has kept or reversed their order."""
+    strides = np.diff(places)
+    return np.abs(places - places[:1]) if (strides > 0).all() or (strides < 0).all() else None
