@@ -86,7 +86,9 @@ class Inference:
         model, names = self.model, self._in_order(values)
         if len(names) == model.n_parameters > 1:
             theta = model.to_theta(dict(values))
-            return np.where(model.allows(theta), joint.contour(self.law, statistics.joint(model), self.pooled, theta), 0)
+            return np.where(
+                model.allows(theta), joint.contour(self.law, statistics.joint(model), self.pooled, theta), 0
+            )
         columns = [model.features[name].unreport(numbers(values[name])) for name in names]
         try:
             working = np.stack(np.broadcast_arrays(*columns), axis=-1)
