@@ -7,6 +7,25 @@ import numpy as np
 
 from emulators.networks.backend import bayesflow, keras
 
+RATE = 5e-4
+"""The workflow's own learning rate."""
+
+
+class Clock(keras.callbacks.Callback):
+    """Runs the workflow's cosine decay by the clock, from the end of the first step, so that no time is wasted."""
+
+    def __init__(self, seconds: float) -> None:
+        super().__init__()
+        self.seconds, self.started, self.optimizer = seconds, 0.0, keras.optimizers.Adam(RATE, clipnorm=1.5)
+
+    def on_train_batch_end(self, step: int, logs: Any = None) -> None:
+        self.started = self.started or time.perf_counter()
+        self.model.stop_training = time.perf_counter() - self.started >= self.seconds
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        share = min((time.perf_counter() - self.started) / self.seconds, 1)
+        self.model.optimizer.learning_rate = RATE * (1 + np.cos(np.pi * share)) / 2
+
 
 def approximator(n_parameters: int = 4, size: int = 50, features: int = 1, summaries: int = 10) -> Any:
     """Return a built `DeepSet` and `CouplingFlow(depth=6)`. Untrained weights are as fast as trained ones."""

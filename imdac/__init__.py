@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from emulators.errors import FitWarning, InputError, TrainingError
     from emulators.models.scales import Range
     from emulators.models.simulator import Simulator
+    from emulators.models.table import Simulations
     from emulators.summarizers.emulator import Emulator
     from imdac.catalog import load_emulator
     from imdac.facade import Fit, Summaries
@@ -27,6 +28,7 @@ __all__ = [
     "FitWarning",
     "InputError",
     "Range",
+    "Simulations",
     "Simulator",
     "Summaries",
     "TrainingError",
@@ -46,6 +48,7 @@ _HOMES = {
     "emulators.errors": ("FitWarning", "InputError", "TrainingError"),
     "emulators.models.scales": ("Range",),
     "emulators.models.simulator": ("Simulator",),
+    "emulators.models.table": ("Simulations",),
     "emulators.summarizers.emulator": ("Emulator",),
     "imdac.catalog": ("load_emulator",),
     "imdac.facade": ("Fit", "Summaries"),

@@ -49,6 +49,7 @@ def fit(
     simulations: int | None = None,
     anchors: int = 32,
     seed: int | None = None,
+    workers: int | None = None,
     client: parallel.Client | None = None,
     **model_options: ModelOption,
 ) -> Fit:
@@ -85,8 +86,8 @@ def fit(
         The number of anchors under `calibration="anchors"`.
     seed
         For the shuffle and the simulations; a fixed one by default.
-    client
-        A `dask.distributed.Client` to spread the work over. The result is the same.
+    workers, client
+        A number of processes, or a `dask.distributed.Client`, to spread the work over. The result is the same.
     **model_options
         `alpha=` and `parameterization=` ("S1" or "S0") for "stable"; `alpha=` for "stable-sv"; `sd=` for "gaussian".
 
@@ -106,7 +107,7 @@ def fit(
     """
     options = Options(ranking, calibration, simulations, anchors, checked_seed(seed))
     summarizer = catalog.resolve(model, summaries, model_options)
-    with parallel.using(client):
+    with parallel.using(client, workers):
         observed = prepare(data, summarizer.model, time, covariates)
 
         # The five steps of the method.

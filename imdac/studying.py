@@ -37,6 +37,7 @@ def coverage(
     simulations: int | None = None,
     anchors: int = 32,
     seed: int | None = None,
+    workers: int | None = None,
     client: parallel.Client | None = None,
     **model_options: ModelOption,
 ) -> Study:
@@ -71,7 +72,7 @@ def coverage(
         raise InputError("Give at least one level.")
     thetas = true_values(summarizer.model, parameters, options.seed)
     layout = study_layout(summarizer, blocks, n, time, covariates, options.seed)
-    with parallel.using(client):
+    with parallel.using(client, workers):
         return run_study(summarizer, layout, options, thetas, wanted, replicates)
 
 
@@ -89,6 +90,7 @@ def audit(
     simulations: int | None = None,
     anchors: int = 32,
     seed: int | None = None,
+    workers: int | None = None,
     client: parallel.Client | None = None,
     **model_options: ModelOption,
 ) -> Audit:
@@ -118,5 +120,5 @@ def audit(
     summarizer = catalog.resolve(model, summaries, model_options)
     level = LargeSampleLaw().require_level(level)
     layout = study_layout(summarizer, blocks, n, time, covariates, options.seed)
-    with parallel.using(client):
+    with parallel.using(client, workers):
         return run_audit(Auditor(summarizer, layout, options, level, usual_targets(summarizer.model)))

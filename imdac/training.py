@@ -4,37 +4,47 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from emulators import models
+import numpy as np
+
 from emulators.atomic import PathLike
 from emulators.errors import FitWarning, InputError
-from emulators.learning.recipe import Recipe, make_recipe, read_settings
-from emulators.learning.run_state import RunState
-from emulators.models.closed_form import ClosedForm
-from emulators.models.conformance import check_simulator
+from emulators.learning import collecting
+from emulators.learning.planning import chosen_settings, model_for, plan_for
+from emulators.learning.recipe import Recipe
+from emulators.learning.sources import Parts, divided
+from emulators.models import conformance, pace
+from emulators.models.failures import Failures, finite_rows
 from emulators.models.model import Model
 from emulators.models.simulator import Simulator
+from emulators.models.table import Runs, Simulations, TableModel
 from emulators.networks import null_file
 from emulators.summarizers.emulator import Emulator
 from imdac.catalog import ModelOption
+from imdac.engine.forecast import WORTH_SAYING
+from imdac.runtime import parallel
 from imdac.runtime.progress import bars
 
-DEFAULT_MINUTES = 5.0
 CLOSING_SHARE, CLOSING_SECONDS = 0.33, 300.0
 """The share of a budget in minutes that goes to the null and its audit, and the most that does."""
 CARD_SECONDS = 12.0
 """Of that, what is kept for the card's draws and its picture."""
 NULL_SIMULATIONS_PER_STEP = 40
 """Under a budget in steps, the null's data sets, unless the recipe sets them: about the same share of the time."""
-SERIES_SETTINGS = {"block_sizes": (50, 500), "point_widths": (24,), "batch_size": 256}
-"""A series needs longer blocks, so fewer of them make a batch. One layer suffices for points that know their past."""
+CHECKED_RUNS = 400
+"""Of a fixed number of runs, those that are searched for dependence or explosion."""
+RUNS_TO_START = 64_000
+"""About how many blocks are simulated before the first step, to scale the network's inputs."""
 
 
 def train(
-    model: Simulator | str | None = None,
+    model: Simulator | Simulations | str | None = None,
     *,
+    n: int | None = None,
+    simulations: int | None = None,
     minutes: float | None = None,
     steps: int | None = None,
     seed: int | None = None,
@@ -43,16 +53,23 @@ def train(
     resume: bool = False,
     overwrite: bool = False,
     device: str | None = None,
+    workers: int | None = None,
+    client: parallel.Client | None = None,
     progress: bool = True,
     card: bool = True,
     **settings: float | str | Sequence[int] | Mapping[str, ModelOption] | None,
 ) -> Emulator:
-    """Train an emulator on online simulation, and return it for `imdac.fit(y, model=emulator)`.
+    """Train an emulator, and return it for `imdac.fit(y, model=emulator)`.
 
     Parameters
     ----------
     model
-        A `Simulator`, or a built-in model's name. A recipe may name the latter.
+        A `Simulator`, a table of `Simulations`, or a built-in model's name. A recipe may name the last.
+    n
+        Serve data of just this size, up to 5,000. With 1, the simulator's whole output is one vector.
+    simulations
+        With `n`: run the simulator at most this often, for training, the null and the card together. The runs are
+        reused until held-out ones stop gaining, and a fit then needs only 199 more.
     minutes, steps
         The budget; five minutes by default. Only a budget in steps gives the same weights every time.
     seed
@@ -67,6 +84,8 @@ def train(
         Replace a checkpoint or an unfinished run in `output`.
     device
         "cpu", "gpu", or one of several such as "gpu:1". Batches are sharded over all devices of the kind.
+    workers, client
+        Run the simulator in this many processes, or on a Dask cluster. The result is the same.
     progress, card
         Show progress on standard error; learn the whole-range null, audit it, and print the quality card. Without
         that, each new size of data is calibrated when it is first fitted.
@@ -78,60 +97,141 @@ def train(
     InputError
         If the simulator breaks its contract, or on other bad input.
     TrainingError
-        If the loss stops being finite. The best weights are kept in `output`/best.
+        If most runs fail, or the loss stops being finite. The best weights are kept in `output`/best.
     """
     started, folder = time.monotonic(), None if output is None else Path(output)
-    chosen: dict[str, Any] = {}
-    if resume and folder is not None:
-        chosen = RunState.load(folder).run
-        described = chosen.pop("simulator")["model"]
-    chosen |= ({} if recipe is None else read_settings(recipe)) | settings | ({} if seed is None else {"seed": seed})
-    if minutes is not None or steps is not None:
-        if chosen.get("steps") != steps and "combiner_steps" not in settings and not resume:
-            chosen.pop("combiner_steps", None)
-        chosen |= {"minutes": minutes, "steps": steps}
-    elif chosen.get("steps") is None:
-        chosen.setdefault("minutes", DEFAULT_MINUTES)
-    if model is None and not chosen.get("model"):
-        raise InputError("Say what to train: a Simulator, a built-in model's name (--model), or a recipe.")
-    built: Model
-    if isinstance(model, Simulator):
-        built = model
-    elif resume and folder is not None and described["built_in"] and model in (None, described["name"]):
-        built = models.rebuild(described["name"], described["options"])
-    else:
-        built = models.build(model or chosen["model"], chosen.get("options", {}))
-    if isinstance(built, ClosedForm):
-        raise InputError(f"The {built.name} model has closed-form summaries and needs no training.")
-    check_simulator(built)
-    if built.series:
-        chosen = SERIES_SETTINGS | chosen
-    if built.covariates is not None or built.observation_shape or built.needs_time:
-        chosen.setdefault("point_widths", (24, 12))
-    plan = make_recipe(chosen | {"model": built.name})
+    given = {"n": n, "simulations": simulations, "seed": seed}
+    chosen, described = chosen_settings(
+        folder, resume, recipe, minutes, steps, settings | {k: v for k, v in given.items() if v is not None}
+    )
+    built, runs = model_for(model, chosen, described)
 
-    from emulators.learning.loop import Run  # loads JAX and BayesFlow, so only once the input is known to be good
+    with parallel.using(client, workers), bars() as show:
+        report = _reporter(show) if progress else lambda entry: None
+        seconds_per_run = 0.0 if runs else _check(built, plan_for(built, chosen, None, False), resume)
+        plan = plan_for(built, chosen, runs, bool(built.observation_shape))
 
-    with bars() as show:
+        from emulators.learning.loop import Run  # loads JAX and BayesFlow, so only once the input is known to be good
 
-        def report(entry: dict[str, Any]) -> None:
-            detail = f"held-out loss {entry['held_out_loss']:.3f}" if "held_out_loss" in entry else ""
-            if progress and (sys.stderr.isatty() or "ipykernel" in sys.modules):
-                show(f"Training the {entry['stage']}", entry["progress"], detail)
-            elif progress and detail:
-                print(f"Training the {entry['stage']}: {entry['progress']:.0%}, {detail}", file=sys.stderr)
-
-        reserved = time.monotonic() - started + 3 + card * _closing_seconds(plan)
+        reserved = 0 if built.frugal else time.monotonic() - started + 3 + card * _closing_seconds(plan)
         run = Run(
             built, plan, folder, resume=resume, overwrite=overwrite, device=device, report=report, reserved=reserved
         )
-        emulator = run.train()
-        table = (
-            conclude(emulator, plan, folder, lambda share: report({"stage": "null", "progress": share})) if card else ""
-        )
-    if table and progress:
+        if folder is not None and not resume:
+            collecting.forget(folder)
+        if isinstance(built, Simulator) and plan.simulations:
+            runs = runs or _collected(built, plan, folder, seconds_per_run, report)
+            parts, notes = _parts(built, runs, plan.seed)
+            emulator = run.train(parts)
+            table = _conclude_on(parts, emulator, folder)
+            run.finish()
+        else:
+            emulator = run.train(None, _spread)
+            notes = built.failures.report() if isinstance(built, Simulator) else []
+            table = (
+                conclude(emulator, plan, folder, lambda share: report({"stage": "null", "progress": share}))
+                if card
+                else ""
+            )
+    if progress and card:
         print(table, file=sys.stderr)
+    for note in notes:
+        warnings.warn(note, FitWarning, stacklevel=2)
     return emulator
+
+
+def _check(model: Model, plan: Recipe, resume: bool) -> float:
+    """Time the simulator, say so if it will be slow, and check it. Return the seconds that a run takes."""
+    seconds = 0.0
+    if isinstance(model, Simulator) and plan.simulations:
+        if plan.simulations < 2 * conformance.most_runs(model):
+            raise InputError(f"With these parameters, simulations must be at least {2 * conformance.most_runs(model)}.")
+        seconds = pace.seconds_per_capped_run(model)
+        total, remedy = (
+            seconds * plan.simulations / parallel.n_workers(),
+            "add workers= or client=, or lower simulations=",
+        )
+    elif isinstance(model, Simulator):
+        size = np.mean(np.geomspace(*plan.block_sizes))
+        blocks = RUNS_TO_START + (plan.steps or 0) * plan.batch_size * 2 / parallel.n_workers()
+        total = pace.seconds_per_observation(model) * size * blocks
+        total = total + 60 * (plan.minutes or 0) if total > WORTH_SAYING else 0
+        remedy = "set n= to the size of your data and cap the runs, with simulations=20_000; then add workers="
+    if isinstance(model, Simulator) and total > WORTH_SAYING:
+        print(
+            f"Running this simulator for training will take {pace.in_words(total)}. To shorten it, {remedy}.",
+            file=sys.stderr,
+        )
+    if not (resume and model.frugal):  # its runs would count twice against the cap
+        conformance.check_simulator(model)
+    if isinstance(model, Simulator):
+        model.failures = Failures(model)  # the check's runs favour corners, and would mislead
+    return seconds
+
+
+_spread = partial(parallel.run, threads=False)
+
+
+def _collected(
+    model: Simulator,
+    plan: Recipe,
+    folder: Path | None,
+    seconds_per_run: float,
+    report: Callable[[dict[str, Any]], None],
+) -> Runs:
+    """Draw the runs that the cap leaves after the check."""
+    from imdac.studies.kept_runs import design
+
+    def progress(share: float) -> None:
+        report({"stage": "runs", "progress": share})
+
+    cap = (plan.simulations or 0) - conformance.most_runs(model)
+    return collecting.collect(model, partial(design, model), cap, plan.seed, folder, seconds_per_run, _spread, progress)
+
+
+def _parts(model: Simulator, runs: Runs, seed: int) -> tuple[Parts, list[str]]:
+    """Divide the runs that succeeded, and say what became of the others."""
+    from imdac.studies.kept_runs import examples_of
+
+    failures, ran = Failures(model), finite_rows(runs.data)
+    failures.count(runs.shapes, ran)
+    if failures.mostly:
+        raise InputError(failures.reason_to_stop(""))
+    parts = divided(runs.take(ran), seed)
+    conformance.check_runs(model, parts.training.take(slice(CHECKED_RUNS)))
+    if isinstance(model, TableModel):
+        model.examples = examples_of(parts.null)
+    return parts, failures.report()
+
+
+def _reporter(show: Callable[[str, float, str], None]) -> Callable[[dict[str, Any]], None]:
+    """Return the function that shows training's progress: in bars where it can, and otherwise in lines."""
+    in_lines = parallel.in_lines()
+
+    def report(entry: dict[str, Any]) -> None:
+        label = "Running the simulator" if entry["stage"] == "runs" else f"Training the {entry['stage']}"
+        detail = f"held-out loss {entry['held_out_loss']:.3f}" if "held_out_loss" in entry else ""
+        if sys.stderr.isatty() or "ipykernel" in sys.modules:
+            show(label, entry["progress"], detail)
+        elif detail:
+            print(f"{label}: {entry['progress']:.0%}, {detail}", file=sys.stderr)
+        elif entry["stage"] in ("runs", "null"):
+            in_lines(label, entry["progress"], 1)
+
+    return report
+
+
+def _conclude_on(parts: Parts, emulator: Emulator, folder: Path | None) -> str:
+    """As `conclude`, from runs that were set aside."""
+    from imdac.studies import kept_runs
+
+    emulator.null = kept_runs.learn_null(emulator, parts.null)
+    table = kept_runs.check_null(emulator, parts, folder)
+    if folder is not None:
+        null_file.write(folder, emulator.null, emulator.manifest["checksum"])
+    for note in table.notes:
+        warnings.warn(note, FitWarning, stacklevel=3)
+    return table
 
 
 def _closing_seconds(plan: Recipe) -> float:

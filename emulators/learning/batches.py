@@ -1,5 +1,6 @@
-"""Online simulation of training batches. A batch is a function of the seed and the step alone."""
+"""Training batches. A batch is a function of the seed and the step alone."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -7,12 +8,12 @@ import jax
 import numpy as np
 
 from emulators.arrays import Array, Weights, namespace
-from emulators.errors import TrainingError
 from emulators.learning.devices import Devices, KeyedGenerator
 from emulators.learning.recipe import Recipe
+from emulators.learning.sources import Ahead, Source, Spread, in_turn
 from emulators.models.model import Model
 from emulators.models.units import centre_and_scale
-from emulators.networks import guess, magnitude_encoding
+from emulators.networks import guess, magnitude_encoding, vector_encoding
 from emulators.networks.encoding import Encoded
 from emulators.networks.inputs import encode_blocks, full_context, normalize, scaled_conditions
 
@@ -37,38 +38,31 @@ def size_ladder(model: Model, recipe: Recipe) -> Array:
     return np.geomspace(*recipe.block_sizes, groups * rungs).round().astype(int).reshape(groups, rungs)
 
 
-def _draw(model: Model, rng: Any, settings: Array, size: int, covariates: Array | None) -> Array:
-    blocks = model.draw(rng, settings, size, covariates)
-    if namespace(settings) is np and not (finite := np.isfinite(blocks.reshape(len(blocks), -1)).all(axis=1)).all():
-        where = model.shape_in_words(settings[~finite][0])
-        raise TrainingError(f"The simulator returned non-finite values at {where}. Narrow the ranges, or mend it.")
-    return blocks
-
-
 def simulate_encoded(
-    model: Model, fixed: Weights, rng: Any, settings: Array, size: int, covariates: Array | None
+    model: Model, source: Source, fixed: Weights, rng: Any, settings: Array, size: int, covariates: Array | None
 ) -> tuple[Encoded, Array, Array]:
-    """Simulate a block at each row of settings; return its encoding, its full context and the target (m, p)."""
+    """Get a block for each row of settings; return its encoding, its full context and the target (m, p)."""
     xp = namespace(settings)
-    encoded = encode_blocks(model, _draw(model, rng, settings, size, covariates), covariates, fixed)
+    settings, blocks = source(rng, settings, size, covariates)
+    encoded = encode_blocks(model, blocks, covariates, fixed)
     d = len(model.ranges)
     theta = xp.concatenate([xp.zeros((len(settings), model.n_equivariant)), settings[:, :d]], axis=1)
     target = (theta - encoded.offset) / encoded.factor @ xp.linalg.inv(encoded.mixing).T
     return encoded, full_context(encoded, scaled_conditions(model, settings[:, d:])), target.astype(xp.float32)
 
 
-def measure_inputs(model: Model, recipe: Recipe) -> Weights:
+def measure_inputs(model: Model, recipe: Recipe, source: Source) -> Weights:
     """Return the fixed weights that standardise the network's inputs and tell unfamiliar ones."""
     rng = np.random.default_rng([recipe.seed, 0])
     sizes = sorted(set(size_ladder(model, recipe).ravel().tolist()))
-    fixed = _measure_units(model, rng, sizes[-1])
+    fixed = _measure_units(model, source, rng, sizes[-1])
     if "tiny" in fixed:
-        fixed |= _fit_guess(model, rng, sizes, fixed)
+        fixed |= _fit_guess(model, source, rng, sizes, fixed)
 
     def context(size: int) -> Array:
         rows = model.training_covariates(rng, [size])[0]
         settings = model.training_settings(rng, BLOCKS_PER_DESIGN)
-        return simulate_encoded(model, fixed, rng, settings, size, rows)[1]
+        return simulate_encoded(model, source, fixed, rng, settings, size, rows)[1]
 
     contexts = np.array([np.vstack([context(size) for _ in range(DESIGNS_PER_SIZE)]) for size in sizes])
     flat = contexts.reshape(-1, contexts.shape[-1])
@@ -81,10 +75,12 @@ def measure_inputs(model: Model, recipe: Recipe) -> Weights:
     return fixed
 
 
-def _measure_units(model: Model, rng: np.random.Generator, size: int) -> Weights:
+def _measure_units(model: Model, source: Source, rng: np.random.Generator, size: int) -> Weights:
     """Return a typical centre and scale (2, k + q) of each coordinate of the data, and then of each covariate."""
     rows = model.training_covariates(rng, [size])[0]
-    data = model.draw(rng, model.training_settings(rng, BLOCKS_FOR_UNITS), size, rows)
+    data = source(rng, model.training_settings(rng, BLOCKS_FOR_UNITS), size, rows)[1]
+    if size < vector_encoding.FEWEST_FOR_A_SET:
+        return {"places": vector_encoding.measure_places(data, model.location_scale)}
     by_coordinate = data.reshape(BLOCKS_FOR_UNITS * size, -1).T
     units = np.hstack(centre_and_scale(np.sort(by_coordinate))).T.astype(float)
     if (rows := model.own_covariates(rows)) is not None:
@@ -96,53 +92,67 @@ def _measure_units(model: Model, rng: np.random.Generator, size: int) -> Weights
     return {"units": units, "tiny": np.maximum(sizes.min(axis=1), FINEST * np.median(sizes, axis=1)).astype(float)}
 
 
-def _fit_guess(model: Model, rng: np.random.Generator, sizes: list[int], fixed: Weights) -> Weights:
+def _fit_guess(model: Model, source: Source, rng: np.random.Generator, sizes: list[int], fixed: Weights) -> Weights:
     """Regress theta, with its box mapped to [-1, 1], on the magnitudes of simulated blocks."""
     magnitudes, shapes = [], []
     for size in np.resize(sizes, DESIGNS_FOR_GUESS).tolist():
         rows = model.training_covariates(rng, [size])[0]
-        shapes.append(model.training_settings(rng, BLOCKS_PER_DESIGN))
-        blocks = _draw(model, rng, shapes[-1], size, rows)
+        settings, blocks = source(rng, model.training_settings(rng, BLOCKS_PER_DESIGN), size, rows)
+        shapes.append(settings)
         magnitudes.append(magnitude_encoding.describe(blocks, model.own_covariates(rows), fixed).magnitudes)
     target = 2 * (np.vstack(shapes) - model.box.mean(axis=0)) / np.ptp(model.box, axis=0)
     return {f"guess/{name}": array for name, array in guess.fit(np.vstack(magnitudes), target).items()}
 
 
 def _group(
-    model: Model, fixed: Weights, size: int, padded: int, rng: Any, settings: Array, covariates: Array | None
+    model: Model,
+    source: Source,
+    fixed: Weights,
+    size: int,
+    padded: int,
+    rng: Any,
+    settings: Array,
+    covariates: Array | None,
 ) -> tuple[list[Array], Array]:
     xp = namespace(settings)
-    encoded, context, target = simulate_encoded(model, fixed, rng, settings, size, covariates)
+    encoded, context, target = simulate_encoded(model, source, fixed, rng, settings, size, covariates)
     points = xp.pad(encoded.points, ((0, 0), (0, padded - size), (0, 0)))
     pooling = xp.pad(encoded.pooling, ((0, 0), (0, 0), (0, padded - size)))
     return [points, pooling.astype(xp.float32), normalize(context, fixed)], target
 
 
-class Batches:
-    """The stream of batches for the summary network and its two heads."""
+def _batch(model: Model, ladder: Array, rows: int, seed: int, group: Callable[..., Any], step: int) -> dict[str, Any]:
+    rng = np.random.default_rng([seed, 1, step])
+    groups, targets = [], []
+    for band in ladder.tolist():
+        size = band[rng.integers(len(band))]
+        settings = model.training_settings(rng, rows)
+        inputs, target = group(size, band[-1], rng, settings, model.training_covariates(rng, [size])[0])
+        groups.append(inputs)
+        targets.append(target)
+    return {
+        "groups": groups,
+        "targets": targets,
+        "noise": rng.standard_normal((len(ladder) * rows, 1), dtype=np.float32),
+    }
 
-    def __init__(self, model: Model, recipe: Recipe, fixed: Weights, devices: Devices) -> None:
-        self.model, self.recipe, self.devices = model, recipe, devices
-        self.ladder = size_ladder(model, recipe)
-        self.rows = -(-recipe.batch_size // (len(self.ladder) * len(devices.all))) * len(devices.all)
-        self._group = group = partial(_group, model, fixed)
-        self._jitted = jax.jit(
-            lambda size, padded, key, *rest: group(size, padded, KeyedGenerator(key), *rest), static_argnums=(0, 1)
-        )
 
-    def __call__(self, step: int) -> dict[str, Any]:
-        rng = np.random.default_rng([self.recipe.seed, 1, step])
-        groups, targets = [], []
-        for band in self.ladder.tolist():
-            size = band[rng.integers(len(band))]
-            settings = self.model.training_settings(rng, self.rows)
-            covariates = self.model.training_covariates(rng, [size])[0]
-            if self.devices.simulate_there and self.model.jittable and not self.model.series:
-                key = jax.random.key(rng.integers(2**31))
-                group, target = self._jitted(size, band[-1], key, self.devices.shard(settings), covariates)
-            else:
-                group, target = self._group(size, band[-1], rng, settings, covariates)
-            groups.append(group)
-            targets.append(target)
-        noise = rng.standard_normal((len(self.ladder) * self.rows, 1), dtype=np.float32)
-        return self.devices.shard({"groups": groups, "targets": targets, "noise": noise})
+def batches(
+    model: Model, recipe: Recipe, source: Source, fixed: Weights, devices: Devices, spread: Spread = in_turn
+) -> Callable[[int], dict[str, Any]]:
+    """Return the batch of each step, for the summary network and its two heads."""
+    ladder, on_host = size_ladder(model, recipe), partial(_group, model, source, fixed)
+    rows = -(-recipe.batch_size // (len(ladder) * len(devices.all))) * len(devices.all)
+    jitted = jax.jit(
+        lambda size, padded, key, *rest: on_host(size, padded, KeyedGenerator(key), *rest), static_argnums=(0, 1)
+    )
+
+    def on_devices(size: int, padded: int, rng: np.random.Generator, settings: Array, covariates: Array | None) -> Any:
+        return jitted(size, padded, jax.random.key(rng.integers(2**31)), devices.shard(settings), covariates)
+
+    there = devices.simulate_there and model.jittable and not (model.series or model.frugal or model.constraint)
+    batch = Ahead(
+        partial(_batch, model, ladder, rows, recipe.seed, on_devices if there else on_host),
+        in_turn if there else spread,
+    )
+    return lambda step: devices.shard(batch(step))

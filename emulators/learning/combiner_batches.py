@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 
 from emulators.arrays import Array
+from emulators.errors import TrainingError
 from emulators.learning.batches import size_ladder
 from emulators.learning.recipe import Recipe
+from emulators.learning.sources import Ahead, Spread
+from emulators.models.failures import finite_rows, refilled
 from emulators.networks import combiner
 from emulators.networks.inputs import scaled_conditions
 from emulators.summarizers.emulator import Emulator
@@ -24,17 +27,22 @@ UNEQUAL_SHARE = 0.3
 class CombinerBatches:
     """The stream of batches for the combiner."""
 
-    def __init__(self, emulator: Emulator, recipe: Recipe) -> None:
+    def __init__(self, emulator: Emulator, recipe: Recipe, spread: Spread) -> None:
         self.emulator, self.model, self.recipe = emulator, emulator.model, recipe
         self.ladder = size_ladder(self.model, recipe).ravel()
         self.bands = SERIES_BANDS if self.model.series else BANDS
         self._round, self._data = -1, list[list[Array]]()
+        self._rounds = Ahead(copy.copy(self).round, spread)  # a copy, which can travel to workers
+
+    def round(self, number: int) -> list[list[Array]]:
+        """Return the data of one round of steps."""
+        rng = np.random.default_rng([self.recipe.seed, 2, number])
+        return [self.band(rng, *band, ROUND) for band in self.bands]
 
     def __call__(self, step: int) -> dict[str, Any]:
         number, index = divmod(step, ROUND)
         if number != self._round:
-            rng = np.random.default_rng([self.recipe.seed, 2, number])
-            self._round, self._data = number, [self.band(rng, *band, ROUND) for band in self.bands]
+            self._round, self._data = number, self._rounds(number)
         return {"bands": [[array[index::ROUND] for array in band] for band in self._data]}
 
     def band(self, rng: np.random.Generator, least: int, most: int, rows: int, steps: int) -> list[Array]:
@@ -68,15 +76,19 @@ class CombinerBatches:
     def _summaries(self, rng: np.random.Generator, sizes: Array, m: int) -> tuple[Array, Array, Array, Array]:
         model, d = self.model, len(self.model.ranges)
         settings = model.training_settings(rng, m)
-        conditions = scaled_conditions(model, settings[:, d:])
-        emulator = copy.copy(self.emulator)
-        emulator.conditions = conditions
         covariates = model.training_covariates(rng, sizes.tolist())
         if model.series:
             rows = None if covariates[0] is None else np.vstack([np.asarray(each) for each in covariates])
             blocks = np.split(model.draw(rng, settings, sizes.sum(), rows), np.cumsum(sizes)[:-1], axis=1)
         else:
             blocks = [model.draw(rng, settings, size, rows) for size, rows in zip(sizes.tolist(), covariates)]
+        ran = np.all([finite_rows(each) for each in blocks], axis=0)
+        if not ran.any():
+            raise TrainingError("The simulator fails too often to give many blocks at one theta. Set combiner_steps=0.")
+        settings, blocks = settings[refilled(ran)], [each[refilled(ran)] for each in blocks]
+        conditions = scaled_conditions(model, settings[:, d:])
+        emulator = copy.copy(self.emulator)
+        emulator.conditions = conditions
         summaries = list(map(emulator.summarize, blocks, covariates))
         estimate, information = (np.stack(arrays, axis=1) for arrays in zip(*summaries))
         return model.standard(settings[:, :d]), conditions, estimate, information

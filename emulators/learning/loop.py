@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from emulators.arrays import Array
+from emulators.arrays import Array, Weights
 from emulators.atomic import PathLike
 from emulators.errors import InputError, TrainingError
-from emulators.learning import objectives, run_state
+from emulators.learning import objectives, run_state, sources
 from emulators.learning.devices import Devices
 from emulators.learning.optimizer import OPTIMIZER, make_step, schedule
 from emulators.learning.recipe import Recipe
@@ -34,8 +34,19 @@ SAVE_SECONDS = 10.0
 """The most work that a kill can lose."""
 REPORT_STEPS = 20
 """Often enough for a progress bar to move smoothly."""
+LOOK_STEPS, MOST_STALLS = 25, 12
+"""On kept runs, the held-out ones are scored this often. Each look that finds no gain lowers the learning rate, and
+after so many, training stops and keeps the best weights."""
+AVERAGED_SHARE = 0.15
+"""What is scored and kept is a running mean of the weights over about this share of the steps so far. Such a run
+stops while its steps are still long, and their noise would make the estimate's bias rough."""
 
 Report = Callable[[dict[str, Any]], None]
+
+
+def _averaged(average: Weights, weights: Weights, step: int) -> Weights:
+    rate = min(1.0, 1 / (AVERAGED_SHARE * step))
+    return {name: old + rate * (weights[name] - old) for name, old in (average or weights).items()}
 
 
 class Run:
@@ -57,7 +68,6 @@ class Run:
         self.devices = Devices(device)
         self.folder = None if output is None else Path(output)
         self.state = self._open(resume, overwrite)
-        self.started = time.monotonic() - self.state.seconds
 
     def _open(self, resume: bool, overwrite: bool) -> RunState:
         settings = json.loads(json.dumps(asdict(self.recipe)))
@@ -86,22 +96,31 @@ class Run:
         state.save(self.folder)
         return state
 
-    def train(self) -> Emulator:
-        """Run what is left of both stages, and write the checkpoint."""
+    def train(self, parts: sources.Parts | None = None, spread: sources.Spread = sources.in_turn) -> Emulator:
+        """Run what is left of both stages, on kept runs if there are any, and write the checkpoint."""
+        self.started = time.monotonic() - self.state.seconds
         try:
             with threadpool_limits(1, "blas"), jax.default_device(self.devices.all[0]):
                 if self.state.stage == 0:
                     kept = self.state.finished
-                    self._descend(objectives.emulator_objective(self.model, self.recipe, kept, self.devices))
+                    self._descend(
+                        objectives.emulator_objective(self.model, self.recipe, kept, self.devices, parts, spread)
+                    )
                 if self.state.stage == 1 and self._steps() != 0:
-                    self._descend(objectives.combiner_objective(self._assemble({}), self.recipe))
+                    self._descend(objectives.combiner_objective(self._assemble({}), self.recipe, spread))
         except TrainingError as error:
-            raise TrainingError(f"Training stopped at step {self.state.step}. {error} {self._keep_best()}") from None
+            raise TrainingError(f"Training stopped at step {self.state.step}. {self._keep_best()} {error}") from None
         emulator = self._assemble({})
         if self.folder is not None:
             checkpoint.write(self.folder, emulator.weights, emulator.manifest)
-            (self.folder / run_state.FILE).unlink(missing_ok=True)
+            if not self.model.frugal:  # or else it cannot fit until it has its null
+                self.finish()
         return emulator
+
+    def finish(self) -> None:
+        """Mark the run as one that needs no resuming."""
+        if self.folder is not None:
+            (self.folder / run_state.FILE).unlink(missing_ok=True)
 
     def _assemble(self, more: dict[str, Any]) -> Emulator:
         return checkpoints.assemble(self.model, self.state.finished | more, asdict(self.recipe), self._seconds())
@@ -145,9 +164,16 @@ class Run:
         def record() -> None:
             held_out = float(np.mean([float(score(weights, batch)[1]) for batch in objective.held_out]))
             state.weights, state.optimizer = jax.device_get(weights), numbered(jax.tree.leaves(moments))
-            if held_out < state.best_score:
+            if held_out < state.best_score and not self.model.frugal:
                 state.best, state.best_score = state.weights, held_out
             self._save(held_out)
+
+        def look() -> None:
+            held_out = float(score(state.average, objective.held_out[0])[0])
+            if held_out < state.best_score:
+                state.best, state.best_score = state.average, held_out
+            else:
+                state.stalls += 1
 
         record()
         loss: Array | float = 0.0
@@ -162,6 +188,11 @@ class Run:
             now = time.monotonic()
             compiled_now = state.step == first_step + 1  # that step's time says nothing of the others'
             state.progress = self._advance(0.0 if compiled_now else now - stepped_at)
+            if self.model.frugal:
+                state.average = _averaged(state.average, jax.device_get(weights), state.step)
+                if state.step % LOOK_STEPS == 0 or state.progress >= 1:
+                    look()
+            state.progress = max(state.progress, state.stalls / MOST_STALLS)
             stepped_at = now
             if now - saved_at > SAVE_SECONDS or state.progress >= 1:
                 self._require_finite(loss + sum(np.sum(value) for value in jax.device_get(weights).values()))
@@ -169,7 +200,8 @@ class Run:
                 saved_at = time.monotonic()
             elif state.step % REPORT_STEPS == 0:
                 self.report({"stage": STAGES[state.stage], "progress": state.progress})
-        self.state = RunState(state.run, state.stage + 1, finished=state.finished | state.weights)
+        chosen = state.best if self.model.frugal else state.weights
+        self.state = RunState(state.run, state.stage + 1, finished=state.finished | chosen)
 
     def _require_finite(self, loss: Any) -> None:
         if not np.isfinite(loss):

@@ -1,7 +1,8 @@
 """The two stages of training, each as starting weights, a stream of batches and a loss."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from emulators.arrays import Array, Weights, apply, diagonal, namespace, stacked
-from emulators.learning.batches import Batches, measure_inputs
+from emulators.learning import sources
+from emulators.learning.batches import batches, measure_inputs
 from emulators.learning.combiner_batches import LAYOUTS, REUSES, CombinerBatches
 from emulators.learning.deep_set import DeepSet
 from emulators.learning.devices import Devices
@@ -22,6 +24,7 @@ from emulators.summarizers.emulator import Emulator
 
 HELD_OUT = 2**40
 """Held-out batches come from steps that no run reaches."""
+HELD_OUT_BLOCKS = 4096
 
 
 @dataclass(frozen=True)
@@ -46,14 +49,22 @@ def _gaussian_score(target: Array, mean: Array, factor: Array) -> tuple[Array, A
     return residual, log_determinant, 0.5 * (residual**2 + np.log(2 * np.pi)).sum(axis=1) - log_determinant
 
 
-def emulator_objective(model: Model, recipe: Recipe, kept: Weights, devices: Devices) -> Objective:
+def emulator_objective(
+    model: Model, recipe: Recipe, kept: Weights, devices: Devices, parts: sources.Parts | None, spread: sources.Spread
+) -> Objective:
     """The summary network, the moment head (Gaussian log score) and the flow (log density), trained together.
 
-    `kept` holds the constants of a run that resumes, and is empty otherwise.
+    `kept` holds the constants of a run that resumes, and is empty otherwise. Without `parts`, every batch is simulated.
     """
-    fixed = network.group(kept, "fixed") or measure_inputs(model, recipe)
-    batches, p = Batches(model, recipe, fixed, devices), model.n_parameters
-    held_out = [batches(HELD_OUT + index) for index in range(max(1, 4096 // recipe.batch_size))]
+    source = partial(sources.simulated, model) if parts is None else partial(sources.kept, parts.training)
+    fixed, p = network.group(kept, "fixed") or measure_inputs(model, recipe, source), model.n_parameters
+    if parts is None:
+        batch = batches(model, recipe, source, fixed, devices, spread)
+        held_out = [batch(HELD_OUT + index) for index in range(max(1, HELD_OUT_BLOCKS // recipe.batch_size))]
+    else:
+        batch = batches(model, recipe, source, fixed, devices)
+        whole = replace(recipe, batch_size=min(len(parts.stopping.data), HELD_OUT_BLOCKS))
+        held_out = [batches(model, whole, partial(sources.kept, parts.stopping), fixed, devices)(HELD_OUT)]
     points, pooling, context = held_out[0]["groups"][0]
     n_pooled = context.shape[1] + pooling.shape[1] * recipe.point_widths[-1]
     shapes = {
@@ -84,9 +95,7 @@ def emulator_objective(model: Model, recipe: Recipe, kept: Weights, devices: Dev
         return head.mean() - 0.25 * log_density.mean(), -(log_density + log_determinant[::stride]).mean()
 
     weights = _prefixed("summary", initial) | _prefixed("flow", numbered(flow.trainable_variables))
-    return Objective(
-        weights, _prefixed("flow_fixed", permutations) | _prefixed("fixed", fixed), batches, held_out, loss
-    )
+    return Objective(weights, _prefixed("flow_fixed", permutations) | _prefixed("fixed", fixed), batch, held_out, loss)
 
 
 def _seeded_flow(p: int, recipe: Recipe) -> Any:
@@ -101,9 +110,9 @@ def _seeded_flow(p: int, recipe: Recipe) -> Any:
     return flow
 
 
-def combiner_objective(emulator: Emulator, recipe: Recipe) -> Objective:
+def combiner_objective(emulator: Emulator, recipe: Recipe, spread: sources.Spread) -> Objective:
     """The combiner, by Gaussian log score, on summaries from the finished emulator."""
-    batches, p = CombinerBatches(emulator, recipe), emulator.model.n_parameters
+    batches, p = CombinerBatches(emulator, recipe, spread), emulator.model.n_parameters
     rng = np.random.default_rng([recipe.seed, 4])
     held_out = {"bands": [batches.band(rng, *band, LAYOUTS * REUSES // 2) for band in batches.bands]}
     blocks, _, context, _, _ = held_out["bands"][0]

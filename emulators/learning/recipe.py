@@ -9,6 +9,9 @@ from typing import Any
 from emulators.atomic import PathLike
 from emulators.errors import InputError, require_choice, require_count
 
+FEWEST_SIMULATIONS = 300
+"""With fewer, the null has too few to place even a 90% point."""
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -21,6 +24,8 @@ class Recipe:
     minutes: float | None = None
     combiner_steps: int | None = None
     null_simulations: int | None = field(default=None, compare=False)  # it leaves the weights alone
+    n: int | None = None
+    simulations: int | None = None
     batch_size: int = 512
     learning_rate: float = 0.01
     block_sizes: tuple[int, int] = (20, 250)
@@ -50,7 +55,11 @@ class Recipe:
             if not isinstance(values, list | tuple) or not values:
                 raise InputError(f"{name} must be a list of whole numbers, not {values!r}.")
             object.__setattr__(self, name, tuple(require_count(name, value, 1, 5000) for value in values))
-        if len(self.block_sizes) != 2 or not 5 <= self.block_sizes[0] <= self.block_sizes[1]:
+        if self.simulations is not None:
+            require_count("The number of simulations", self.simulations, FEWEST_SIMULATIONS)
+        if self.n is not None:
+            object.__setattr__(self, "block_sizes", (require_count("n", self.n, 1, 5000),) * 2)
+        elif len(self.block_sizes) != 2 or not 5 <= self.block_sizes[0] <= self.block_sizes[1]:
             raise InputError(f"block_sizes must be (least, largest), both at least 5; got {self.block_sizes}.")
 
 

@@ -14,7 +14,7 @@ from emulators.errors import InputError
 from emulators.networks.network import group
 
 FILE, VERSION = "resume.state", 2
-_PARTS = ("finished", "weights", "optimizer", "best")
+_PARTS = ("finished", "weights", "optimizer", "best", "average")
 
 
 @dataclass
@@ -27,10 +27,12 @@ class RunState:
     progress: float = 0.0
     seconds: float = 0.0
     best_score: float = np.inf
+    stalls: int = 0  # on kept runs: the looks at the held-out ones that found no gain
     finished: Weights = field(default_factory=dict)
     weights: Weights = field(default_factory=dict)
     optimizer: Weights = field(default_factory=dict)
     best: Weights = field(default_factory=dict)
+    average: Weights = field(default_factory=dict)  # on kept runs: the running mean of the weights
 
     def save(self, folder: Path) -> None:
         """Write the state as one safetensors file."""

@@ -12,6 +12,7 @@ from emulators.atomic import PathLike
 from emulators.errors import FitWarning, InputError
 from emulators.models.model import Model
 from emulators.models.simulator import Simulator
+from emulators.models.table import TableModel
 
 
 def describe_model(model: Model) -> dict[str, Any]:
@@ -25,9 +26,12 @@ def describe_model(model: Model) -> dict[str, Any]:
         "conditions": model.conditions,
         "n_covariates": 0 if model.covariates is None else model.covariates.shape[1],
     }
-    # These two appear only where they are true, so that files which never had them still match their models.
-    kinds = {"series": model.series, "constrained": model.constraint is not None}
-    description |= {kind: True for kind, holds in kinds.items() if holds}
+    # These appear only where they apply, so that files which never had them still match their models.
+    kinds = {"series": model.series, "constrained": model.constraint is not None, "size": model.size}
+    kinds |= {"frugal": model.frugal}
+    description |= {kind: value for kind, value in kinds.items() if value}
+    if isinstance(model, TableModel):
+        description["table"] = [model.size, *model.observation_shape]
     return json.loads(json.dumps(description))
 
 
@@ -59,12 +63,23 @@ def skeleton(described: dict[str, Any]) -> Model:
     """Return the described model or, for a user's, one with the same parameters that cannot simulate."""
     if described["built_in"]:
         return models.rebuild(described["name"], described["options"])
+    if "table" in described:
+        return TableModel(described["name"], described["ranges"], described.get("series", False), described["table"])
 
     def absent(rng: Any, theta: Array, *arguments: Any) -> NoReturn:
         raise InputError(f"This needs your own model {described['name']!r}. Pass it to imdac.load as model=.")
 
     kinds = {kind: described.get(kind, False) for kind in ("location_scale", "series")}
-    return Simulator(described["name"], absent, described["ranges"], **kinds)
+    model = Simulator(described["name"], absent, described["ranges"], **kinds)
+    model.run = absent  # type: ignore[method-assign, assignment]  # or its error would count as a failed run
+    return as_described(model, described)
+
+
+def as_described(model: Model, described: dict[str, Any]) -> Model:
+    """Return a user's model as it was specialised for training."""
+    if not isinstance(model, Simulator) or (model.size, model.frugal) == (described.get("size"), "frugal" in described):
+        return model
+    return model.for_training(described.get("size"), "frugal" in described)
 
 
 def serves(described: dict[str, Any], model: Model) -> bool:
@@ -81,15 +96,17 @@ def serves(described: dict[str, Any], model: Model) -> bool:
 def require_same_model(model: Model, manifest: dict[str, Any], folder: PathLike) -> None:
     """Refuse a model other than the one that a manifest, or a `fingerprint`, records."""
     own, described = describe_model(model), manifest["model"]
+    if "table" in described and "table" not in own:
+        raise InputError(f"{folder} was trained on a table, and needs no simulator. Leave it out.")
     problem = f"This is not the simulator that {folder} was trained on"
     for key in own | described:
         has, had = own.get(key, False), described.get(key, False)
         if json.dumps(has) != json.dumps(had):
             raise InputError(f"{problem}: it has {key} {has}, and the checkpoint has {had}.")
-    if not isinstance(model, Simulator):
+    if not isinstance(model, Simulator) or isinstance(model, TableModel):
         return
     recorded = np.array(manifest["probe"]["simulator"])
-    if recorded.shape == model.probe.shape and np.allclose(recorded, model.probe, rtol=1e-4, atol=1e-7):
+    if recorded.shape == model.probe.shape and np.allclose(recorded, model.probe, rtol=1e-4, atol=1e-7, equal_nan=True):
         return
     library = "jax" if model.jittable else "numpy"
     if recorded.shape != model.probe.shape or manifest["libraries"][library] == library_versions()[library]:

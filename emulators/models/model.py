@@ -49,6 +49,10 @@ class Model(ABC):
         Whether observations depend on those before them. Covariates then say where the gaps are (`steps.py`).
     rows_are_steps
         Whether each row of a series is one step, whatever its time, as trading days are.
+    size
+        The one number of observations that the model is specialised to, if any.
+    frugal
+        Whether simulations are too dear to draw unasked, so that nulls come from those of training.
     constraint, outline
         For ranges that are not a box, the shapes that are allowed, and the outline of them that a saved fit keeps.
     """
@@ -71,6 +75,8 @@ class Model(ABC):
     needs_time = False
     series = False
     rows_are_steps = False
+    size: int | None = None
+    frugal = False
     constraint: Constraint | None = None
     outline: Outline | None = None
     built_in = True
@@ -90,6 +96,10 @@ class Model(ABC):
         per_row = (-1,) + (1,) * (data.ndim - 1)
         location, scale = theta[:, 0].reshape(per_row), np.exp(theta[:, 1]).reshape(per_row)
         return location + scale * data
+
+    def examples_near(self, thetas: Array) -> Array | None:
+        """For a model that cannot simulate, return as many stored data sets as there are thetas (m, p), from nearby."""
+        return None
 
     def frame(self, theta: Array) -> tuple[Array, Array]:
         """Return the offset and factor (..., p) that carry standard units to those of theta (..., p)."""
@@ -248,6 +258,8 @@ class Model(ABC):
 
     def training_covariates(self, rng: np.random.Generator, sizes: list[int]) -> list[Array | None]:
         """Draw the covariates of blocks that come from one data set."""
+        if self.size is not None:  # its simulator takes no other length, so a series has no gaps
+            return [with_steps(self.covariates, np.arange(self.size)) if self.series else self.covariates] * len(sizes)
         if self.series:
             return self._training_stretch(rng, sizes)
         if self.covariates is None:

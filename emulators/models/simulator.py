@@ -15,14 +15,18 @@ from emulators.arrays import Array, namespace
 from emulators.errors import InputError, require_choice
 from emulators.models.behaviour import behaviour, reachable
 from emulators.models.constraint import Constraint
+from emulators.models.failures import Failures, finite_rows
 from emulators.models.feature import Feature
 from emulators.models.model import Model
+from emulators.models.runner import Runner, require_form
 from emulators.models.scales import Range, Scale, checked_ends
 from emulators.models.steps import observed, steps_of
 
 MAX_PARAMETERS = 20
 TIED_SHARE = 0.1
 """A simulator is discrete if this share of its values repeat another."""
+RETRIES = 8
+"""A failed run is tried again this often. Where nearly all fail, the null leaves out those that still do."""
 SLACK = 1e-4
 """A parameter's extremes under a constraint are found by a search, and widened by this share of its range."""
 
@@ -40,7 +44,7 @@ class Simulator(Model):
     simulate
         `simulate(rng, theta, n)` returns n independent observations for each row of theta (m, p): an array (m, n),
         or (m, n, k) for vector observations. With covariates it is `simulate(rng, theta, n, covariates)`, and gets
-        the block's rows (n, q).
+        the block's rows (n, q). A run that raises, or gives NaN, is counted and left out.
     parameters
         The range of each column of theta: a pair (low, high), or a `Range`. Guarantees hold within these ranges.
     location_scale
@@ -53,6 +57,9 @@ class Simulator(Model):
     backend
         "numpy": `rng` is a NumPy Generator. "jax": it is a JAX key, and the function is jitted. By default "jax"
         if the function's first argument is called `key`.
+    vectorized
+        If False, the function is `simulate(rng, n, **parameters)`: it takes each parameter by name, as a number, and
+        returns one data set, (n,) or (n, k). Any covariates follow n.
     series
         Each row of the output is one time series, with a value at each of n equal steps.
     constraint
@@ -79,6 +86,7 @@ class Simulator(Model):
         covariates: ArrayLike | None = None,
         log_density: Callable[..., ArrayLike] | None = None,
         backend: str | None = None,
+        vectorized: bool = True,
         series: bool = False,
         constraint: Callable[[dict[str, Array]], ArrayLike] | None = None,
     ) -> None:
@@ -90,10 +98,14 @@ class Simulator(Model):
         self._set_ranges(_checked_ranges(parameters, self.equivariant))
         if backend is None:
             backend = "jax" if list(inspect.signature(simulate).parameters)[:1] == ["key"] else "numpy"
+        if backend == "jax" and not vectorized:
+            raise InputError("vectorized=False is for NumPy functions. Vectorise a JAX one with jax.vmap.")
         require_choice("backend", backend, ("numpy", "jax"))
         self.jittable = backend == "jax"
         if covariates is not None:
             self.covariates = checked_covariates(covariates)
+        require_form(simulate, list(self.ranges), vectorized, covariates is not None)
+        self.runner = Runner(simulate, list(self.ranges), bool(vectorized))
 
     def _set_ranges(self, ranges: dict[str, Range]) -> None:
         self._scales = {name: Scale(str(each.scale), (each.low, each.high)) for name, each in ranges.items()}
@@ -118,11 +130,24 @@ class Simulator(Model):
         """Return the model on the scales that a file was made with; a parameter that is not named is linear."""
         if kinds == {name: scale.kind for name, scale in self.scales.items()}:
             return self
-        other = copy.copy(self)
-        for derived in ("box", "bounds", "features"):
-            vars(other).pop(derived, None)
+        other = self._copy_without("box", "bounds", "features")
         ranges = {name: Range(*scale.ends, kinds.get(name, "linear")) for name, scale in self._scales.items()}
         Simulator._set_ranges(other, ranges)
+        return other
+
+    def for_training(self, size: int | None, frugal: bool = False) -> "Simulator":
+        """Return the model with a new count of runs, specialised to one size of data if that is given."""
+        if self.covariates is not None and size not in (None, len(self.covariates)):
+            raise InputError(f"n is {size}, and the model's covariates have {len(self.covariates)} rows.")
+        other = self._copy_without("probe", "discrete")
+        other.size, other.frugal = size, frugal
+        other.runner = Runner(self.function, list(self.ranges), self.runner.vectorized)
+        return other
+
+    def _copy_without(self, *derived: str) -> "Simulator":
+        other = copy.copy(self)
+        for name in (*derived, "failures"):
+            vars(other).pop(name, None)
         return other
 
     def __repr__(self) -> str:
@@ -145,29 +170,60 @@ class Simulator(Model):
         return namespace(shape).stack(columns, axis=1)
 
     def draw(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:
-        values = self._own_values(self.constrained(shape) if namespace(shape) is np else shape)
-        with _ONE_AT_A_TIME:
-            if not self.series:
-                return self._call(rng, values, n, covariates)
-            steps, rows = steps_of(covariates, n), self.own_covariates(covariates)
-            span = int(steps[-1]) + 1
-            # Every new length is compiled anew, so a JAX series is simulated to a power of two and cut.
-            length = 1 << (span - 1).bit_length() if self.jittable and rows is None else span
-            grid = self._call(rng, values, length, rows)
-            return observed(grid, steps) if grid.shape[1:2] == (length,) else grid  # the conformance check names it
-
-    def _call(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:
-        extra = () if covariates is None else (covariates,)
+        """A failed run is tried again, so the law is that of the runs that succeed. One that keeps failing is NaN."""
         if namespace(shape) is not np:
-            return namespace(shape).asarray(self.function(rng.key(), shape, n, *extra), dtype=np.float32)
-        if not self.jittable:
-            return np.asarray(self.function(rng, shape.copy(), n, *(rows.copy() for rows in extra)), dtype=float)
+            return self.run(rng, shape, n, covariates)
+        shape = self.constrained(shape)
+        data = self.run(rng, shape, n, covariates)
+        if data.shape[:2] != (len(shape), n):  # the conformance check names this fault
+            return data
+        waiting = np.flatnonzero(~(ran := finite_rows(data)))
+        with _ONE_AT_A_TIME:
+            self.failures.count(shape, ran)
+        if len(waiting):
+            data = np.array(data) if ran.any() else np.full((len(shape), n, *self.observation_shape), np.nan)
+        for _ in range(0 if self.frugal or not len(waiting) else RETRIES):
+            again = self.run(rng, shape[waiting], n, covariates)
+            if (ran := finite_rows(again)).any():
+                data[waiting[ran]], waiting = again[ran], waiting[~ran]
+            if not len(waiting) or (len(waiting) > RETRIES and not ran.any()):
+                break
+        return data
+
+    def run(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:
+        """Run the simulator once at each allowed shape (m, d)."""
+        values = self._own_values(shape)
+        if not self.series:
+            return self._call(rng, values, n, covariates)
+        steps, rows = steps_of(covariates, n), self.own_covariates(covariates)
+        span = int(steps[-1]) + 1
+        # Every new length is compiled anew, so a JAX series is simulated to a power of two and cut.
+        length = 1 << (span - 1).bit_length() if self.jittable and rows is None and not self.size else span
+        grid = self._call(rng, values, length, rows)
+        return observed(grid, steps) if grid.shape[1:2] == (length,) else grid
+
+    def _call(self, rng: Any, values: Array, n: int, covariates: Array | None) -> Array:
+        extra = () if covariates is None else (covariates,)
+        with _ONE_AT_A_TIME:
+            if namespace(values) is not np:
+                data = namespace(values).asarray(self.function(rng.key(), values, n, *extra), dtype=np.float32)
+            else:
+                data = (self._call_jitted if self.jittable else self.runner)(rng, values, n, extra)
+        return data[:, None] if self.size == 1 and data.ndim == 2 and data.shape[1] > 1 else data  # one vector each
+
+    def _call_jitted(self, rng: np.random.Generator, values: Array, n: int, extra: tuple[Array, ...]) -> Array:
         import jax
 
         # Rows are padded to a power of four, since every new shape is compiled anew.
-        padded = np.resize(shape, (4 ** int(np.ceil(np.log2(max(len(shape), 16)) / 2)), shape.shape[1]))
+        padded = np.resize(values, (4 ** int(np.ceil(np.log2(max(len(values), 16)) / 2)), values.shape[1]))
+        self.runner.runs += len(values)
         data = np.asarray(self._jitted(jax.random.key(rng.integers(2**31)), padded, n, *extra), dtype=float)
-        return data[: len(shape)] if data.shape[:1] == padded.shape[:1] else data
+        return data[: len(values)] if data.shape[:1] == padded.shape[:1] else data
+
+    @cached_property
+    def failures(self) -> Failures:
+        """The count of failed runs."""
+        return Failures(self)
 
     @cached_property
     def probe(self) -> Array:
@@ -176,6 +232,12 @@ class Simulator(Model):
 
     def _replay(self) -> Array:
         rng = np.random.default_rng(0)
+        if self.size is not None:  # runs may be dear, so one that succeeds must do
+            for shape in self.random_shapes(rng, RETRIES):
+                data = self.run(rng, shape[None], self.size, self.training_covariates(rng, [self.size])[0])
+                if np.isfinite(data).all():
+                    break
+            return data
         low, high = np.reshape([scale.ends for scale in self._scales.values()], (-1, 2)).T
         values = rng.uniform(low, high, (16, len(low)))
         if self.constraint is not None:
@@ -185,9 +247,10 @@ class Simulator(Model):
     @cached_property
     def discrete(self) -> bool:  # type: ignore[override]
         """Whether values are often tied."""
-        rng = np.random.default_rng(0)
-        values = self.draw(rng, self.random_shapes(rng, 16), 12, self.training_covariates(rng, [12])[0])
-        return bool(len(np.unique(values)) < (1 - TIED_SHARE) * values.size)
+        if self.frugal:
+            return often_tied(self.probe)
+        rng, n = np.random.default_rng(0), self.size or 12
+        return often_tied(self.draw(rng, self.random_shapes(rng, 16), n, self.training_covariates(rng, [n])[0]))
 
     @property
     def observation_shape(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -214,6 +277,12 @@ class Simulator(Model):
         shape = self._own_values(theta[:, 2:])
         standard = np.asarray(self.density((blocks - mu) / np.exp(log_sigma), shape, *extra), dtype=float)
         return standard - theta[:, 1:2] * np.prod(blocks.shape[2:])
+
+
+def often_tied(data: Array) -> bool:
+    """Whether simulated values are whole numbers, or often repeat."""
+    values = data[np.isfinite(data)]
+    return bool(len(np.unique(values)) < (1 - TIED_SHARE) * values.size or (values == np.rint(values)).all())
 
 
 def _allowed(rule: Callable[[dict[str, Array]], ArrayLike], scales: dict[str, Scale], shape: Array) -> Array:

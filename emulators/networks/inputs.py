@@ -9,10 +9,13 @@ from emulators.networks.curve_encoding import encode_curve
 from emulators.networks.encoding import Encoded, compress, encode, standardize
 from emulators.networks.magnitude_encoding import encode_magnitudes
 from emulators.networks.series_encoding import with_past
+from emulators.networks.vector_encoding import encode_vector
 
 
 def encode_blocks(model: Model, blocks: Array, covariates: Array | None, fixed: Weights) -> Encoded:
     """Encode blocks (m, n, ...) with the encoder that suits the model. `fixed` holds the checkpoint's constants."""
+    if "places" in fixed:
+        return encode_vector(blocks, fixed, model.box, model.location_scale)
     if not model.series:
         return _encode_as_set(model, blocks, covariates, fixed)
     rows = without_steps(covariates)

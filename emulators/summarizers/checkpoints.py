@@ -10,9 +10,18 @@ from emulators import models
 from emulators.arrays import Array, Weights, diagonal
 from emulators.atomic import PathLike
 from emulators.errors import InputError
-from emulators.models.description import fingerprint, on_stored_scales, require_same_model, serves
+from emulators.models.description import (
+    as_described,
+    fingerprint,
+    on_stored_scales,
+    require_same_model,
+    serves,
+    skeleton,
+)
 from emulators.models.model import Model
-from emulators.networks import checkpoint, null_file
+from emulators.models.simulator import Simulator
+from emulators.models.table import Runs, TableModel
+from emulators.networks import checkpoint, network, null_file
 from emulators.summarizers.emulator import Emulator
 
 PROBE_TOLERANCE = 2e-3
@@ -45,7 +54,11 @@ def assemble(model: Model, weights: Weights, recipe: dict[str, Any], seconds: fl
     emulator = Emulator(model, weights, manifest)
     rng, size = np.random.default_rng(0), recipe["block_sizes"][0]
     covariates = model.training_covariates(rng, [size])[0]
-    block = model.simulate(rng, model.standard(model.box.mean(axis=0)[None]), size, covariates).astype(float)
+    if isinstance(model, Simulator) and model.size:
+        block = model.probe
+    else:
+        block = model.simulate(rng, model.standard(model.box.mean(axis=0)[None]), size, covariates).astype(float)
+    block = np.where(np.isfinite(block), block, rng.random(block.shape))  # any block will do, if that run failed
     manifest["probe"] |= {
         "block": block.tolist(),
         "covariates": None if covariates is None else covariates.tolist(),
@@ -60,15 +73,21 @@ def load(folder: PathLike, simulator: Model | None = None, options: dict[str, An
     try:
         weights = checkpoint.read_weights(folder, manifest)
         described, probe = manifest["model"], manifest["probe"]
-        if simulator is None and not described["built_in"]:
+        if simulator is None and not described["built_in"] and "table" not in described:
             raise InputError(
                 f"The checkpoint {folder} is for your own model {described['name']!r}, and holds no code. "
                 "Pass the Simulator too (--model file.py:name)."
             )
-        trained = simulator or models.rebuild(described["name"], described["options"])
+        trained = skeleton(described) if simulator is None else as_described(simulator, described)
         require_same_model(trained, manifest, folder)
         null = null_file.read(folder, manifest["checksum"])
+        if trained.frugal and null is None:
+            raise InputError(
+                f"{folder} has no {null_file.FILE}, and cannot fit without it. If it is unfinished, resume it."
+            )
         emulator = Emulator(on_stored_scales(trained, manifest), weights, manifest, null)
+        if isinstance(emulator.model, TableModel) and null is not None:
+            emulator.model.examples = Runs(**network.group(null.arrays, "examples"))
         covariates = None if probe["covariates"] is None else np.array(probe["covariates"])
         output = _probe_output(emulator, np.array(probe["block"]), covariates)
         if not np.allclose(output, probe["output"], rtol=PROBE_TOLERANCE, atol=PROBE_TOLERANCE):

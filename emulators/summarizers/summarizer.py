@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from emulators.arrays import Array
+from emulators.models.failures import finite_rows, refilled
 from emulators.models.model import Model
 from emulators.networks.null_file import StoredNull
 from emulators.summarizers.layout import Layout
@@ -14,6 +15,13 @@ Combiner = Callable[[Array, Array, Array], tuple[Array, Array]]
 """Sizes (B,), estimates (r, B, p) and information (r, B, p, p) to estimates (r, p) and covariances (r, p, p)."""
 POINTS_PER_DRAW = 2**17
 """Observations simulated at a time: enough to amortise a call, and few enough to stay in the processor's cache."""
+NOT_RUN = np.inf
+"""The estimate of a block that the simulator failed to give. A summary that fails on a block gives NaN."""
+
+
+def all_ran(estimate: Array) -> Array:
+    """Return whether the simulator gave every block of each data set, from their estimates (r, B, p)."""
+    return (estimate != NOT_RUN).all(axis=(1, 2))
 
 
 def _joined(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
@@ -63,9 +71,12 @@ class Summarizer(ABC):
         """Reduce blocks (m, n, ...) to estimates (m, p) and information (m, p, p); NaN where that fails."""
 
     def summarize_simulated(self, blocks: Array, covariates: Array | None) -> tuple[Array, Array]:
-        """Summarise blocks that nobody has checked: one that is not finite has failed."""
-        estimate, information = self.summarize(blocks, covariates)
-        estimate[~np.isfinite(blocks.reshape(len(blocks), -1)).all(axis=1)] = np.nan
+        """Summarise blocks that nobody has checked. One that is not finite is a failed run, and gets NOT_RUN."""
+        ran = finite_rows(blocks)
+        stand_ins = blocks if ran.all() else np.nan_to_num(blocks[refilled(ran)], posinf=0, neginf=0)
+        estimate, information = self.summarize(stand_ins, covariates)
+        estimate[np.isinf(estimate)] = np.nan
+        estimate[~ran] = NOT_RUN
         return estimate, information
 
     def summarize_rows(self, values: Array, layout: Layout) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ import json
 import math
 import shlex
 import sys
+import warnings
 from importlib import resources
 from pathlib import Path
 from types import SimpleNamespace
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import imdac
-from emulators.errors import InputError
+from emulators.errors import FitWarning, InputError
 from emulators.models import MODELS
 from emulators.models.closed_form import ClosedForm
 from imdac import catalog
@@ -135,17 +136,17 @@ def audit(arguments: SimpleNamespace) -> None:
 
 
 def train(arguments: SimpleNamespace) -> None:
-    model = inputs.simulator(arguments.model)
+    model, cap = inputs.what_to_train(arguments)
     name = arguments.recipe.stem if arguments.recipe else getattr(model, "name", model)
     if name is None and arguments.output is None:
-        raise InputError("Say what to train: --model NAME, --model file.py:name, or a recipe.")
+        raise InputError("Say what to train: --model NAME, --model file.py:name, --simulations FILE.npz, or a recipe.")
     output = arguments.output or Path("runs") / Path(str(name)).name
+    options = picked(arguments, "recipe", "n", "minutes", "steps", "seed", "resume", "overwrite", "device")
     try:
-        imdac.train(
-            model,
-            output=output,
-            **picked(arguments, "recipe", "minutes", "steps", "seed", "resume", "overwrite", "device"),
-        )
+        with inputs.spread(arguments), warnings.catch_warnings():
+            warnings.simplefilter("always", FitWarning)
+            warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
+            imdac.train(model, output=output, simulations=cap, **options)
     except KeyboardInterrupt:
         _say("Interrupted. To continue, run the same command with --resume.")
         sys.exit(130)

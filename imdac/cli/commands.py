@@ -69,6 +69,7 @@ def fit(
     ranking: o.Ranking = "debiased",
     calibration: o.Calibration = "supremum",
     simulations: o.Simulations = None,
+    workers: o.Workers = None,
     scheduler: o.Scheduler = None,
 ) -> None:
     """Fit a model to a column of a file."""
@@ -151,6 +152,7 @@ def coverage(
     ranking: o.Ranking = "debiased",
     calibration: o.Calibration = "supremum",
     simulations: o.Simulations = None,
+    workers: o.Workers = None,
     scheduler: o.Scheduler = None,
 ) -> None:
     """Measure coverage and length by simulation."""
@@ -174,6 +176,7 @@ def audit(
     ranking: o.Ranking = "debiased",
     calibration: o.Calibration = "supremum",
     simulations: o.Simulations = None,
+    workers: o.Workers = None,
     scheduler: o.Scheduler = None,
 ) -> None:
     """Search a model's ranges for the lowest coverage."""
@@ -187,12 +190,20 @@ def train(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FOLDER", help="By default, runs/NAME.")
     ] = None,
+    n: Annotated[int | None, typer.Option("--n", help="Serve data of just this size; 1 for one vector.")] = None,
+    simulations: Annotated[
+        str | None, typer.Option(metavar="COUNT|FILE.npz", help="A cap on the simulator's runs, or a table of runs.")
+    ] = None,
+    data: Annotated[str | None, typer.Option(metavar="NAME", help="The table's array of data sets.")] = None,
+    series: Annotated[bool, typer.Option("--series", help="The table's data sets are time series.")] = False,
     minutes: Annotated[float | None, typer.Option(help="The budget; 5 by default.")] = None,
     steps: Annotated[int | None, typer.Option(help="A budget in steps, which is reproducible.")] = None,
     seed: o.Seed = None,
     resume: Annotated[bool, typer.Option("--resume", help="Continue an unfinished run.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace what the folder holds.")] = False,
     device: Annotated[str | None, typer.Option(help="cpu, gpu, or one of several such as gpu:1.")] = None,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
 ) -> None:
     """Train an emulator for a built-in model or your own."""
     _run("train", locals())

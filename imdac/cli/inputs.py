@@ -5,14 +5,19 @@ import os
 import re
 import sys
 import warnings
+import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 from emulators.errors import InputError
 from emulators.models.simulator import Simulator
+from emulators.models.table import Simulations
 from imdac import catalog
 from imdac.observations.checked import Observations
 from imdac.reading.columns import read
@@ -50,6 +55,23 @@ def simulator(text: str | None) -> Any:
     if name not in found:
         raise InputError(f"Name an imdac.Simulator, as {path}:NAME. That file has: {', '.join(found) or 'none'}.")
     return found[name]
+
+
+def what_to_train(arguments: SimpleNamespace) -> tuple[Any, int | None]:
+    """Return the model and any cap on its runs. --simulations is a count, or a file that takes the model's place."""
+    text = arguments.simulations
+    if text is None or re.fullmatch(r"\d[\d_]{0,12}(?<!_)", text):
+        if arguments.data or arguments.series:
+            raise InputError("--data and --series describe a table. For a Simulator, set series=True in its file.")
+        return simulator(arguments.model), text and int(text.replace("_", ""))
+    if arguments.model:
+        raise InputError("A table of simulations takes the place of --model. Give one of them.")
+    try:
+        with np.load(text, allow_pickle=False) as arrays:
+            entries = dict(arrays)
+    except (OSError, EOFError, TypeError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"Cannot read {text} as arrays of numbers from numpy.savez: {error}") from error
+    return Simulations(entries, arguments.data, series=arguments.series, name=Path(text).stem), None
 
 
 def model(arguments: SimpleNamespace) -> Any:
@@ -124,9 +146,17 @@ def check_outputs(arguments: SimpleNamespace) -> None:
 
 @contextmanager
 def working(arguments: SimpleNamespace) -> Iterator[None]:
-    """Check the outputs, show progress, and connect to the scheduler if one is named."""
+    """Check the outputs, show progress, and spread the work."""
     check_outputs(arguments)
+    with spread(arguments), engine_progress():
+        yield
+
+
+@contextmanager
+def spread(arguments: SimpleNamespace) -> Iterator[None]:
+    """Start the workers, or connect to the scheduler, if either is named."""
     with ExitStack() as stack:
+        client = None
         if address := getattr(arguments, "scheduler", None):
             distributed = optional("distributed", "dask")
             try:
@@ -134,6 +164,5 @@ def working(arguments: SimpleNamespace) -> Iterator[None]:
                 client.wait_for_workers(1, timeout=3 * CONNECT_SECONDS)
             except (OSError, ValueError, distributed.exceptions.WorkerStartTimeoutError) as error:
                 raise InputError(f"No Dask scheduler with a worker answers at {address}: {error}") from error
-            stack.enter_context(parallel.using(client))
-        stack.enter_context(engine_progress())
+        stack.enter_context(parallel.using(client, getattr(arguments, "workers", None)))
         yield

@@ -63,6 +63,7 @@ Calibration = Annotated[
 Simulations = Annotated[
     int | None, Option(help="Data sets at each anchor; or, by default, a fiftieth of those for a local null.")
 ]
+Workers = Annotated[int | None, Option(help="Run a slow simulator in this many processes.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to spread the work over.")]
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object; everything else goes to standard error.")]

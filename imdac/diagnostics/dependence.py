@@ -45,11 +45,14 @@ def _test(scores: list[Array], rng: np.random.Generator) -> tuple[float, float]:
     return min(1.0, pvalue * len(scores)), float(correlation)
 
 
-def check_dependence(model: Model, observed: Observations, theta: Array, rng: np.random.Generator) -> list[Check]:
+def check_dependence(
+    model: Model, observed: Observations, theta: Array, rng: np.random.Generator, simulated: Array | None
+) -> list[Check]:
     """Test the data in their own order. With covariates, a residual is a value's rank among simulations there."""
     residuals = observed.spool.read(0, POINTS)
     if observed.covariates is not None:
-        simulated = model.simulate(rng, np.tile(theta, (99, 1)), len(residuals), observed.covariates[:POINTS])
+        if simulated is None:
+            simulated = model.simulate(rng, np.tile(theta, (99, 1)), len(residuals), observed.covariates[:POINTS])
         ties = (simulated == residuals).sum(axis=0) + 1
         residuals = (simulated < residuals).sum(axis=0) + ties * rng.random(residuals.shape)
     levels = [_scores(column) for column in residuals.reshape(len(residuals), -1).T]

@@ -3,8 +3,11 @@
 import numpy as np
 
 from emulators.arrays import Array, diagonal, outer
+from emulators.models.failures import finite_rows, refilled
 from emulators.models.model import Model
 from emulators.models.steps import steps_of
+from emulators.networks.series_encoding import rank_scores
+from emulators.networks.vector_encoding import FEWEST_FOR_A_SET
 from emulators.normal import normal_cdf, normal_quantile
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
@@ -21,6 +24,15 @@ REPLICATES = 199
 FIT_LEVEL = 0.01
 SPREAD = 1.2
 """How far simulated thetas spread, in standard errors."""
+VECTOR_PARTS = 12
+"""Few enough for REPLICATES to give their covariance."""
+
+
+def data_like(model: Model, rng: np.random.Generator, thetas: Array, layout: Layout) -> Array:
+    """Return a data set (n, ...) at each theta (r, p) or, for a model with no simulator, near them."""
+    data = model.examples_near(thetas)
+    data = layout.simulate(model, rng, thetas) if data is None else data
+    return data[refilled(finite_rows(data))]
 
 
 def check_data(summarizer: Summarizer, observed: Observations, sample: Run, pooled: Pooled, seed: int) -> list[Check]:
@@ -34,16 +46,23 @@ def check_data(summarizer: Summarizer, observed: Observations, sample: Run, pool
         thetas, np.where(model.bounds[0] == 0, np.minimum(0.1 * theta, 0.1 * spread), model.bounds[0]), model.bounds[1]
     )
     with np.errstate(all="ignore"):
-        values = np.concatenate([sample.values[None], layout.simulate(model, rng, thetas)])
+        others = data_like(model, rng, thetas, layout)
+        if not finite_rows(others).all():
+            return [
+                Check("goodness of fit", None, "The simulator always fails near the estimate, so nothing was checked.")
+            ]
+        values = np.concatenate([sample.values[None], others])
         estimate, information = summarizer.summarize_rows(values, layout)
         offset, factor = model.frame(theta)
         errors = (layout.sizes / layout.sizes.sum() @ estimate - offset) / factor
+        if len(sample.values) < FEWEST_FOR_A_SET and model.size:
+            return [_fit_of_vector(model, values, errors), _familiarity(summarizer, values, layout)]
         pointwise = model.own_covariates(observed.covariates) is not None
         if model.series:
             steps = steps_of(layout.joined(np.arange(len(layout))), len(sample.values))
             serial = check_leftover(model, values, steps, errors, pointwise)
         else:
-            serial = check_dependence(model, observed, theta, rng)
+            serial = check_dependence(model, observed, theta, rng, others if model.frugal else None)
         return [
             _goodness_of_fit(model, values, errors, pointwise),
             *serial,
@@ -62,7 +81,18 @@ def _goodness_of_fit(model: Model, values: Array, estimates: Array, pointwise: b
     ordered = np.sort(values if pointwise else values.reshape(r * n, 1, -1), axis=0)
     edges = ordered[(probabilities * (len(ordered) - 1)).astype(int)]
     shares = np.hstack([(values <= edge).mean(axis=1) for edge in edges])
-    pvalue = unexplained_pvalue(shares, estimates, 0.01 / n**2)
+    return _verdict(model, unexplained_pvalue(shares, estimates, 0.01 / n**2))
+
+
+def _fit_of_vector(model: Model, values: Array, estimates: Array) -> Check:
+    """Compare one vector with others, by the mean score of each of its parts, and by how rough and extreme they are."""
+    scores = rank_scores(np.ascontiguousarray(values.reshape(len(values), -1).T)).T
+    measures = [part.mean(axis=1) for part in np.array_split(scores, min(scores.shape[1], VECTOR_PARTS), axis=1)]
+    measures += [(scores**2).mean(axis=1), (np.diff(scores, prepend=0) ** 2).mean(axis=1)]
+    return _verdict(model, unexplained_pvalue(np.transpose(measures).astype(float), estimates, 1e-3))
+
+
+def _verdict(model: Model, pvalue: float) -> Check:
     warning = (
         f"The {model.name} model does not fit these data (goodness-of-fit p = {pvalue:.3g}), so the intervals may "
         "mislead. Look at the quantile plot for mixed groups or outliers, or try another model."

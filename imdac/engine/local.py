@@ -101,7 +101,7 @@ class LocalNulls:
             placement = rng.uniform(box[0], box[1], simulated.theta.shape)
         sample = null.sample_of(statistics, box, simulated, placement)
         if len(null.axes_of(box)):
-            table = null.learn(rng, statistics, box, sample)
+            table = self._regress(rng, statistics, box, sample)
             if len(self.model.ranges) > 2 and placement is None:
                 table["margin"] = np.maximum(table["margin"], null.ERRORS_COVERED * self._error(table, statistics))
             return table
@@ -109,6 +109,11 @@ class LocalNulls:
         tails = PLAIN_TAILS[PLAIN_TAILS * count >= 3]
         ranks = np.ceil((1 - tails) * (count + 1) - 1e-9).astype(int)  # those that make a Monte Carlo test exact
         return {"tails": tails, "quantiles": np.sort(sample.distances, axis=0)[ranks - 1].T}
+
+    def _regress(
+        self, rng: np.random.Generator, statistics: Sequence[Statistic], box: Array, sample: null.Sample
+    ) -> Table:
+        return null.learn(rng, statistics, box, sample)
 
     def _error(self, table: Table, statistics: Sequence[Statistic]) -> float:
         """Return the null's root mean square error over the box. Two halves share it, so their product estimates it."""

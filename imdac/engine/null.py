@@ -185,7 +185,9 @@ def errors(table: Table, statistics: Sequence[Statistic], check: Sample, replica
     truth, context, checked = check.truth[::replicates], check.context[::replicates], slice(TYPICAL - 1, TYPICAL + 2)
     quantiles = predict(table, "second", truth, context)[:, None, None, :, checked]
     found = scores(table, statistics, check).reshape(len(truth), 2, replicates // 2, -1, 1)
-    return (((found > quantiles).mean(axis=2) - TAILS[checked]) / SENSITIVITY).mean(axis=-1)
+    halves = (((found > quantiles).mean(axis=2) - TAILS[checked]) / SENSITIVITY).mean(axis=-1)
+    never_ran = np.isinf(check.distances).reshape(len(truth), -1).all(axis=1)
+    return np.where(np.reshape(never_ran, (-1, 1, 1)), 0, halves)
 
 
 def _quantiles(statistic: Statistic, table: Table, values: Array, columns: slice) -> Array:

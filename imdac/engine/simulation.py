@@ -1,5 +1,6 @@
 """Simulating the pooled summaries of whole data sets, as tasks that can run anywhere."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -8,8 +9,9 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
+from emulators.models.failures import refilled
 from emulators.summarizers.layout import Layout
-from emulators.summarizers.summarizer import Combiner, Summarizer
+from emulators.summarizers.summarizer import Combiner, Summarizer, all_ran
 from imdac.engine.ranking import Pooled, combine_blocks, working_likelihood
 from imdac.engine.statistics import Statistic
 from imdac.runtime import parallel
@@ -47,7 +49,9 @@ def simulate_summaries(summarizer: Summarizer, layout: Layout, theta: Array, key
     step = max(1, int(POINTS_PER_TASK / cost(summarizer, layout)))
     tasks = [((*key, start), theta[start : start + step]) for start in range(0, len(theta), step)]
     function = partial(_summaries, summarizer, layout)
-    estimate, information = zip(*parallel.run(function, tasks, threads=summarizer.thread_safe, total=len(tasks)))
+    estimate, information = zip(
+        *parallel.run(function, tasks, threads=summarizer.thread_safe, label="Simulating", total=len(tasks))
+    )
     return np.concatenate(estimate), np.concatenate(information)
 
 
@@ -108,7 +112,7 @@ def joined(parts: list[Simulated]) -> Simulated:
 
 def _one_step_away(rng: np.random.Generator, blocks: Array) -> Array:
     """Move one value of each block to the next that occurs among them all."""
-    levels, moved = np.unique(blocks), blocks.reshape(len(blocks), -1).copy()
+    levels, moved = np.unique(np.nan_to_num(blocks)), blocks.reshape(len(blocks), -1).copy()
     where = np.arange(len(moved)), rng.integers(moved.shape[1], size=len(moved))
     place = np.searchsorted(levels, moved[where]) + 1
     moved[where] = levels[np.where(place < len(levels), place, max(len(levels) - 2, 0))]
@@ -148,13 +152,7 @@ class Pipeline:
         summarizer, layout, rng = self.summarizer, self.layout, stream(*key)
         theta = summarizer.model.standard(np.repeat(shapes, COPIES if mixed else 1, axis=0))
         if smoothed and summarizer.model.discrete:
-            covariates, later = layout.block_covariates[0], layout.take(np.arange(1, len(layout)))
-            blocks, rest = np.split(layout.simulate(summarizer.model, rng, theta), layout.sizes[:1], axis=1)
-            others = summarizer.summarize_rows(rest, later)
-            firsts = [
-                summarizer.summarize_simulated(each, covariates) for each in (blocks, _one_step_away(rng, blocks))
-            ]
-            versions = [tuple(np.hstack([one[:, None], more]) for one, more in zip(first, others)) for first in firsts]
+            versions = self._with_one_moved(rng, layout.simulate(summarizer.model, rng, theta))
         else:
             versions = [summarizer.simulate_layout(rng, theta, layout)]
         if mixed:
@@ -162,6 +160,29 @@ class Pipeline:
             choice = first_copy[:, None] + rng.integers(COPIES, size=(len(first_copy), len(layout)))
             theta = theta[first_copy]
             versions = [tuple(part[choice, np.arange(len(layout))] for part in version) for version in versions]
+        return self._ranked(rng, theta, versions)
+
+    def of_data(self, rng: np.random.Generator, theta: Array, data: Array, discrete: bool) -> Simulated:
+        """Return data sets (m, n, ...) that were simulated before, at thetas (m, p), as `simulate` would."""
+        versions = self._with_one_moved(rng, data) if discrete else [self.summarizer.summarize_rows(data, self.layout)]
+        return self._ranked(rng, theta, versions)
+
+    def _with_one_moved(self, rng: np.random.Generator, data: Array) -> list[tuple[Array, ...]]:
+        """Return the summaries of data sets, and those with one observation of the first block moved."""
+        summarizer, layout = self.summarizer, self.layout
+        blocks, rest = np.split(data, layout.sizes[:1], axis=1)
+        others, covariates = (
+            summarizer.summarize_rows(rest, layout.take(np.arange(1, len(layout)))),
+            layout.block_covariates[0],
+        )
+        firsts = [summarizer.summarize_simulated(each, covariates) for each in (blocks, _one_step_away(rng, blocks))]
+        return [tuple(np.hstack([one[:, None], more]) for one, more in zip(first, others)) for first in firsts]
+
+    def _ranked(self, rng: np.random.Generator, theta: Array, versions: Sequence[tuple[Array, ...]]) -> Simulated:
+        """Observed data did not fail, so the null is that of runs that did not: others take those ones' places."""
+        if not (ran := all_ran(versions[0][0])).all():
+            rows = refilled(ran)
+            theta, versions = theta[rows], [tuple(part[rows] for part in version) for version in versions]
         pooled, *moved = (self.rank(*version) for version in versions)
         return Simulated(theta, pooled, moved[0], rng.random((len(theta), 1))) if moved else Simulated(theta, pooled)
 

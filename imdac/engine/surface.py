@@ -165,12 +165,17 @@ def _node_moments(moments: Callable[..., Table], blocks: int, key: tuple, shape:
     return moments(blocks, stream(*key), shape)
 
 
+def full_pool(layout: Layout) -> int:
+    """Return the number of blocks that are simulated in the last box."""
+    generous, least = POOL_PER_BLOCK
+    return max(min(generous * len(layout), FULL_POOL), least * len(layout), 2 * FIRST_POOL)
+
+
 def find(
     summarizer: Summarizer, layout: Layout, seed: int, key: tuple[Any, ...], terms: Array
 ) -> Iterator[tuple[Array, Surface]]:
     """Close in on data sets' average terms (r, 2 p); yield their rows and the surface that they lead to."""
-    model, (generous, least) = summarizer.model, POOL_PER_BLOCK
-    full = max(min(generous * len(layout), FULL_POOL), least * len(layout), 2 * FIRST_POOL)
+    model, full = summarizer.model, full_pool(layout)
     pooling = partial(pools.independent_moments, summarizer, layout)
     if model.series:
         pooling = partial(pools.series_moments, summarizer, layout, pools.runs_of(layout))

@@ -9,10 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from emulators.arrays import Array, digest
+from emulators.errors import InputError
 from emulators.networks.combiner import most_blocks
+from emulators.networks.network import group
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.engine import cache, local, paper_laws, pools, regions, regression, surface, whole_range
+from imdac.engine.forecast import forecast
+from imdac.engine.kept import KeptNulls
 from imdac.engine.law import Law, Table
 from imdac.engine.options import Options
 from imdac.engine.ranking import Pooled, weighted_mean, working_likelihood
@@ -77,7 +81,9 @@ def combine(
     if layout.covariates is None and layout.series is None:  # order is immaterial, so equal layouts share a null
         order = np.argsort(layout.sizes, kind="stable")
         layout, estimate, information = layout.take(order), estimate[:, order], information[:, order]
-    debiased, simulator = options.ranking == "debiased", summarizer.model.identity
+    debiased, unasked = options.ranking == "debiased", options.simulations is None and options.calibration == "supremum"
+    frugal = summarizer.model.frugal and unasked
+    simulator = "its runs in training" if frugal else summarizer.model.identity  # finding that would take a run
     pipeline = Pipeline(summarizer, layout, options.ranking, (debiased and summarizer.combiner) or weighted_mean)
     route = Route(pipeline, options, (summarizer.identity, simulator, layout.identity, options.seed, options.ranking))
     if (
@@ -86,6 +92,11 @@ def combine(
         and all(each.follows_units for each in summarizer.model.features.values())
     ):
         route = replace(route, whole=whole_range.table_for(summarizer, layout, simulator))
+    if frugal and route.whole is None:
+        raise InputError(
+            "This needs fresh simulation: the emulator's null, from a fixed number of runs, is for the default ranking "
+            "and summaries, and for its own covariates. Keep to those or, if it has a simulator, set simulations=."
+        )
 
     rest = np.arange(len(estimate))
     if route.whole is not None:
@@ -96,16 +107,37 @@ def combine(
             yield Combined(rest[~weak], mean[~weak], covariance[~weak], route)
         rest = rest[weak]
     if len(rest):
+        _forecast(route)
         for rows, found in _local_routes(replace(route, whole=None), estimate[rest], information[rest]):
             yield Combined(rest[rows], *found.pipeline.combine(estimate[rest[rows]], information[rest[rows]]), found)
+
+
+def _forecast(route: Route) -> None:
+    """Say so if a local null will be slow; but once, since the cache will then hold much of it."""
+    summarizer, layout, options = route.pipeline.summarizer, route.pipeline.layout, route.options
+
+    def speak() -> Table:
+        count: float = local.default_count(route.pipeline) + PILOT
+        if options.calibration != "supremum":
+            count = options.simulations or paper_laws.ANCHOR_SIMULATIONS
+        elif _many(summarizer, layout):
+            count = (surface.full_pool(layout) + 4 * surface.FIRST_POOL) / len(layout)
+        elif options.simulations:
+            count = local.asked_count(summarizer.model, options.simulations) + PILOT
+        return forecast(summarizer, layout, count, "This calibration", "A lower simulations= is quicker, and rougher.")
+
+    cache.cached((*route.key, "forecast", options.simulations), speak, persistent=summarizer.persistent)
+
+
+def _many(summarizer: Summarizer, layout: Layout) -> bool:
+    return len(layout) > most_blocks(summarizer.model) or (len(layout) > FEW_BLOCKS and layout.sizes.sum() > FEW_POINTS)
 
 
 def _local_routes(route: Route, estimate: Array, information: Array) -> Iterator[tuple[Array, Route]]:
     """Group data sets by the box that their null will be learned over."""
     pipeline, seed = route.pipeline, route.options.seed
     summarizer, layout, debiased = pipeline.summarizer, pipeline.layout, pipeline.ranking == "debiased"
-    many = len(layout) > most_blocks(summarizer.model) or (len(layout) > FEW_BLOCKS and layout.sizes.sum() > FEW_POINTS)
-    if debiased and many and not summarizer.sufficient:
+    if debiased and _many(summarizer, layout) and not summarizer.sufficient:
         terms = layout.sizes / layout.sizes.sum() @ pools.block_terms(summarizer.model, estimate, information)
         for rows, found in surface.find(summarizer, layout, seed, route.key, terms):
             box, matched = regions.whole_box(summarizer.model, found.box), replace(pipeline, combiner=found.combine)
@@ -175,6 +207,8 @@ def calibrate(combined: Combined, pooled: Pooled) -> Law:
     else:
         count = local.default_count(route.pipeline) if route.source is None else local.MOST
         resolution = local.RESOLUTION if model.ranges else min(0.5 / count, local.RESOLUTION)
+    if route.whole is not None and model.frugal:
+        resolution = max(resolution, whole_range.resolution_of(route.pipeline.summarizer.null))
     nulls: Callable[[], local.LocalNulls] = once(partial(_local_nulls, route, count, pooled.estimate[:1]))
     standard = nulls().standard() if route.whole is None else route.whole
     return LearnedLaw(model, resolution, standard, lambda statistic: nulls().table(statistic, pooled))
@@ -182,6 +216,10 @@ def calibrate(combined: Combined, pooled: Pooled) -> Law:
 
 def _local_nulls(route: Route, count: int, estimate: Array) -> local.LocalNulls:
     summarizer = route.pipeline.summarizer
+    if route.whole is not None and summarizer.model.frugal:
+        assert summarizer.null is not None
+        return KeptNulls.of(summarizer.model, group(summarizer.null.arrays, "kept"), route.options.seed, route.key)
+    _forecast(route)
     box = next(_close_in(route, estimate))[1] if route.box is None else route.box
     source, each = local.source_of(route.pipeline, count) if route.source is None else (route.source, 1)
     seed, key = route.options.seed, route.key

@@ -18,12 +18,14 @@ UNEQUAL = 0.2
 """If the logs of the block sizes spread more than this, their mean and spread say too little of the layout."""
 NEAR_ERRORS, NEAR_SHARE, NEAR_SIZE = 2.0, 0.05, 3.0
 """Data are near a place within this many standard errors plus this share of each range, and this factor in size."""
+RUNS_IN_A_TAIL = 4
+"""A level is refused unless at least this many of a null's runs lie beyond it."""
 
 
 def context(model: Model, sizes: Array) -> Array:
     """Return the null's inputs beside theta."""
     layout = [np.log(len(sizes)) / 2 - 1, 2 / len(sizes) - 1, np.log(sizes.mean() / 70), 2 * np.log(sizes).std()]
-    layout.append(40 * np.mean(1 / sizes))  # a null changes fastest among the smallest blocks
+    layout.append(min(40 * np.mean(1 / sizes), 8))  # a null changes fastest among the smallest blocks
     return np.r_[layout, scaled_conditions(model, np.array(model.condition_values))].astype(np.float32)
 
 
@@ -40,7 +42,7 @@ def usual_layout(model: Model, sizes: Array) -> Layout:
     return Layout.in_order(model, sizes, with_steps(model.time_covariates(steps / steps[-1]), steps))
 
 
-def _design(model: Model, layout: Layout) -> str | None:
+def design_of(model: Model, layout: Layout) -> str | None:
     """Return None for a usual layout, and a name for any other."""
     if layout.series is not None and len(layout.each_series) > 1:
         return layout.identity
@@ -58,13 +60,19 @@ def table_for(summarizer: Summarizer, layout: Layout, identity: str) -> Table | 
         return None
     if np.log(layout.sizes).std() > UNEQUAL:
         return None
-    if len(layout) > stored.facts["most_blocks"] or _design(model, layout) != stored.facts["design"]:
+    if len(layout) > stored.facts["most_blocks"] or design_of(model, layout) != stored.facts["design"]:
         return None
     table = group(stored.arrays, variant(model))
-    for network in ("first", "second", "error"):
+    for network in ("first", "second", "error") if not model.frugal else ():  # that one knows a single layout
         weights = quantile_network.with_inputs_fixed(group(table, network), context(model, layout.sizes))
         table |= {f"{network}/{name}": array for name, array in weights.items()}
     return table
+
+
+def resolution_of(stored: StoredNull | None) -> float:
+    """Return the smallest 1 - level that a null from a fixed number of runs answers for."""
+    assert stored is not None
+    return RUNS_IN_A_TAIL / stored.facts["simulations"]
 
 
 def near(stored: StoredNull | None, kind: str, model: Model, layout: Layout, pooled: Pooled) -> Array:

@@ -119,7 +119,7 @@ def split(
         raise InputError(
             f"The {model.name} model is a series, and a shuffle would destroy its order. Leave shuffle out."
         )
-    shuffle = not model.series if shuffle is None else shuffle
+    shuffle = not model.size and (not model.series if shuffle is None else shuffle)  # one block needs none
     sizes = block_sizes(observed.n, blocks, summarizer)
     layout = make_layout(model, sizes, observed.covariates, seed, shuffle)
     runs = _runs(observed.spool.shuffled(seed) if shuffle else observed.spool.chunks(), layout)

@@ -90,6 +90,8 @@ def prepare(data: Data, model: Model, time: Times | None, covariates: ArrayLike 
     """Check data against the model, drop missing values aloud, and attach the covariates that it needs."""
     if isinstance(data, Observations) and time is None and covariates is None:
         observed = replace(data, warnings=list(data.warnings))
+        if model.size == 1 and (data.n, *data.spool.row_shape) == model.observation_shape:  # the vector, as a column
+            observed = Observations(spooled(data.values[None]), None, None, data.source, observed.warnings)
     elif isinstance(data, Observations):
         raise InputError("Data from imdac.read bring their own time and covariates. Name those columns there.")
     else:
@@ -110,6 +112,8 @@ def prepare(data: Data, model: Model, time: Times | None, covariates: ArrayLike 
 
 
 def _from_arrays(values: Array, model: Model, time: Any, covariates: Any) -> Observations:
+    if model.size == 1 and values.shape in (model.observation_shape, (*model.observation_shape, 1)):
+        values = values.reshape(1, *model.observation_shape)
     if values.shape[1:] == (1,) and not model.observation_shape:
         values = values[:, 0]
     if not values.size:
@@ -155,7 +159,12 @@ def _require_usable(observed: Observations, model: Model) -> None:
             f"(n{''.join(f', {k}' for k in s)})" for s in (model.observation_shape, observed.spool.row_shape)
         )
         raise InputError(f"The {model.name} model takes data of shape {expected}, and these have shape {actual}.")
-    if observed.n < max(2, model.min_observations):
+    if model.size not in (None, observed.n):
+        raise InputError(
+            f"This emulator is for data of n = {model.size} alone, and these have {observed.n:,} usable observations. "
+            f"Another size needs fresh simulation: train again, with n={observed.n}."
+        )
+    if observed.n < max(2, model.min_observations) and not model.size:
         raise InputError(
             f"Too few points: {observed.n}. The {model.name} model needs at least {max(2, model.min_observations)}."
         )
@@ -163,7 +172,7 @@ def _require_usable(observed: Observations, model: Model) -> None:
     for chunk in observed.spool.chunks():
         model.check_data(chunk)
         low, high = min(low, chunk.min()), max(high, chunk.max())
-    if low == high and (model.location_scale or not model.discrete):  # all-zero counts are data
+    if low == high and (model.location_scale or not (model.size or model.discrete)):  # all-zero counts are data
         raise InputError(f"The data are constant: every value is {low:g}. Check the column.")
 
 

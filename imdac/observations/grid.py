@@ -33,6 +33,10 @@ def steps_for(model: Model, time: Array | None, places: Array | None, n: int) ->
             f"The times are too uneven for a series: {n:,} observations are spread over {steps[-1] + 1:,} steps, and "
             f"at least one in {SPARSEST} must be observed. Aggregate them (--daily), or fit each stretch apart."
         )
+    if n and steps[-1] >= n and model.size:
+        raise InputError(
+            f"The series has gaps, and this emulator is for {model.size} steps with none. Train without n=."
+        )
     if n and steps[-1] >= n and model.covariates is not None:
         raise InputError(
             f"The series has a gap after observation {np.argmax(np.diff(steps) > 1) + 1:,}, where its covariates are "

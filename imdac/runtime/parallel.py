@@ -4,23 +4,28 @@ Each task carries its own random stream and uses one BLAS thread, so results do 
 """
 
 import os
+import sys
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any, Protocol, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from emulators.errors import InputError
+from emulators.errors import InputError, require_count
 
 Result = TypeVar("Result")
 Progress = Callable[[str, int, int], None]
 
 MAX_THREADS = 8
 """Tasks hold the interpreter's lock part of the time, so more threads gain nothing."""
+MAX_WORKERS = 512
+QUIET_SECONDS = 20
+"""With no progress bar, work that lasts says how far it is this often."""
 
 
 class Client(Protocol):
@@ -31,13 +36,37 @@ class Client(Protocol):
     def nthreads(self) -> Any: ...
 
 
+class _Processes:
+    """A client for local processes. Loky's take lambdas and notebook functions, and need no main guard."""
+
+    def __init__(self, count: int) -> None:
+        import loky
+
+        self._pool, self._count = loky.ProcessPoolExecutor(count), count
+
+    def submit(self, func: Any, *args: Any, **kwargs: Any) -> Any:
+        return func(*args) if func is _unwrap else self._pool.submit(func, *args)
+
+    def nthreads(self) -> dict[int, int]:
+        return dict.fromkeys(range(self._count), 1)
+
+    def close(self) -> None:
+        self._pool.shutdown(kill_workers=True)
+
+
 _CLIENT: ContextVar[Client | None] = ContextVar("client", default=None)
 PROGRESS: ContextVar[Progress | None] = ContextVar("progress", default=None)
 
 
 @contextmanager
-def using(client: Client | None) -> Iterator[None]:
-    """Send tasks to a Dask client, if one is given, while the block runs."""
+def using(client: Client | None, workers: int | None = None) -> Iterator[None]:
+    """Send tasks to a Dask client or to so many new processes, if either is given, while the block runs."""
+    if workers is not None and client is not None:
+        raise InputError("Give workers= or client=, not both.")
+    if workers is not None and require_count("workers", workers, 1, MAX_WORKERS) > 1:
+        with closing(_Processes(workers)) as processes, using(processes):
+            yield
+        return
     if client is not None and not all(hasattr(client, name) for name in ("submit", "nthreads")):
         raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
     token = _CLIENT.set(client or _CLIENT.get())
@@ -49,8 +78,27 @@ def using(client: Client | None) -> Iterator[None]:
 
 
 def on_cluster() -> bool:
-    """Whether tasks go to a Dask client."""
+    """Whether tasks go to a Dask client, or to other processes."""
     return _CLIENT.get() is not None
+
+
+def n_workers() -> int:
+    """Return how many tasks can run a user's simulator at once."""
+    client = _CLIENT.get()
+    return 1 if client is None else max(1, len(client.nthreads()))
+
+
+def in_lines() -> Progress:
+    """Return a report of progress that prints a line now and then, and so nothing for quick work."""
+    last = time.monotonic()
+
+    def report(label: str, done: int, total: int) -> None:
+        nonlocal last
+        if time.monotonic() - last > QUIET_SECONDS:
+            last = time.monotonic()
+            print(f"{label}: {done / total:.0%}", file=sys.stderr)
+
+    return report
 
 
 @cache
@@ -88,7 +136,7 @@ def run(
     `threads` says that the function is safe to run concurrently, and `local` that it is not worth sending away.
     """
     client = None if local else _CLIENT.get()
-    report = PROGRESS.get() if label else None
+    report = (PROGRESS.get() or in_lines()) if label else None
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(min(cores, MAX_THREADS)) as pool:
         if client is not None:

@@ -12,7 +12,7 @@ from emulators.summarizers.emulator import Emulator
 from emulators.summarizers.layout import Layout
 from imdac.engine.options import Options
 from imdac.engine.validification import FEW_BLOCKS
-from imdac.engine.whole_range import usual_layout
+from imdac.engine.whole_range import design_of, usual_layout
 from imdac.runtime import parallel
 from imdac.studies import search, whole_range
 from imdac.studies.audit import falls_short
@@ -45,7 +45,7 @@ def _any_times(model: Model) -> bool:
 def _layouts(emulator: Emulator) -> list[Layout]:
     """Return the layouts to audit: with covariates, the model's own; or else the smallest, and two larger ones."""
     model, (least, largest) = emulator.model, emulator.block_sizes
-    if model.covariates is not None or _any_times(model):
+    if model.covariates is not None or model.size or _any_times(model):
         return [study_layout(emulator, None, None, None, None, 0)]
     smallest = max(least, model.min_observations)
     return [usual_layout(model, np.array(sizes)) for sizes in ([smallest], [(least + largest) // 2], [largest] * 2)]
@@ -67,9 +67,9 @@ def _learn(emulator: Emulator, simulations: int | None, seconds: float, report: 
     facts: dict[str, Any] = {"simulations": 0, "most_blocks": 0, "design": None, "weak": [], "short": []}
     facts["simulator"] = None if model.built_in else model.identity
     too_few = simulations is not None and simulations < FEWEST_SIMULATIONS
-    design = None if model.covariates is None else _layouts(emulator)[0]
+    design = _layouts(emulator)[0] if model.covariates is not None or model.size else None
     too_large = design is not None and len(design) > FEW_BLOCKS
-    if emulator.combiner is None or _any_times(model) or not model.ranges or too_few or too_large:
+    if (emulator.combiner is None and not model.size) or _any_times(model) or not model.ranges or too_few or too_large:
         return StoredNull(facts, {})
 
     def progress(count: int) -> float:
@@ -81,7 +81,7 @@ def _learn(emulator: Emulator, simulations: int | None, seconds: float, report: 
     count, arrays = whole_range.learn(emulator, design or FEW_BLOCKS, emulator.manifest["seed"], progress)
     if count < FEWEST_SIMULATIONS:
         return StoredNull(facts, {})
-    served = {"most_blocks": FEW_BLOCKS, "design": design and design.identity}
+    served = {"most_blocks": FEW_BLOCKS, "design": design and design_of(model, design)}
     return StoredNull(facts | served | {"simulations": count}, arrays)
 
 

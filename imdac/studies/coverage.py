@@ -3,10 +3,13 @@
 import numpy as np
 
 from emulators.arrays import Array
+from emulators.errors import InputError
+from emulators.models.failures import refilled
 from emulators.models.model import Model
 from emulators.summarizers.layout import Layout
-from emulators.summarizers.summarizer import Summarizer
+from emulators.summarizers.summarizer import Summarizer, all_ran
 from imdac.engine import level_sets, statistics
+from imdac.engine.forecast import forecast
 from imdac.engine.law import LargeSampleLaw, Law
 from imdac.engine.options import Options
 from imdac.engine.ranking import Pooled
@@ -29,6 +32,7 @@ def run_study(
     model, p = summarizer.model, thetas.shape[1]
     stored = replicates * len(layout) * p * (p + 1)
     require_affordable(replicates * cost(summarizer, layout), stored, "Lower replicates= (--replicates).")
+    forecast(summarizer, layout, replicates * len(thetas), "This study", "Fewer replicates= are quicker.")
     rows = []
     contours: dict[tuple[str, str], list[Array]] = {}
     for point, theta in enumerate(thetas):
@@ -56,6 +60,10 @@ def _replicate(
 ) -> dict[tuple[str, str], Array]:
     """Return, for each method and target, the contour at the truth and then each level's length (1 + levels, count)."""
     summaries = simulate_summaries(summarizer, layout, np.tile(theta, (count, 1)), (options.seed, "coverage", point))
+    if not (ran := all_ran(summaries[0])).any():
+        where = summarizer.model.shape_in_words(theta[summarizer.model.n_equivariant :])
+        raise InputError(f"The simulator always fails at {where}, so there is no coverage to measure there.")
+    summaries = summaries[0][refilled(ran)], summaries[1][refilled(ran)]
     rough = large_sample(summarizer, layout, options.ranking, *summaries)
     usable = np.flatnonzero(np.isfinite(rough.estimate).all(axis=1))  # the others get no interval, and count as misses
     outcomes: dict[tuple[str, str], Array] = {}

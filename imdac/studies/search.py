@@ -8,8 +8,9 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.models.model import Model
 from emulators.summarizers.layout import Layout
-from emulators.summarizers.summarizer import Summarizer
+from emulators.summarizers.summarizer import Summarizer, all_ran
 from imdac.engine import regions, statistics
+from imdac.engine.forecast import forecast
 from imdac.engine.law import Law
 from imdac.engine.options import Options
 from imdac.engine.ranking import Pooled, succeeded
@@ -29,6 +30,8 @@ REDUCED: Rounds = ((60, 150), (16, 500), (4, 2500))
 """The quality card's. It finds a coverage a few points short, and not one that is a single point short."""
 NUMBERS_PER_PASS = 1e7
 """Bounds the memory that block summaries take."""
+MEASURABLE = 0.5
+"""Failed runs are no data sets. A value with less than this share of its runs left is passed over."""
 AT_AN_END = 0.5
 """The share of coordinates that are put at an end of their range, in a third of the first round's values."""
 NEIGHBOURHOOD = 0.06
@@ -76,13 +79,13 @@ def _contour_at_truth(statistic: Statistic, pooled: Pooled, law: Law, theta: Arr
     return law.null(statistic, pooled).contour(distance, where)
 
 
-def _covered(statistic: Statistic, pooled: Pooled, law: Law, theta: Array, level: float) -> Array:
+def covered(statistic: Statistic, pooled: Pooled, law: Law, theta: Array, level: float) -> Array:
     """Return whether each confidence set (r, columns) holds the truth. Most do so by the law's quick lower bound."""
     quick, least = law.lower_bound(), 1 - level + 1e-12
-    covered = _contour_at_truth(statistic, pooled, quick, theta) > least
-    if quick is not law and len(rows := np.flatnonzero(~covered.all(axis=1))):
-        covered[rows] = _contour_at_truth(statistic, pooled.take(rows), law, theta[rows]) > least
-    return covered
+    holds = _contour_at_truth(statistic, pooled, quick, theta) > least
+    if quick is not law and len(rows := np.flatnonzero(~holds.all(axis=1))):
+        holds[rows] = _contour_at_truth(statistic, pooled.take(rows), law, theta[rows]) > least
+    return holds
 
 
 class Auditor(NamedTuple):
@@ -107,26 +110,29 @@ class Auditor(NamedTuple):
         """Simulate at each theta (m, p), from streams of this number. A data set that gets no answer is a miss."""
         summarizer, layout, p = self.summarizer, self.layout, thetas.shape[1]
         which = np.repeat(np.arange(len(thetas)), replicates)
+        runs = np.zeros((len(thetas), 1))
         hits, step = np.zeros((len(thetas), len(self.names))), max(1, int(NUMBERS_PER_PASS / (len(layout) * p * p)))
         for start in range(0, len(which), step):
             points = which[start : start + step]
             summaries = simulate_summaries(
                 summarizer, layout, thetas[points], (self.options.seed, "audit", number, start)
             )
+            np.add.at(runs, points[all_ran(summaries[0])], 1)
             usable = np.flatnonzero(succeeded(*summaries))
             for rows, pooled, law in validify(summarizer, layout, self.options, *(each[usable] for each in summaries)):
                 at = points[usable[rows]]
                 law.require_level(self.level)
                 tasks = [(statistic, pooled, law, thetas[at], self.level) for statistic in self.targets.values()]
-                covered = parallel.run(_covered, tasks, threads=law.cheap and len(rows) > 500, local=True)
-                np.add.at(hits, at, np.hstack(list(covered)))
-        return Trial(thetas, hits / replicates, replicates)
+                outcomes = parallel.run(covered, tasks, threads=law.cheap and len(rows) > 500, local=True)
+                np.add.at(hits, at, np.hstack(list(outcomes)))
+        return Trial(thetas, np.where(runs < MEASURABLE * replicates, 1, hits / np.maximum(runs, 1)), replicates)
 
     def search(self, rounds: Rounds, box: Array | None = None, number: int = 0) -> Search:
         """Search a box of shapes (2, d), by default the whole range, for the lowest coverage of any target."""
         model, rng = self.summarizer.model, stream(self.options.seed, "audit", number)
         total = sum(count * replicates for count, replicates in rounds)
         require_affordable(total * cost(self.summarizer, self.layout), 0, "Audit a smaller n.")
+        forecast(self.summarizer, self.layout, total, "This audit", "A smaller n is quicker.")
         region = regions.whole_box(model, box)
         shapes = _first_shapes(model, rng, region, rounds[0][0])
         trials: list[Trial] = []

@@ -70,6 +70,10 @@ def study_layout(summarizer: Summarizer, blocks: Any, n: int | None, time: Any, 
             rows = model.time_covariates(positions(time))
     if n is None and blocks is not None and not isinstance(blocks, Integral):
         n = int(checked_sizes(blocks).sum())
+    if model.size and n not in (None, model.size):
+        raise InputError(f"This emulator is for data of n = {model.size} alone. Leave n out.")
+    if n is None:
+        n = model.size
     if n is None:
         n = len(time) if time is not None else DEFAULT_SIZE if rows is None else len(rows)
     n = require_count("n", n, 1, grid.MAX_SERIES if model.series else 10**9)
@@ -83,4 +87,4 @@ def study_layout(summarizer: Summarizer, blocks: Any, n: int | None, time: Any, 
         rows = model.own_covariates(model.training_covariates(stream(seed, "coverage", 0), [n])[0])
     if model.series:
         rows = with_steps(rows, np.arange(n) if steps is None else steps)
-    return make_layout(model, block_sizes(n, blocks, summarizer), rows, seed, not model.series)
+    return make_layout(model, block_sizes(n, blocks, summarizer), rows, seed, not (model.series or model.size))

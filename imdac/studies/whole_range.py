@@ -15,6 +15,7 @@ from emulators.summarizers.emulator import Emulator
 from emulators.summarizers.layout import Layout
 from imdac.engine import null, regions, whole_range
 from imdac.engine.law import Table
+from imdac.engine.ranking import weighted_mean
 from imdac.engine.simulation import COPIES, MIXTURES, Pipeline
 from imdac.engine.statistics import Statistic, standard_statistics
 from imdac.runtime import parallel
@@ -87,9 +88,10 @@ def _simulate(
         shapes = rng.permutation(regions.draw_hard_shapes(model, rng, first, context, max(count, 20)))[:count]
 
     summarizer = Emulator(model, emulator.weights, emulator.manifest)
-    assert summarizer.combiner is not None
     shapes = np.repeat(shapes, REPLICATES // each if check else 1, axis=0)
-    simulated = Pipeline(summarizer, layout, "debiased", summarizer.combiner).simulate((*key, 0), shapes, mixed)
+    simulated = Pipeline(summarizer, layout, "debiased", summarizer.combiner or weighted_mean).simulate(
+        (*key, 0), shapes, mixed
+    )
     samples = [null.sample_of(standard_statistics(variant), box, simulated) for variant in variants]
     return [sample._replace(context=np.tile(context, (len(sample.truth), 1))) for sample in samples]
 

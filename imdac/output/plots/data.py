@@ -4,15 +4,18 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from emulators.arrays import Array
+from emulators.models.model import Model
 from emulators.models.steps import steps_of
+from emulators.summarizers.layout import Layout
 from imdac.diagnostics import serial
+from imdac.diagnostics.misfit import data_like
 from imdac.observations.blocks import SAMPLE_POINTS
 from imdac.observations.times import positions
 from imdac.output.plots.figures import GREY, VALID, legend, literal, panels
 from imdac.results.result import Result
 from imdac.runtime.streams import stream
 
-SIMULATED = 400
+SIMULATED = 200
 """Data sets behind an envelope."""
 LAGS = 30
 
@@ -25,6 +28,8 @@ def data_label(result: Result) -> str:
 
 def _first_coordinate(result: Result) -> tuple[Array, str]:
     values = np.asarray(result.evidence.values)
+    if result.model.size == 1:
+        return values.ravel(), data_label(result)
     return values.reshape(len(values), -1)[:, 0], data_label(result) + " (first coordinate)" * (values.ndim > 1)
 
 
@@ -46,7 +51,7 @@ def observed(result: Result, level: float) -> Figure:
     left.locator_params(axis="x", nbins=5)
     right.plot((np.arange(len(values)) + 1 if time is None else time)[shown], values[shown], ".", color=VALID, ms=3)
     part = "the start of the series" if result.model.series else "a random sample"
-    right.set_xlabel("time" if time is not None else "order" if len(values) == result.evidence.n else part)
+    right.set_xlabel("time" if time is not None else "order" if len(values) >= result.evidence.n else part)
     figure.suptitle(label + f" ({(~shown).sum()} extreme values not shown)" * (not shown.all()))
     return figure
 
@@ -60,6 +65,10 @@ def _covariates(result: Result) -> Array | None:
     return None if by_block is None else np.vstack(by_block)[: len(np.asarray(evidence.values))]
 
 
+def _simulated(model: Model, rng: np.random.Generator, theta: Array, n: int, covariates: Array | None) -> Array:
+    return data_like(model, rng, np.tile(theta, (SIMULATED, 1)), Layout.in_order(model, np.array([n]), covariates))
+
+
 def quantiles(result: Result, level: float) -> Figure:
     """Observed against fitted quantiles, inside the pointwise envelope of data simulated at the estimate."""
     model, evidence, rng = result.model, result.evidence, stream(result.options.seed, "checks", 1)
@@ -69,13 +78,11 @@ def quantiles(result: Result, level: float) -> Figure:
         weights = model.scale_weights(positions(evidence.time))
         values, title = (values - theta[0]) / np.exp(weights @ theta), "Standardised residuals"
         theta = np.r_[0, np.where(weights.any(axis=0), 0, theta)[1:]]
-    if len(values) > SAMPLE_POINTS:
+    if len(values) > SAMPLE_POINTS and not model.size:
         kept = np.arange(SAMPLE_POINTS) if model.series else rng.choice(len(values), SAMPLE_POINTS, replace=False)
         values, covariates = values[kept], None if covariates is None else covariates[kept]
         title += f" (the first {SAMPLE_POINTS:,})" * model.series
-    simulated = model.simulate(rng, np.tile(theta, (SIMULATED, 1)), len(values), covariates).reshape(
-        SIMULATED, len(values), -1
-    )
+    simulated = _simulated(model, rng, theta, model.size or len(values), covariates).reshape(SIMULATED, len(values), -1)
     low, fitted, high = np.quantile(np.sort(simulated[..., 0]), [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
     figure, (axes,) = panels(1, size=(5.5, 4))
     axes.fill_between(fitted, low, high, color=GREY, alpha=0.25, lw=0, label=f"{100 * level:g}% pointwise envelope")
@@ -97,9 +104,9 @@ def in_order(result: Result) -> bool:
 def autocorrelations(result: Result, level: float) -> Figure:
     """The autocorrelations of the values and of their magnitudes, among those of data simulated at the estimate."""
     model, rng = result.model, stream(result.options.seed, "checks", 2)
-    values, covariates = np.asarray(result.evidence.values)[:SAMPLE_POINTS], _covariates(result)
-    n, covariates = len(values), None if covariates is None else covariates[:SAMPLE_POINTS]
-    simulated = model.simulate(rng, np.tile(result.valid.theta, (SIMULATED, 1)), n, covariates)
+    values, covariates = np.asarray(result.evidence.values)[: model.size or SAMPLE_POINTS], _covariates(result)
+    n, covariates = len(values), None if covariates is None else covariates[: len(values)]
+    simulated = _simulated(model, rng, result.valid.theta, n, covariates)
     steps, lags = steps_of(covariates if model.series else None, n), np.arange(1, min(LAGS, n // 4) + 1)
     pointwise = model.own_covariates(covariates) is not None
     both = serial.autocorrelations(np.concatenate([values[None], simulated]), steps, len(lags), pointwise)[:, :, 0]

@@ -134,7 +134,7 @@ def test_every_simulator_and_summarizer_keeps_its_contract(model, summaries, opt
     [
         (lambda rng, theta, n: rng.normal(size=n), "wrong shape"),
         (
-            lambda rng, theta, n: np.log(theta[:, :1] - 0.5) + rng.normal(size=(len(theta), n)),
+            lambda rng, theta, n: np.log(theta[:, :1] - 0.8) + rng.normal(size=(len(theta), n)),
             "non-finite values at a =",
         ),
         (lambda rng, theta, n: theta[:, :1] + np.random.default_rng().normal(size=(len(theta), n)), "ignores the gen"),
