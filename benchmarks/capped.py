@@ -175,7 +175,14 @@ def workers() -> None:
         started = time.perf_counter()
         with parallel.using(None, count):
             collecting.collect(
-                model, model.random_shapes, 2000, 0, None, 0.02, lambda *task: parallel.run(*task, threads=False), bool
+                model,
+                model.random_shapes,
+                2000,
+                0,
+                None,
+                0.02,
+                lambda *task: parallel.run(*task, threads=False),
+                lambda share: None,
             )
         seconds.append(time.perf_counter() - started)
     print(f"One worker {seconds[0]:.1f} s; two {seconds[1]:.1f} s, start-up included: {seconds[0] / seconds[1]:.2f} x")

@@ -5,6 +5,8 @@ The loose files here are the front door, a file for each verb; docs/architecture
 """
 
 from importlib import import_module
+from importlib.util import find_spec
+from os import path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -59,6 +61,16 @@ _HOMES = {
     "imdac.studying": ("audit", "coverage"),
     "imdac.training": ("train",),
 }
+
+
+def _require_own_emulators() -> None:
+    """A file of the user's can hide the package that imdac stands on, since the working folder comes first."""
+    origin = getattr(find_spec("emulators"), "origin", None)
+    if origin and not path.isdir(path.join(path.dirname(origin), "summarizers")):
+        raise ImportError(f"{origin} hides imdac's own package called emulators. Rename it, or work in another folder.")
+
+
+_require_own_emulators()
 
 
 def __getattr__(name: str) -> Any:

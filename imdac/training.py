@@ -21,7 +21,7 @@ from emulators.models.failures import Failures, finite_rows
 from emulators.models.model import Model
 from emulators.models.simulator import Simulator
 from emulators.models.table import Runs, Simulations, TableModel
-from emulators.networks import null_file
+from emulators.networks import null_file, stack
 from emulators.summarizers.emulator import Emulator
 from imdac.catalog import ModelOption
 from imdac.engine.forecast import WORTH_SAYING
@@ -99,6 +99,7 @@ def train(
     TrainingError
         If most runs fail, or the loss stops being finite. The best weights are kept in `output`/best.
     """
+    stack.require("Training")
     started, folder = time.monotonic(), None if output is None else Path(output)
     given = {"n": n, "simulations": simulations, "seed": seed}
     chosen, described = chosen_settings(
@@ -111,7 +112,8 @@ def train(
         seconds_per_run = 0.0 if runs else _check(built, plan_for(built, chosen, None, False), resume)
         plan = plan_for(built, chosen, runs, bool(built.observation_shape))
 
-        from emulators.learning.loop import Run  # loads JAX and BayesFlow, so only once the input is known to be good
+        stack.load("Training")  # slow, so only once the input is known to be good
+        from emulators.learning.loop import Run
 
         reserved = 0 if built.frugal else time.monotonic() - started + 3 + card * _closing_seconds(plan)
         run = Run(

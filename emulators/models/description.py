@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from contextlib import suppress
 from typing import Any, NoReturn
 
 import numpy as np
@@ -39,7 +40,11 @@ def library_versions() -> dict[str, str]:
     """Return the versions of the libraries that results depend on."""
     from importlib import metadata
 
-    return {name: metadata.version(name) for name in ("imdac", "numpy", "scipy", "jax", "keras", "bayesflow")}
+    versions = {}
+    for name in ("imdac", "numpy", "scipy", "jax", "keras", "bayesflow"):
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions
 
 
 def fingerprint(model: Model) -> dict[str, Any]:
@@ -106,7 +111,11 @@ def require_same_model(model: Model, manifest: dict[str, Any], folder: PathLike)
     if not isinstance(model, Simulator) or isinstance(model, TableModel):
         return
     recorded = np.array(manifest["probe"]["simulator"])
-    if recorded.shape == model.probe.shape and np.allclose(recorded, model.probe, rtol=1e-4, atol=1e-7, equal_nan=True):
+
+    def matches(probe: Array) -> bool:
+        return recorded.shape == probe.shape and np.allclose(recorded, probe, rtol=1e-4, atol=1e-7, equal_nan=True)
+
+    if matches(model.probe) or (model.jittable and matches(model.probe_in_64_bits())):
         return
     library = "jax" if model.jittable else "numpy"
     if recorded.shape != model.probe.shape or manifest["libraries"][library] == library_versions()[library]:

@@ -230,7 +230,19 @@ class Simulator(Model):
         """The output at fixed parameters and a fixed seed, by which a checkpoint recognises its simulator."""
         return self._replay()
 
-    def _replay(self) -> Array:
+    def probe_in_64_bits(self) -> Array:
+        """The same in JAX's 64-bit mode, whose streams differ. Some checkpoints were recorded so."""
+        return self._replay(wide=True)
+
+    def _replay(self, wide: bool = False) -> Array:
+        if not self.jittable:
+            return self._fixed_runs()
+        import jax.experimental
+
+        with (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(wide):  # type: ignore[attr-defined]
+            return self._fixed_runs()
+
+    def _fixed_runs(self) -> Array:
         rng = np.random.default_rng(0)
         if self.size is not None:  # runs may be dear, so one that succeeds must do
             for shape in self.random_shapes(rng, RETRIES):

@@ -1,4 +1,4 @@
-"""Keras and BayesFlow on the JAX backend. Importing this module is slow; do it late."""
+"""Keras and BayesFlow on the JAX backend. This is slow, and sets variables, so `stack.load` imports it."""
 
 import logging
 import os
@@ -16,7 +16,8 @@ import keras  # noqa: E402
 if keras.backend.backend() != "jax":
     raise InputError(
         f"Keras is already loaded with the {keras.backend.backend()} backend, and imdac needs JAX. "
-        "Set KERAS_BACKEND=jax before importing Keras."
+        "Keras cannot change within a process: train, or take draws, in another, or set KERAS_BACKEND=jax before "
+        "importing Keras. Default fits work as they are."
     )
 
 _root = logging.getLogger()

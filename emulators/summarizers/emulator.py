@@ -11,7 +11,7 @@ from emulators.arrays import Array, Weights, apply, diagonal, outer, transpose
 from emulators.errors import InputError, require_count
 from emulators.models.model import Model
 from emulators.models.steps import with_steps
-from emulators.networks import combiner, network
+from emulators.networks import combiner, network, stack
 from emulators.networks.encoding import Encoded
 from emulators.networks.inputs import encode_blocks, full_context, normalize, scaled_conditions
 from emulators.networks.null_file import StoredNull
@@ -106,6 +106,7 @@ class Emulator(Summarizer):
 
     @cached_property
     def _flow(self) -> Any:
+        stack.load("Taking the flow's draws")
         from emulators.networks.flow import TrainedFlow
 
         return TrainedFlow(self.weights, self.model.n_parameters, self.manifest["recipe"])

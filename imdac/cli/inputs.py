@@ -21,8 +21,8 @@ from emulators.models.table import Simulations
 from imdac import catalog
 from imdac.observations.checked import Observations
 from imdac.reading.columns import read
-from imdac.reading.sources import optional
 from imdac.runtime import parallel
+from imdac.runtime.extras import optional
 from imdac.runtime.progress import engine_progress
 
 CONNECT_SECONDS = 10
@@ -124,7 +124,7 @@ def observations(arguments: SimpleNamespace) -> Observations:
         "encoding",
         "sheet",
     )
-    where, covariates = pairs("--where", arguments.where or []), getattr(arguments, "covariate", None) or ()
+    where, covariates = arguments.where, getattr(arguments, "covariate", None) or ()
     return read(arguments.files, arguments.column, where=where, covariates=covariates, **picked(arguments, *names))
 
 

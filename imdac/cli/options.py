@@ -34,7 +34,9 @@ Column = Annotated[
 Time = Annotated[str | None, Option(metavar="NAME", help="The column of dates or times.")]
 LogReturns = Annotated[bool, Option("--log-returns", help="Fit the log returns of prices, in time order.")]
 Daily = Annotated[str | None, Option(metavar="median|mean", help="Reduce each day's rows to one value.")]
-Where = Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="Keep only matching rows. Repeatable.")]
+Where = Annotated[
+    list[str] | None, Option(metavar="CONDITION", help="Keep rows such as site=Essex or 'rain>0'. Repeatable.")
+]
 Missing = Annotated[list[str] | None, Option(metavar="TEXT", help="Another spelling or code for missing. Repeatable.")]
 KeepCodes = Annotated[bool, Option("--keep-codes", help="Fit values such as -999 as data.")]
 Covariate = Annotated[

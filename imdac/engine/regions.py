@@ -20,8 +20,8 @@ OVERHANG = 0.07
 """Shapes are drawn from a box this much wider and then clipped, so that its edges and corners get their share."""
 CORNERED = 3
 """With over two coordinates that still leaves the corners empty, so one draw in this many has half of its at an end."""
-ON_BOUNDARY, REDRAWS = 0.15, 100
-"""Of the draws that break a constraint, this share is moved onto its boundary. The rest are redrawn, up to so often."""
+REDRAWS = 100
+"""A draw that breaks a constraint is moved onto its boundary, if that is within the overhang, or else redrawn."""
 CANDIDATES = 8
 NUDGE = 0.03
 """A second round picks among this many shapes for each, by how much the null changes over this share of the box."""
@@ -44,7 +44,8 @@ def draw_shapes(model: Model, rng: np.random.Generator, box: Array, count: int, 
     shapes = _spread(model, rng, box, count, overhang)
     if model.constraint is None:
         return shapes
-    waiting = np.flatnonzero(~model.allows(shapes) & (rng.random(count) > ON_BOUNDARY * (overhang > 0)))
+    moves = np.abs(model.constrained(shapes) - shapes) / np.ptp(box[:, model.n_equivariant :], axis=0)
+    waiting = np.flatnonzero(moves.max(axis=1) > overhang)
     for _ in range(REDRAWS):
         if not len(waiting):
             break

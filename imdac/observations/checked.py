@@ -47,6 +47,7 @@ class Observations:
     # For a series: each observation's place among the rows, missing ones included; and dates that nobody asked for.
     places: Array | None = field(default=None, repr=False)
     found_time: Array | None = field(default=None, repr=False)
+    order_in_doubt: str | None = field(default=None, repr=False)  # the warning for a model that depends on the order
 
     @property
     def n(self) -> int:
@@ -189,7 +190,7 @@ def _steps(observed: Observations, model: Model) -> Array:
         except InputError as error:
             observed.warnings.append(f"The file's dates were not used, so each row is one step of the series. {error}")
     steps, warnings = grid.steps_for(model, observed.time, observed.places, observed.n)
-    observed.warnings += warnings
+    observed.warnings += warnings + [observed.order_in_doubt or ""] * bool(observed.order_in_doubt)
     return steps
 
 

@@ -9,14 +9,17 @@ from emulators.arrays import Array
 
 _NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 10) for part in range(4)]
 CODES = np.array(sorted({*_NINES[4:], *(-nines for nines in _NINES), 99.9, 99.99, -888, -8888, -7777, -32768, -32767}))
+SINGLE = 6e-8
+"""How far, relative to its size, single precision can move a code such as -999.9."""
 
 
 def suspects(chunks: Iterable[Array]) -> dict[float, int]:
     """Count the usual codes that lie well apart from the bulk of the data, or far outnumber any other value."""
     counts, bulk = Counter[float](), []
     for chunk in chunks:
-        coded = CODES[np.minimum(np.searchsorted(CODES, chunk), len(CODES) - 1)] == chunk
-        counts.update(dict(zip(*(array.tolist() for array in np.unique(chunk[coded], return_counts=True)))))
+        nearest = CODES[np.searchsorted((CODES[1:] + CODES[:-1]) / 2, chunk)]
+        coded = (nearest == chunk) | ((np.abs(chunk - nearest) < SINGLE * np.abs(nearest)) & (np.abs(nearest) < 1e5))
+        counts.update(dict(zip(*(array.tolist() for array in np.unique(nearest[coded], return_counts=True)))))
         bulk.append(chunk[~coded][:: 1 + chunk.size // 20_000])
     if not counts or not (others := np.concatenate(bulk)).size:
         return {}

@@ -9,13 +9,17 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from imdac.observations import numbers
+from imdac.observations import numbers, periods
 
 ORDERS = ("ymd", "dmy", "mdy")
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+ZONES: dict[str, float] = {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+ZONES |= {"bst": 1, "west": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "eet": 2, "eest": 3}
+ZONES |= {"aest": 10, "aedt": 11, "acst": 9.5, "acdt": 10.5, "nzst": 12, "nzdt": 13}
+"""Hours ahead of UTC, for zones whose name changes with the season. A time in any other is taken as it is written."""
 _CLOCK = re.compile(
-    r"(?:^|[ T,]+)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
-    r"\s*(?:z|utc|gmt)?\s*(?:([+-])(\d\d):?(\d\d)?)?$",
+    r"(?:^|[ T,]+)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?"
+    r"\s*\(?(z|(?-i:[A-Z]{2,5})|utc|gmt)?\s*(?:([+-])(\d\d?):?(\d\d)?)?\)?"
+    r"(?:\s*[\[(]?(?:[a-z]+/[a-z_/]+|(?-i:[A-Z]{2,5})|[a-z ]+ time)[\])]?)?$",
     re.IGNORECASE,
 )
 _THREE = re.compile(r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
@@ -38,26 +42,32 @@ class Dates(NamedTuple):
 def _split(cell: str) -> tuple[tuple[int, int, int], tuple[str, ...], float | None] | None:
     """Return a date's three numbers, the orders they might be in, and the seconds since midnight (UTC)."""
     cell, seconds = numbers.tidy(cell), None
+    cell = re.sub(r"^(.*?) (\d\d?:\d\d.*) (\d{4})$", r"\1 \3 \2", cell)  # the year last, as Unix and Java write it
     if clock := _CLOCK.search(cell):
-        hour, minute, second, half, sign, zone_hours, zone_minutes = clock.groups()
+        hour, minute, second, half, zone, sign, zone_hours, zone_minutes = clock.groups()
         hours = int(hour) % 12 + 12 * (half.lower() == "p") if half else int(hour)
         seconds = 3600 * hours + 60 * int(minute) + float((second or "0").replace(",", "."))
         if seconds > 86400 or int(minute) > 59:
             return None
         if sign:
             seconds -= int(f"{sign}1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0))
+        elif zone:
+            seconds -= 3600 * ZONES.get(zone.lower(), 0)
         cell = cell[: clock.start()]
     if three := _THREE.fullmatch(cell):
         first, separator, middle, last = three.groups()
         orders = ("ymd",) if len(first) > 2 else ("dmy",) if separator == "." else ("dmy", "mdy")
         short = len(last) == len(first) == 2 and separator == "-"
         return (int(first), int(middle), int(last)), orders + ("ymd",) * short, seconds
-    if month_only := re.fullmatch(r"(\d{4})[-/](\d\d)", cell):
-        return (int(month_only[1]), int(month_only[2]), 1), ("ymd",), seconds
+    if period := periods.first_day(cell):
+        return period.day.timetuple()[:3], ("ymd",), seconds
     if re.fullmatch(r"\d{6}|\d{8}", cell):
         return (int(cell[:-4]), int(cell[-4:-2]), int(cell[-2:])), ("ymd",), seconds
     words = re.findall(r"[a-z]+|\d+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", cell.lower()))
-    months, digits = [_MONTHS.index(w[:3]) + 1 for w in words if w[:3] in _MONTHS], [w for w in words if w.isdigit()]
+    months, digits = (
+        [periods.MONTHS.index(w[:3]) + 1 for w in words if w[:3] in periods.MONTHS],
+        [w for w in words if w.isdigit()],
+    )
     if len(months) == 1 and len(words) <= 4 and (len(digits) == 2 or [len(word) for word in digits] == [4]):
         year, day = (*digits, "1")[:2] if len(digits[0]) == 4 else digits[::-1]
         return (int(year), months[0], int(day)), ("ymd",), seconds
@@ -67,7 +77,7 @@ def _split(cell: str) -> tuple[tuple[int, int, int], tuple[str, ...], float | No
 def _day(parts: tuple[int, int, int], order: str) -> int | None:
     year, month, day = (parts[order.index(letter)] for letter in "ymd")
     try:
-        return date(year if year > 99 else year + (1900 if year >= 69 else 2000), month, day).toordinal() - _EPOCH
+        return date(periods.full_year(year), month, day).toordinal() - _EPOCH
     except (ValueError, OverflowError):
         return None
 
@@ -78,6 +88,16 @@ def is_date(cell: str) -> bool:
     return split is not None and any(_day(split[0], order) is not None for order in split[1])
 
 
+def grain(cell: str) -> str | None:
+    """Return the span of time that a cell names, from "day" to "year", if it names one."""
+    cell = numbers.tidy(cell)
+    if period := periods.first_day(cell):
+        return period.grain
+    if periods.YEAR.fullmatch(cell):
+        return "year"
+    return "month" if periods.COMPACT_MONTH.fullmatch(cell) else "day" if is_date(cell) else None
+
+
 def is_clock(cell: str) -> bool:
     """Whether a cell is a time of day."""
     return _CLOCK.fullmatch(numbers.tidy(cell)) is not None
@@ -85,7 +105,8 @@ def is_clock(cell: str) -> bool:
 
 def parse(cells: Sequence[str], rows: Sequence[int] | Array, name: str, order: str | None) -> Dates:
     """Parse a column. `rows` are the cells' row numbers, for messages."""
-    splits = {cell: _split(cell) for cell in dict.fromkeys(cells) if not numbers.is_missing(cell)}
+    written = [cell for cell in dict.fromkeys(cells) if not numbers.is_missing(cell)]
+    splits = dict(zip(written, map(_split, periods.settled([numbers.tidy(cell) for cell in written]))))
     readings, stops = [], []
     for candidate in [order] if order else ["dmy", "mdy", "ymd"]:
         days = {}

@@ -11,7 +11,26 @@ from emulators.errors import InputError
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "nat", "<na>", "null", "(null)", "none", "nil", "missing", "no data", "nodata"}
     | {".", "..", "...", "-", "--", "---", "?", "\\n", "\N{EN DASH}", "\N{EM DASH}", "#n/a", "#na", "#null!", "(blank)"}
+    | {
+        "\N{HORIZONTAL ELLIPSIS}",
+        ":",
+        "....",
+        "\N{MIDDLE DOT}",
+        "/",
+        "*",
+        "**",
+        "***",
+        "(-)",
+        "(na)",
+        "(x)",
+        "n.a",
+        "n.p.",
+    }
+    | {"not available", "not applicable", "suppressed"}
 )
+_OFFICE_MARK = re.compile(r"x|np|k\.a\.|: ?[a-z]{1,3}|\[[cuwxz]\]|\([dnsl]\)")
+"""Statistical offices' marks for a withheld value. They could be names, so they count only among numbers."""
+TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "t": 1.0, "f": 0.0, "y": 1.0, "n": 0.0}
 _GROUPING = "[ '\N{RIGHT SINGLE QUOTATION MARK}]"
 _FORMS = {
     mark: re.compile(
@@ -63,22 +82,34 @@ def is_number(cell: str) -> bool:
     return number(cell, ".") is not None or number(cell, ",") is not None
 
 
-def decimal_mark(cells: Iterable[str], neighbours: Iterable[str], delimiter: str | None) -> str:
-    """Decide a column's decimal mark from its cells or, failing that, from the file's other cells."""
-    doubtful = ""
-    for evidence in (cells, neighbours):
-        for cell in evidence:
-            if "," in cell or "." in cell:
-                point, comma = number(cell, "."), number(cell, ",")
-                if (point is None) != (comma is None):
-                    return "." if comma is None else ","
-                doubtful = doubtful or (cell if point != comma else "")
-        if not doubtful:
-            return "."
-    if delimiter == "," or (delimiter != ";" and "," not in doubtful):
+def shown_mark(cells: Iterable[str]) -> str | None:
+    """Return the decimal mark of the first cell that can be read with only one of the two."""
+    for cell in cells:
+        if "," in cell or "." in cell:
+            point, comma = number(cell, "."), number(cell, ",")
+            if (point is None) != (comma is None):
+                return "." if comma is None else ","
+    return None
+
+
+def first_doubtful(cells: Iterable[str]) -> str:
+    """Return the first cell, such as 1,234, whose value depends on the decimal mark."""
+    return next((c.strip() for c in cells if ("," in c or "." in c) and number(c, ".") != number(c, ",")), "")
+
+
+def decimal_mark(cells: list[str], neighbours: Iterable[Iterable[str]], delimiter: str | None) -> str:
+    """Decide a column's decimal mark from its own cells or, failing that, from other columns of measurements."""
+    if (own := shown_mark(cells)) or not (doubtful := first_doubtful(cells)):
+        return own or "."
+    shown, usual = {mark for column in neighbours if (mark := shown_mark(column))}, {",": ".", ";": ","}
+    if len(shown) == 1:
+        (mark,) = shown
+        if mark in doubtful or mark == usual.get(delimiter or "", mark):  # thousands need the delimiter to agree
+            return mark
+    elif not shown and (delimiter == "," or (delimiter != ";" and "," not in doubtful)):
         return "."
     raise InputError(
-        f"{doubtful.strip()!r} could have a decimal mark or a thousands separator, and nothing else in the data says "
+        f"{doubtful!r} could have a decimal mark or a thousands separator, and nothing else in the data says "
         "which. Pass --decimal , or --decimal ."
     )
 
@@ -91,7 +122,7 @@ def parse(cells: list[str], mark: str, missing: Collection[str]) -> tuple[Array,
         try:
             return float(cell if mark == "." else cell.replace(".", "?").replace(",", "."))
         except ValueError:
-            if is_missing(cell, missing):
+            if is_missing(cell, missing) or _OFFICE_MARK.fullmatch(tidy(cell).casefold()):
                 return np.nan
             if (value := number(cell, mark)) is None:
                 unreadable.append(index)
@@ -103,10 +134,20 @@ def parse(cells: list[str], mark: str, missing: Collection[str]) -> tuple[Array,
         values = None
     if values is None:
         values = np.fromiter(map(one, range(len(cells)), cells), float, len(cells))
+    if unreadable and np.isnan(values).all():
+        truths = [TRUTH.get(tidy(cells[index]).casefold()) for index in unreadable]
+        if None not in truths:
+            values[unreadable], unreadable = truths, []
     return without_codes(values, missing), unreadable
 
 
 def without_codes(values: Array, missing: Collection[str]) -> Array:
     """Replace the numeric missing-value codes that the user named, however they are spelled."""
     named = [value for text in missing for mark in ".," if (value := number(text, mark)) is not None]
-    return np.where(np.isin(values, named), np.nan, values) if named else values
+    if not named:
+        return values
+    rounded = [code for code in named if not code.is_integer() or abs(code) > 2**53]  # by a store in single precision
+    with np.errstate(over="ignore"):
+        single = np.array(rounded, dtype=np.float32)
+        coded = np.isin(values, named) | np.isin(values.astype(np.float32), single[np.isfinite(single) & (single != 0)])
+    return np.where(coded, np.nan, values)

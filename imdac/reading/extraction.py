@@ -1,20 +1,23 @@
 """Taking the wanted numbers, and their times, out of one file."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import compress
+from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from imdac.observations import dates, numbers
-from imdac.reading.header import folded
-from imdac.reading.sources import as_text, open_table
-from imdac.reading.table import Table
+from imdac.reading import time_columns
+from imdac.reading.cells import Numbers, require_calculated
+from imdac.reading.filters import Condition
+from imdac.reading.header import Merged, folded
+from imdac.reading.sources import open_table
+from imdac.reading.table import Labelled, Table, as_text
 
 MAX_TIMED_ROWS = 5_000_000
 AUTOMATIC_ROWS = 100_000
@@ -27,14 +30,24 @@ class Request:
 
     columns: list[str]
     covariates: list[str]
-    time: str | None
-    needs_time: bool
-    where: dict[str, str]
+    where: list[Condition]
     missing: frozenset[str]
-    delimiter: str | None
-    decimal: str | None
-    encoding: str | None
-    sheet: str | None
+    time: str | None = None
+    log_returns: bool = False
+    daily: str | None = None
+    keep_codes: bool = False
+    date_order: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    every_column: bool = False  # for many fits: read each column of numbers, and let one fail alone
+    by: str | None = None  # or the column that names each row's group
+
+    @property
+    def needs_time(self) -> bool:
+        """Whether the rows must be put in time order."""
+        return bool(self.time or self.daily or self.log_returns)
 
 
 @dataclass
@@ -46,100 +59,100 @@ class Piece:
     times: list[str] | None
     column: str
     time_column: str
+    groups: list[str] | None = None
+    # These come with a file's last piece.
     skipped: Counter[str] = field(default_factory=Counter)
+    doubts: list[str] = field(default_factory=list)
+    unread_time: str | None = None  # why a column that looks like time gave none
+    offered: list[str] = field(default_factory=list)  # some of the cells that `where` looked at
+    faults: dict[str, str | None] = field(default_factory=dict)  # for each column of values, why it cannot be read
 
 
-def _value_column(table: Table, time: int | None) -> int:
-    header = table.header
-    numeric = [j for j, kind in enumerate(header.kinds) if kind == "number" and j != time]
+def _numeric_columns(table: Table, request: Request) -> list[int]:
+    header, timing = table.header, time_columns.find(table, request.time, [])
+    others = {*header.labels, *([header.find(request.by)] if request.by else [])}
+    numeric = [j for j, kind in enumerate(header.kinds) if kind == "number" and j not in others]
+    if timing and (request.time or len(numeric) > 1 or time_columns.lookalike(table, [])):
+        numeric = [j for j in numeric if j not in timing.columns]
     if len(numeric) > 1 and header.row is not None and not header.names[0] and numeric[0] == 0:
         numeric = numeric[1:]  # the unnamed row index that pandas and R write
-    if len(numeric) == 1 or len(header.names) == 1:
-        return numeric[0] if numeric else 0
-    if not numeric:
+    numeric = numeric or [j for j, kind in enumerate(header.kinds) if kind == "truth"]
+    if not numeric and len(header.names) - len(header.labels) > 1:
         raise InputError(f"No column holds numbers. The columns are: {header.listing()}.")
-    hint = " If the commas are decimal marks, pass --decimal ," * (header.row is None and len(header.names) == 2)
-    raise InputError(f"Several columns hold numbers: {header.listing(numeric)}. Choose one with --column.{hint}")
+    if len(numeric) > 1 and not request.every_column:
+        hint = " If the commas are decimal marks, pass --decimal ," * (header.row is None and len(header.names) == 2)
+        raise InputError(f"Several columns hold numbers: {header.listing(numeric)}. Choose one with --column.{hint}")
+    return numeric or [0]
 
 
-def _date_column(table: Table) -> int | None:
-    """Return the first column of dates or, failing that, of numbers under a name that says they are times."""
-    header = table.header
-    timely = re.compile(r"(.*[ _])?(date|datum|datetime|timestamp)([ _].*)?|time|day|year")
-    named = [j for j, name in enumerate(header.names) if header.kinds[j] == "number" and timely.fullmatch(folded(name))]
-    return next(iter([j for j, kind in enumerate(header.kinds) if kind == "date"] + named[: len(named) == 1]), None)
-
-
-def _same(cells: list[str], wanted: str) -> Array:
-    value = numbers.number(wanted, ".")
-    hits = {
-        c for c in set(cells) if folded(c) == folded(wanted) or (value is not None and numbers.number(c, ".") == value)
+def folder_labels(path: str) -> dict[str, str]:
+    """Return the columns that partition folders such as site=north stand for."""
+    pairs = (part.partition("=") for part in Path(path).parts[:-1])
+    return {
+        unquote(name): unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "")
+        for name, is_pair, value in pairs
+        if is_pair
     }
-    return np.array([cell in hits for cell in cells], dtype=bool)
 
 
-def pieces(path: str, request: Request) -> Iterator[Piece]:
-    """Yield a file's rows in bounded pieces; the last one counts the rows that were set aside."""
-    names = [*request.columns, *request.covariates, *request.where, *filter(None, [request.time])]
-    with open_table(path, names, request) as table:
-        header = table.header
-        time = header.find(request.time) if request.time else _date_column(table)
-        chosen = [header.find(name) for name in request.columns] or [_value_column(table, time)]
-        label = ", ".join(f"'{header.label(j)}'" for j in chosen)
-        time = None if time in chosen and not request.time else time
+def pieces(path: str, request: Request, labels: dict[str, str]) -> Iterator[Piece]:
+    """Yield a file's rows in bounded pieces. `labels` are further columns, the same in every row."""
+    asked = [*request.columns, *request.covariates, *(each.column for each in request.where), request.time, request.by]
+    names = [name for name in asked if name and folded(name) not in map(folded, labels)]
+    with open_table(path, names, request) as opened:
+        table: Table = Labelled(opened, labels) if labels else opened
+        header, numbers = table.header, Numbers(table, request.decimal, request.missing)
+        chosen = [header.find(name) for name in request.columns] or _numeric_columns(table, request)
         numeric = chosen + [header.find(name) for name in request.covariates]
-        filters = {header.find(name): value for name, value in request.where.items()}
-        clock = [] if time is None else [j for j in (time + 1,) if header.kinds[j : j + 1] == ["clock"]]
-        timed = [] if time is None else [time, *clock]
-        time_label = "" if time is None else repr(header.label(time))
-        marks: dict[int, str] = {}
-        seen, offered = 0, dict[str, None]()
+        timing = time_columns.find(table, request.time, [*chosen, *([] if request.time else _folders(table, opened))])
+        timed, grouped = timing.columns if timing else [], [header.find(request.by)] if request.by else []
+        filters = [(header.find(each.column), each) for each in request.where]
+        label = ", ".join(f"'{header.label(j)}'" for j in chosen)
+        time_label = repr(header.label(timed[0])) if timed else ""
+        wanted = list(dict.fromkeys([*numeric, *timed, *grouped, *(j for j, _ in filters)]))
+        seen, offered, faults = 0, dict[str, None](), dict[int, str]()
 
-        for rows, cells in table.chunks([*numeric, *filters, *timed]):
-            if filters:
-                texts = [as_text(column) for column in cells[len(numeric) : len(numeric) + len(filters)]]
-                keep = np.all([_same(column, value) for column, value in zip(texts, filters.values())], axis=0)
-                offered |= dict.fromkeys(map(", ".join, zip(*texts)) if len(offered) < 20 else ())
+        def column_of(j: int, cells: Any, rows: Array) -> Array:
+            if j in chosen and table.delimiter is None and isinstance(cells, list):  # merged cells hold one observation
+                cells = ["" if isinstance(cell, Merged) else cell for cell in cells]
+            try:
+                return numbers(j, cells, rows)
+            except InputError as error:
+                if not request.every_column or j not in chosen:
+                    raise
+                faults.setdefault(j, str(error))
+                return np.full(len(rows), np.nan)
+
+        for rows, found in table.chunks(wanted):
+            cells = dict(zip(wanted, found))
+            for j in {*wanted} - {*numeric}:
+                require_calculated(cells[j] if isinstance(cells[j], list) else [], header.label(j))
+            for j, condition in filters:
+                offered |= dict.fromkeys(as_text(cells[j]) if len(offered) < 20 else ())
+                if condition.on_numbers:
+                    keep = condition.of_numbers(numbers(j, cells[j], rows))
+                else:
+                    keep = condition.of_cells(as_text(cells[j]), rows, request.date_order)
                 table.skipped["filtered-out"] += int((~keep).sum())
-                rows, cells = rows[keep], [list(compress(c, keep)) if isinstance(c, list) else c[keep] for c in cells]
+                rows = rows[keep]
+                cells = {j: list(compress(c, keep)) if isinstance(c, list) else c[keep] for j, c in cells.items()}
             seen += len(rows)
-            values = np.column_stack(
-                [_numbers(table, j, column, rows, marks, request) for j, column in zip(numeric, cells)]
-            )
-            times = None
+            values, times = np.column_stack([column_of(j, cells[j], rows) for j in numeric]), None
             if timed and request.needs_time and seen > MAX_TIMED_ROWS:
                 raise InputError(f"With times, the limit is {MAX_TIMED_ROWS:,} rows. Aggregate the file, or filter it.")
-            if timed and (request.needs_time or seen <= AUTOMATIC_ROWS):
-                times = as_text(cells[-len(timed)])
-                if clock:  # a spreadsheet's date may bring a midnight of its own
-                    pairs = zip(times, as_text(cells[-1]))
-                    times = [day and f"{day.removesuffix(' 00:00:00')} {hour}".strip() for day, hour in pairs]
-            yield Piece(rows, values, times, label, time_label)
-        if filters and not seen:
-            raise InputError(f"No row matches --where. The values there include: {'; '.join(list(offered)[:20])}.")
-        empty = np.empty((0, len(numeric)))
-        yield Piece(np.empty(0, dtype=int), empty, [] if timed else None, label, time_label, table.skipped)
+            if timing and (request.needs_time or seen <= AUTOMATIC_ROWS):
+                times = timing.joined([as_text(cells[j]) for j in timed])
+            yield Piece(rows, values, times, label, time_label, as_text(cells[grouped[0]]) if grouped else None)
+        last = Piece(np.empty(0, dtype=int), np.empty((0, len(numeric))), [] if timed else None, label, time_label, [])
+        last.skipped, last.doubts, last.offered = table.skipped, numbers.doubts, list(offered)[:20]
+        last.unread_time = None if timed else time_columns.lookalike(table, numeric)
+        repeats = Counter(header.names[j] for j in chosen)
+        last.faults = {
+            header.label(j) + f" (#{j + 1})" * (repeats[header.names[j]] > 1 and bool(header.names[j])): faults.get(j)
+            for j in chosen
+        }
+        yield last
 
 
-def _numbers(table: Table, column: int, cells: Any, rows: Array, marks: dict[int, str], request: Request) -> Array:
-    name = table.header.label(column)
-    if isinstance(cells, list):
-        if column not in marks and (request.decimal or any("," in cell or "." in cell.strip(". ") for cell in cells)):
-            neighbours = (cell for row in table.sample for cell in row if not dates.is_date(cell))
-            marks[column] = request.decimal or numbers.decimal_mark(cells, neighbours, table.delimiter)
-        values, unreadable = numbers.parse(cells, marks.get(column, "."), request.missing)
-        if unreadable:
-            cell = cells[unreadable[0]].strip()[:60]
-            remedy = (
-                "Set --decimal, or mend it."
-                if numbers.is_number(cell)
-                else f"If it means missing, pass --missing {cell!r}."
-            )
-            raise InputError(f"Row {rows[unreadable[0]]} of column {name!r} is non-numeric: {cell!r}. {remedy}")
-    else:
-        values = numbers.without_codes(cells, request.missing)
-    if (infinite := np.isinf(values)).any():
-        raise InputError(
-            f"Row {rows[infinite.argmax()]} of column {name!r} is infinite; --missing={values[infinite][0]} drops it."
-        )
-    return values
+def _folders(table: Table, opened: Table) -> range:
+    return range(len(opened.header.names), len(table.header.names))

@@ -4,21 +4,26 @@ import re
 import unicodedata
 from collections import Counter
 from dataclasses import dataclass
+from itertools import groupby, pairwise
 
 from emulators.errors import InputError
-from imdac.observations import dates, numbers
+from imdac.observations import dates, numbers, periods
 
 MAX_COLUMNS = 20_000
-TYPED = ("number", "date", "clock")
+TYPED = ("number", "date", "clock", "truth")
+FEWEST_ROWS = {True: 4, False: 12}
+"""Rows of numbers between blank ones are a table, and not notes, if there are this many; by whether a name is above."""
 
 
 def kind(cell: str) -> str:
-    """Classify a cell as "missing", "number", "date", "clock" or "text"."""
+    """Classify a cell as "missing", "number", "date", "clock", "truth" or "text"."""
     if numbers.is_missing(cell):
         return "missing"
     # A censored value, or a spreadsheet's error, is data even though it cannot be read.
     if numbers.is_number(cell) or re.match(r"\s*([<>]=?\s*\.?\d|#[A-Z/0]+[!?]$)", cell):
         return "number"
+    if cell.strip().casefold() in ("true", "false"):
+        return "truth"
     return "date" if dates.is_date(cell) else "clock" if dates.is_clock(cell) else "text"
 
 
@@ -37,6 +42,7 @@ class Header:
     kinds: list[str]
     start: int = 0  # the number of rows above the data
     row: list[str] | None = None  # the main header row, as written
+    labels: frozenset[int] = frozenset()  # a stored index, or partition folders: never taken for the values unasked
 
     def listing(self, columns: list[int] | None = None) -> str:
         """List columns for a message."""
@@ -64,6 +70,30 @@ class Header:
         return found[0]
 
 
+def named(wanted: list[str]) -> set[str]:
+    """Return the wanted columns that are given by name, and not by position."""
+    return {folded(name) for name in wanted if not re.fullmatch(r"#\d+", name)}
+
+
+def is_blank(row: list[str]) -> bool:
+    """Whether nothing is written in a row."""
+    return not "".join(row).strip()
+
+
+def first_table(rows: list[list[str]], wanted: list[str]) -> list[list[str]]:
+    """Cut a file's first rows at the first blank one after a table, so that a second table cannot mislead."""
+    if max(map(len, rows), default=0) < 2 or not any(map(is_blank, rows)):
+        return rows
+    names, end = named(wanted), 0
+    header = next((index for index, row in enumerate(rows[:60]) if names and names <= {*map(folded, row)}), None)
+    for _, group in groupby(rows, is_blank):
+        end += len(run := list(group))
+        count = sum(any(map(numbers.is_number, row[1:50] or row)) for row in run)
+        if end > (header or 0) and count >= max(FEWEST_ROWS[header is not None], 0.65 * len(run)):
+            return rows[:end]
+    return rows
+
+
 def analyse(rows: list[list[str]], wanted: list[str]) -> Header:
     """Work out the header from a table's first rows."""
     filled = [row for row in rows if any(cell.strip() for cell in row) and not row[0].startswith("#")]
@@ -71,16 +101,15 @@ def analyse(rows: list[list[str]], wanted: list[str]) -> Header:
         raise InputError("The file is empty.")
     body = filled[len(filled) // 2 :]
     width = Counter(map(len, body)).most_common(1)[0][0]
-    if width > MAX_COLUMNS:
-        raise InputError(f"The file has {width:,} columns, and the limit is {MAX_COLUMNS:,}. Put observations in rows.")
     sample = body[:: 1 + len(body) // max(3, min(40, 4000 // width))]
     kinds = [column_kind([row[j] for row in sample if j < len(row)]) for j in range(width)]
-    start = _first_data_row(rows, kinds, {folded(name) for name in wanted})
+    start = _first_data_row(rows, kinds, named(wanted))
+    start += _names_are_numbers(rows, start, kinds, named(wanted))
 
     above = [row for row in rows[:start] if any(cell.strip() for cell in row)]
     if not above:
         return Header([""] * width, [set() for _ in kinds], kinds, start)
-    main = max(above if width > 1 else above[::-1], key=lambda row: min(width, sum(bool(c.strip()) for c in row)))
+    main = max(above if width > 1 else above[::-1], key=lambda row: min(width, sum(map(_is_written, row))))
     width = max([width, *(j + 1 for j, cell in enumerate(main) if cell.strip())])
     tiers = [row for row in above if width == 1 or row is main or any(cell.strip() for cell in row[1:])]
     columns = [[numbers.tidy(row[j]) if j < len(row) else "" for row in (main, *tiers)] for j in range(width)]
@@ -89,6 +118,40 @@ def analyse(rows: list[list[str]], wanted: list[str]) -> Header:
     ]
     names = [cells[0] or " ".join(cells).strip() for cells in columns]
     return Header(names, aliases, kinds + ["missing"] * (width - len(kinds)), start, main)
+
+
+class Merged(str):
+    """A cell that only repeats the one that it is merged with."""
+
+
+def _is_written(cell: str) -> bool:
+    return bool(cell.strip()) and not isinstance(cell, Merged)
+
+
+def _names_are_numbers(rows: list[list[str]], index: int, kinds: list[str], wanted: set[str]) -> bool:
+    """Whether what seems the first row of data is a header of years, dates or serial numbers."""
+    if index >= len(rows):
+        return False
+    row, below = [numbers.tidy(cell) for cell in rows[index]], rows[index + 1 : index + 30]
+    above = [each for each in rows[:index] if sum(map(_is_written, each)) >= max(len(kinds) - 1, min(len(kinds), 2))]
+    columns = [j for j, own in enumerate(kinds[: len(row)]) if own == "number" and row[j]]
+    cells = [row[j] for j in columns]
+    under = [numbers.tidy(each[j]) for each in below for j in columns[:50] if j < len(each) and each[j].strip()]
+    if not cells or not under:
+        return False
+    no_positions = {name for name in wanted if not (name.isdecimal() and 0 < int(name) <= len(kinds))}
+    if no_positions & ({*map(folded, cells)} - {folded(cell) for each in rows[:index] for cell in each}):
+        return True
+    if all(kind(cell) == "date" for cell in cells):
+        return True
+    if not all(re.fullmatch(r"\d{1,9}", cell) for cell in cells):
+        return False
+    steps = {int(second) - int(first) for first, second in pairwise(cells)}
+    fractions = sum(not cell.lstrip("-").isdecimal() for cell in under) > 0.8 * len(under)
+    if all(map(periods.YEAR.fullmatch, cells)) and sum(bool(periods.YEAR.fullmatch(c)) for c in under) < len(under) / 4:
+        in_order = bool(steps) and (all(0 < step <= 10 for step in steps) or all(-10 <= step < 0 for step in steps))
+        return (in_order and (fractions or not above or len(cells) > 2)) or (fractions and not above and not steps)
+    return not above and fractions and len(cells) > 2 and min(steps) > 0
 
 
 def column_kind(cells: list[str]) -> str:

@@ -1,13 +1,14 @@
 """Putting rows in time order, and the steps that depend on it: daily values and log returns."""
 
 import re
+import shlex
 from typing import NamedTuple
 
 import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from imdac.observations import dates, numbers
+from imdac.observations import dates, numbers, periods
 
 WHERE = "If the file stacks several sites, keep one with --where 'COLUMN=VALUE'"
 
@@ -30,7 +31,8 @@ class Series(NamedTuple):
 def timed(series: Series, cells: list[str], name: str, order: str | None, only_order: bool) -> Series:
     """Attach times: dates, or else plain numbers. If `only_order` matters, ambiguous dates may do."""
     written = [cell for cell in cells if not numbers.is_missing(cell)]
-    if all(map(numbers.is_number, written)) and not all(map(dates.is_date, written)):
+    distinct = [numbers.tidy(cell) for cell in dict.fromkeys(written)]
+    if all(map(numbers.is_number, distinct)) and not all(map(dates.is_date, periods.settled(distinct))):
         return _counted(series, numbers.parse(cells, numbers.decimal_mark(cells, [], ","), ())[0], name)
     try:
         parsed = dates.parse(cells, series.rows, f"column {name}", order)
@@ -80,18 +82,18 @@ def daily(series: Series, how: str) -> Series:
     return Series(values, series.rows[starts], days.astype("datetime64[us]"), days)
 
 
-def require_positive(series: Series) -> None:
+def require_positive(series: Series, column: str) -> None:
     """Refuse prices that have no logarithm."""
     if (bad := (series.values <= 0).any(axis=1)).any():
         index = bad.argmax()
         price, when = series.values[index].min(), "" if series.day is None else f" ({series.day[index]})"
         raise InputError(
             f"Row {series.rows[index]}{when} holds the price {price:.10g}, which is not positive and so has no log "
-            f"return. To leave it out, pass --missing={price:.10g}"
+            f"return. To fit the other rows, pass --where {shlex.quote(column.strip(chr(39)) + '>0')}"
         )
 
 
-def log_returns(series: Series) -> Series:
+def log_returns(series: Series, column: str) -> Series:
     """Return the log return from each price to the next, dated at its end."""
-    require_positive(series)
+    require_positive(series, column)
     return series.take(slice(1, None))._replace(values=np.diff(np.log(series.values), axis=0), places=None)

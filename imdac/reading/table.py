@@ -3,20 +3,21 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import chain, islice
+from dataclasses import replace
+from itertools import chain, islice, takewhile
 from typing import Any, Protocol
 
 import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from imdac.reading.header import TYPED, Header, analyse, kind
+from imdac.observations.numbers import is_missing
+from imdac.reading.boundaries import TOTAL, Boundary
+from imdac.reading.header import MAX_COLUMNS, TYPED, Header, analyse, first_table, folded, is_blank, kind
 
 CHUNK_CELLS = 400_000
 HEAD_ROWS, FOOTER_ROWS = 400, 40
-_TOTAL = re.compile(
-    r"\s*((grand|sub)[ -]?)?(totals?|sum(me)?|mean|average|median|count|min(imum)?|max(imum)?|gesamt)\s*:?\s*", re.I
-)
+_NOTE = re.compile(r"\s*((foot)?notes?|sources?|quelle|copyright|last updated?|data extracted)\b|\s*(©|\*+ )", re.I)
 
 
 class Table(Protocol):
@@ -35,13 +36,21 @@ class RowTable:
     """A table made from rows of text, with titles, blank rows, repeated headers and footers set aside."""
 
     def __init__(self, rows: Iterator[list[str]], wanted: list[str], delimiter: str | None) -> None:
-        head = list(islice(rows, HEAD_ROWS))
-        self.header, self.delimiter = analyse(head, wanted), delimiter
-        self.sample = head[self.header.start :]
-        self._rows = chain(self.sample, rows)
+        head = []
+        for row in islice(rows, HEAD_ROWS):
+            if len(row) > MAX_COLUMNS:
+                raise InputError(
+                    f"The file has {len(row):,} columns, and the limit is {MAX_COLUMNS:,}. Put observations in rows."
+                )
+            head.append(row)
+        first = first_table(head, wanted)
+        self.header, self.delimiter = analyse(first, wanted), delimiter
+        self.sample = first[self.header.start :]
         self.skipped = Counter({"title or header": max(0, self.header.start - 1)})
+        self._rows = Boundary(self.header, first, self.skipped).rows(chain(head[self.header.start :], rows))
         # A word such as "mean" marks a totals row only if it is not an ordinary value of the first column.
-        self._labels = sum(bool(row and _TOTAL.fullmatch(row[0])) for row in self.sample[:-FOOTER_ROWS]) < 3
+        self._labels = sum(bool(row and TOTAL.fullmatch(row[0])) for row in self.sample[:-FOOTER_ROWS]) < 3
+        self._noted_labels = any(row and _NOTE.match(row[0]) for row in self.sample[:2])
 
     def chunks(self, columns: list[int]) -> Iterator[tuple[Array, list[Any]]]:
         size, first = max(1000, CHUNK_CELLS // (3 + len(self.header.names))), self.header.start + 1
@@ -56,19 +65,26 @@ class RowTable:
             yield numbers, [[row[j] for row in kept] for j in columns]
             first, rows = first + len(rows), following
 
-    def _is_footer(self, row: list[str]) -> bool:
+    def _is_footer(self, row: list[str], apart: bool) -> bool:
+        """`apart` says that a blank row lies between this one and the last with a value."""
         kinds, written = self.header.kinds, [cell for cell in row if cell.strip()]
-        if (self._labels and _TOTAL.fullmatch(written[0])) or row[0].startswith("# "):
+        if (self._labels and TOTAL.fullmatch(written[0])) or row[0].startswith("# "):
             return True
         found = [kind(cell) for cell in row]
         if kinds[0] in TYPED and found[0] == "text":
             return len(kinds) > 1 or not re.match(r"\s*[-+.]?\d\S*\s*$", row[0])  # "12.3x" is a mistyped value
-        return "text" in found and len(written) == 1 and len(kinds) > 1 and not any(own in TYPED for own in found)
+        if len(kinds) == 1 or "text" not in found:
+            return False
+        if any(own in TYPED for own in found):  # "Source: a survey, 2021"
+            return bool(_NOTE.match(row[0])) and (":" in row[0] or apart) and not self._noted_labels
+        prose = any(" " in cell.strip() for cell, own in zip(row, kinds) if own in TYPED) or len(written) > len(kinds)
+        return len(written) == 1 or prose or apart or bool(_NOTE.match(row[0]))
 
     def _strip_footer(self, rows: list[list[str]]) -> None:
         for _ in range(min(FOOTER_ROWS, len(rows))):
             written = any(cell.strip("\x1a\0 \t") for cell in rows[-1])
-            if written and not self._is_footer(rows[-1]):
+            wordy = takewhile(lambda row: not any(kind(cell) in TYPED for cell in row[:50]), rows[-2:-FOOTER_ROWS:-1])
+            if written and not self._is_footer(rows[-1], any(map(is_blank, wordy))):
                 break
             self.skipped["footer"] += written
             rows.pop()
@@ -81,14 +97,14 @@ class RowTable:
                 return numbers, rows
         kept = []
         for index, row in enumerate(rows):
-            if not "".join(row).strip():
+            if is_blank(row):
                 if width == 1:  # in a single column, a blank row is a missing value
                     rows[index] = [""]
                     kept.append(index)
                 self.skipped["blank"] += width > 1
             elif row == self.header.row or row[0].startswith("# "):
                 self.skipped["repeated header or comment"] += 1
-            elif self._labels and _TOTAL.fullmatch(row[0]):
+            elif self._labels and TOTAL.fullmatch(row[0]):
                 raise InputError(f"Row {first + index} is a total ({row[0]!r}) in the midst of the data. Remove it.")
             elif "".join(row[width:]).strip():
                 raise InputError(
@@ -99,3 +115,50 @@ class RowTable:
                 row.extend([""] * (width - len(row)))
                 kept.append(index)
         return numbers[kept], [rows[index] for index in kept]
+
+
+class Labelled:
+    """A table with further columns that are the same in every row, as the names of partition folders give."""
+
+    def __init__(self, table: Table, labels: dict[str, str]) -> None:
+        header, self._table, self._width = table.header, table, len(table.header.names)
+        labels = {
+            name: value for name, value in labels.items() if not any(folded(name) in own for own in header.aliases)
+        }
+        self._values = list(labels.values())
+        self.header = replace(
+            header,
+            names=[*header.names, *labels],
+            aliases=[*header.aliases, *({folded(name)} for name in labels)],
+            kinds=[*header.kinds, *["text"] * len(labels)],
+            labels=header.labels | set(range(self._width, self._width + len(labels))),
+        )
+        self.delimiter, self.skipped, self.sample = table.delimiter, table.skipped, table.sample
+
+    def chunks(self, columns: list[int]) -> Iterator[tuple[Array, list[Any]]]:
+        for rows, cells in self._table.chunks([j if j < self._width else 0 for j in columns]):
+            yield (
+                rows,
+                [
+                    own if j < self._width else [self._values[j - self._width]] * len(rows)
+                    for j, own in zip(columns, cells)
+                ],
+            )
+
+
+def written(value: Any) -> str:
+    """Return a stored value as a cell. The exponent form tells a true decimal point from a thousands separator."""
+    if value is None or isinstance(value, str):
+        return value or ""
+    return f"{value:.17e}" if isinstance(value, float) and not value.is_integer() else str(value).removesuffix(".0")
+
+
+def as_text(column: Any) -> list[str]:
+    """Return a chunk's column as cells."""
+    return column if isinstance(column, list) else [written(value) for value in column.tolist()]
+
+
+def sampled(table: Table, column: int) -> list[str]:
+    """Return a column's first cells, less the missing ones."""
+    rows = (row for row in table.sample if column < len(row) and row != table.header.row)
+    return [row[column] for row in rows if not is_missing(row[column])]

@@ -6,13 +6,14 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from typing import IO
+from typing import IO, Any
 
 from emulators.errors import InputError
 from imdac.observations import numbers
 
 HEAD_BYTES = 2**20
 """What is examined to decide a file's form, and also the longest line allowed."""
+BLOCK_BYTES = 2**16
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -33,6 +34,26 @@ _CODE_PAGES = (
     "cp1253",
     "cp1254",
 )
+
+
+class _ShortLines(io.RawIOBase):
+    """A file's bytes, which stop with an error as soon as a line is too long, and so before it is held."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._length, self._lines = file, 0, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        block = self._file.read(min(len(buffer), BLOCK_BYTES))
+        ends = [end for end in (block.find(b"\n"), block.find(b"\r")) if end >= 0]
+        if self._length + min(ends, default=len(block)) > HEAD_BYTES:
+            raise InputError(f"Line {self._lines + 1} is over 1 MiB, the limit. Put one observation on each line.")
+        self._length = len(block) - 1 - max(block.rfind(b"\n"), block.rfind(b"\r")) + self._length * (not ends)
+        self._lines += block.count(b"\n") or block.count(b"\r")
+        buffer[: len(block)] = block
+        return len(block)
 
 
 def detect_encoding(head: bytes, names: list[str]) -> str:
@@ -100,9 +121,10 @@ def rows(
     delimiter = {"\\t": "\t", "tab": "\t"}.get(delimiter or "", delimiter)
     if delimiter is not None and len(delimiter) != 1:
         raise InputError(f"The delimiter must be one character, or tab; got {delimiter!r}.")
-    stream = io.TextIOWrapper(file, encoding, errors="replace", newline="")
+    stream = io.TextIOWrapper(io.BufferedReader(_ShortLines(file), BLOCK_BYTES), encoding, errors="replace", newline="")
     try:
-        delimiter = delimiter or (declared[1] if declared else detect_delimiter(lines, decimal))
+        whole_lines = lines[:-1] if len(head) == HEAD_BYTES else lines
+        delimiter = delimiter or (declared[1] if declared else detect_delimiter(whole_lines, decimal))
     except csv.Error as error:
         raise InputError(f"This file cannot be read as a table: {error}.") from error
     if delimiter == " ":

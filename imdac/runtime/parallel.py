@@ -5,11 +5,12 @@ Each task carries its own random stream and uses one BLAS thread, so results do 
 
 import os
 import sys
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
 from typing import Any, Protocol, TypeVar
@@ -54,6 +55,8 @@ class _Processes:
         self._pool.shutdown(kill_workers=True)
 
 
+_ONE_AT_A_TIME = threading.RLock()
+"""A Dask worker may have many threads, and takes this for a task that is not safe in them."""
 _CLIENT: ContextVar[Client | None] = ContextVar("client", default=None)
 PROGRESS: ContextVar[Progress | None] = ContextVar("progress", default=None)
 
@@ -69,12 +72,36 @@ def using(client: Client | None, workers: int | None = None) -> Iterator[None]:
         return
     if client is not None and not all(hasattr(client, name) for name in ("submit", "nthreads")):
         raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
+    if client is not None and hasattr(client, "run"):
+        _require_same_code(client)
     token = _CLIENT.set(client or _CLIENT.get())
     try:
         with _blas().limit(limits=1, user_api="blas"):
             yield
     finally:
         _CLIENT.reset(token)
+
+
+def _require_same_code(client: Any) -> None:
+    """Refuse workers whose imdac is another, since the null would then be of another function than the data's."""
+
+    def installed() -> str:  # nested, so that it travels by value, and runs where imdac is old or absent
+        import hashlib
+        import importlib
+        import pathlib
+
+        try:
+            packages = [importlib.import_module(name) for name in ("imdac", "emulators")]
+        except ImportError:
+            return "no imdac"
+        files = [file for each in packages for file in sorted(pathlib.Path(each.__path__[0]).rglob("*.py"))]
+        code = hashlib.sha256("".join(file.read_text("utf-8") for file in files).encode()).hexdigest()
+        return f"imdac {packages[0].__version__} (code {code[:8]})"
+
+    own = installed()
+    for worker, found in client.run(installed).items():
+        if found != own:
+            raise InputError(f"The worker {worker} has {found}, and this process has {own}. Install the same version.")
 
 
 def on_cluster() -> bool:
@@ -117,8 +144,8 @@ class _Opaque:
         self.value = value
 
 
-def _call(function: Callable[..., Result], task: _Opaque) -> Result:
-    with _blas().limit(limits=1, user_api="blas"):
+def _call(function: Callable[..., Result], task: _Opaque, threads: bool) -> Result:
+    with nullcontext() if threads else _ONE_AT_A_TIME, _blas().limit(limits=1, user_api="blas"):
         return function(*task.value)
 
 
@@ -142,7 +169,7 @@ def run(
         if client is not None:
             # Submitted and not scattered, so that the scheduler can send it again if a worker dies.
             shared = client.submit(_unwrap, _Opaque(function), pure=False)
-            futures = (client.submit(_call, shared, _Opaque(task), pure=False) for task in tasks)
+            futures = (client.submit(_call, shared, _Opaque(task), threads, pure=False) for task in tasks)
             results = _in_order(futures, 4 * max(2, sum(client.nthreads().values())))
         elif threads and cores > 1 and total != 1:
             results = _in_order((pool.submit(function, *task) for task in tasks), 2 * min(cores, MAX_THREADS))
@@ -159,6 +186,18 @@ def _in_order(futures: Iterable[Any], window: int) -> Iterator[Any]:
     for future in futures:
         waiting.append(future)
         if len(waiting) >= window:
-            yield waiting.popleft().result()
+            yield _result(waiting.popleft())
     while waiting:
-        yield waiting.popleft().result()
+        yield _result(waiting.popleft())
+
+
+def _result(future: Any) -> Any:
+    try:
+        return future.result()
+    except Exception as error:
+        if type(error).__name__ not in ("KilledWorker", "TerminatedWorkerError"):  # Dask's and loky's, loaded late
+            raise
+        raise InputError(
+            "A worker died while running a task, as when it runs out of memory, or a simulator's compiled code "
+            "crashes. Look at the workers' logs, give each more memory, or run without them to see the fault."
+        ) from None

@@ -1,0 +1,144 @@
+"""From the pieces of files to observations: in time order, and with an account of every row."""
+
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.errors import InputError
+from imdac.observations import codes, grid
+from imdac.observations.checked import Observations
+from imdac.observations.spool import Spool, spooled
+from imdac.reading import series
+from imdac.reading.boundaries import SECOND_TABLE
+from imdac.reading.extraction import AUTOMATIC_ROWS, Piece, Request
+
+IN_FILE_ORDER = (
+    "{}, so the rows are taken to be oldest first. If they are not, sort them, or name their time with --time."
+)
+
+
+def assemble(pieces: Iterable[Piece], request: Request, paths: list[str]) -> Observations:
+    """Join the pieces of one data set."""
+    needs_time, daily, log_returns = request.needs_time, request.daily, request.log_returns
+    spool, rows, times, skipped = None, [], list[str](), Counter[str]()
+    kept, seen, warnings, offered = list[Array](), 0, list[str](), list[str]()
+    for piece in pieces:
+        spool = spool or Spool(piece.values.shape[1:])
+        present = ~np.isnan(piece.values).any(axis=1)
+        spool.append(piece.values[present])
+        if spool.n <= grid.MAX_SERIES:
+            kept.append(seen + np.flatnonzero(present))
+        seen += len(piece.values)
+        skipped.update(piece.skipped + Counter(missing=int((~present).sum())))
+        warnings += [doubt for doubt in piece.doubts if not warnings]
+        offered += piece.offered
+        if needs_time or (piece.times is not None and seen <= AUTOMATIC_ROWS):
+            rows.append(piece.rows[present])
+            times.extend(cell for cell, keep in zip(piece.times or (), np.atleast_1d(present)) if keep)
+    if request.where and not seen:
+        raise InputError(
+            f"No row matches --where. The values there include: {'; '.join([*dict.fromkeys(offered)][:20])}."
+        )
+    if spool is None or not spool.n:
+        raise InputError(f"Column {piece.column} is empty: it has no values that are not missing.")
+    if not request.keep_codes:
+        _refuse_codes(spool, piece.column)
+    if count := skipped[SECOND_TABLE]:
+        warnings.append(
+            f"A second table follows the first, and was set aside ({count:,} rows). To fit it, save it alone."
+        )
+
+    notes, used, data, unread = list[str](), spool.n, None, piece.unread_time
+    places = np.concatenate(kept) if spool.n <= grid.MAX_SERIES and seen > spool.n else None
+    if needs_time or len(times) == spool.n:
+        data = series.Series(spool.read(0, spool.n), np.concatenate(rows), places=places)
+    if data is not None and not needs_time:
+        data, unread = _unasked(data, times, piece.time_column, request, len(paths) == 1, notes)
+    elif data is not None:
+        data = _ordered(data, times, piece.time_column, request, notes, warnings)
+        skipped["undated"], used = used - len(data.values), len(data.values)
+        if daily:
+            data = series.daily(data, daily)
+            notes.append(f"{len(data.values):,} daily {daily}s")
+        if log_returns:
+            data = series.log_returns(data, piece.column)
+            notes.append(f"{len(data.values):,} log returns" + ", spanning the gaps" * bool(skipped["missing"]))
+            warnings, unread = warnings + [IN_FILE_ORDER.format(unread)] * bool(unread), None
+    else:
+        unread = f"Column {piece.time_column} is too long to be read unasked" if piece.time_column else unread
+        data = series.Series(spool.read(0, spool.n), np.arange(spool.n), places=places) if request.covariates else None
+
+    dropped = {why: skipped.pop(why, 0) for why in ("missing", "undated", "filtered-out")}
+    if lost := dropped["missing"] + dropped["undated"]:
+        warnings.insert(0, f"Dropped {lost:,} missing of {used + lost:,} values.")
+    aside = [f"{count:,} {why}" for why, count in (Counter(dropped) + skipped).items()]
+    name = "standard input" if paths == ["-"] else Path(paths[0]).name
+    name += f" and {len(paths) - 1} more files" if len(paths) > 1 else ""
+    source = {"file": name, "column": piece.column, "rows_used": used, "rows_dropped": sum(dropped.values())}
+    source["notes"] = [f"set aside: {', '.join(aside)}"] * bool(aside) + notes
+    source["steps"] = [f"daily {daily}"] * bool(daily) + ["log returns"] * log_returns
+    width, doubt = max(1, len(request.columns)), unread and IN_FILE_ORDER.format(unread)
+    if data is None:
+        spool.row_shape = (width,) * (width > 1)
+        return Observations(spool, None, None, source, warnings, places, None, doubt)
+    values, extra = data.values[:, :width] if width > 1 else data.values[:, 0], data.values[:, width:]
+    asked, found = (data.time, None) if needs_time else (None, data.time)
+    places = None if data.places is None else grid.in_file_order(data.places)
+    return Observations(spooled(values), asked, extra if extra.size else None, source, warnings, places, found, doubt)
+
+
+def _refuse_codes(spool: Spool, column: str) -> None:
+    for j in range(spool.row_shape[0]):
+        for code, count in codes.suspects(chunk[:, j] for chunk in spool.chunks()).items():
+            raise InputError(
+                f"The value {code:.12g} occurs {count:,} times in {'a column' if j else column} and looks like "
+                f"a code for missing data. Pass --missing={code:.12g} to drop it, or --keep-codes to fit it."
+            )
+
+
+def _unasked(
+    data: series.Series, cells: list[str], name: str, request: Request, one_file: bool, notes: list[str]
+) -> tuple[series.Series, str | None]:
+    """Let dates that were not asked for undo a newest-first order, and show a series' gaps; or say why they cannot."""
+    try:
+        dated = series.timed(data, cells, name, request.date_order, True)
+    except InputError as error:
+        return data, f"The dates cannot be read ({str(error).partition('. ')[0]})"
+    data = data if dated.day is None else dated
+    if not series.newest_first(dated.time):
+        return data, None
+    if not one_file:
+        return data._replace(time=None), f"Column {name} runs from the newest, but partitions are not reordered unasked"
+    notes.append("reversed, as the newest row came first")
+    return data.take(slice(None, None, -1)), None
+
+
+def _ordered(
+    data: series.Series,
+    cells: list[str],
+    name: str,
+    request: Request,
+    notes: list[str],
+    warnings: list[str],
+) -> series.Series:
+    """Return the rows in time order, without the undated ones if their time is needed."""
+    date_order, daily = request.date_order, request.daily
+    if len(cells) != len(data.values):
+        notes.append("no dates found, so rows are taken to be oldest first")
+        return data
+    data = series.timed(data, cells, name, date_order, not (request.time or daily))
+    if series.newest_first(data.time):
+        data = data.take(slice(None, None, -1))
+    time = np.asarray(data.time)
+    data = data.take(np.argsort(time, kind="stable")[: (~np.isnan(time)).sum()])
+    if not len(data.values):
+        raise InputError(f"Column {name} holds no dates. Name another with --time.")
+    notes.append(f"in the order of {name}")
+    if repeats := series.repeated(data):
+        if not daily:
+            raise InputError(f"{repeats} {series.WHERE}; to pool each day's rows, pass --daily median.")
+        warnings.append(f"{repeats} They were pooled within each day. {series.WHERE}.")
+    return data

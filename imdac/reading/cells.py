@@ -1,0 +1,96 @@
+"""A column's cells as numbers: its decimal mark, and what to say of a cell that is not one."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.errors import InputError
+from imdac.observations import dates, numbers
+from imdac.reading.header import folded
+from imdac.reading.table import Table, sampled
+from imdac.reading.workbooks import UNCALCULATED
+
+_LABEL = re.compile(r"(.*[ _])?(id|code|label|no\.?|nr\.?|item|version|section|group|class|category|dose|name)")
+_REAL = re.compile(r".*\d.*|t|tr|trace|nd|n\.d\.|bdl|<.*|>.*|zero|\(z\)")
+"""Cells that stand for a value, if not an exact one. To drop them would bias the rest."""
+
+
+class Numbers:
+    """Reads a table's columns, and remembers each one's decimal mark. `doubts` are for the user."""
+
+    def __init__(self, table: Table, decimal: str | None, missing: frozenset[str]) -> None:
+        self._table, self._decimal, self._missing = table, decimal, missing
+        self._marks: dict[int, str] = {}
+        self.doubts: list[str] = []
+
+    def __call__(self, column: int, cells: Any, rows: Array) -> Array:
+        name = self._table.header.label(column)
+        if isinstance(cells, list):
+            values, unreadable = numbers.parse(cells, self._mark(column, cells), self._missing)
+            if unreadable:
+                cell = cells[unreadable[0]].strip()[:60]
+                require_calculated([cell], name)
+                remedy = _remedy(cell, len({cells[index] for index in unreadable}) > 5 or bool(np.isnan(values).all()))
+                raise InputError(f"Row {rows[unreadable[0]]} of column {name!r} is non-numeric: {cell!r}. {remedy}")
+        else:
+            values = numbers.without_codes(cells, self._missing)
+        if (infinite := np.isinf(values)).any():
+            raise InputError(
+                f"Row {rows[infinite.argmax()]} of column {name!r} is infinite. "
+                f"If that means missing, pass --missing={values[infinite][0]}."
+            )
+        return values
+
+    def _mark(self, column: int, cells: list[str]) -> str:
+        if self._decimal or column in self._marks:
+            return self._decimal or self._marks[column]
+        if not any(("," in cell or "." in cell) and numbers.is_number(cell) for cell in cells):
+            return "."  # nothing depends on it yet
+        table = self._table
+        if mark := numbers.shown_mark(cells) or numbers.shown_mark(sampled(table, column)):
+            return self._marks.setdefault(column, mark)
+        others = [j for j, kind in enumerate(table.header.kinds[:200]) if j != column and kind == "number"]
+        written = {
+            j: [cell for cell in sampled(table, j) if not re.search(r"\d{17}e", cell) and not dates.is_date(cell)]
+            for j in others
+        }
+        measured = [own for j, own in written.items() if not _are_labels(table.header.names[j], own)]
+        mark = self._marks[column] = numbers.decimal_mark(cells, measured, table.delimiter)
+        if (doubtful := numbers.first_doubtful(cells)) and any(
+            numbers.shown_mark(own) not in (None, mark) for own in written.values()
+        ):
+            self.doubts.append(
+                f"{doubtful!r} was read as {numbers.number(doubtful, mark):g}, though another column's labels have the "
+                "other decimal mark. If that is wrong, set --decimal."
+            )
+        return mark
+
+
+def _are_labels(name: str, cells: list[str]) -> bool:
+    """Whether numbers name rows, as doses or section numbers do: few, or in order, or under such a heading."""
+    values = [numbers.number(cell, ".") or numbers.number(cell, ",") or 0 for cell in cells]
+    few = len(set(cells)) < min(8, len(cells) / 2)
+    return few or (len(values) > 5 and values == sorted(values)) or bool(_LABEL.fullmatch(folded(name)))
+
+
+def require_calculated(cells: list[str], name: str) -> None:
+    """Refuse a workbook's formulas that have no value."""
+    if UNCALCULATED in cells:
+        raise InputError(
+            f"Column {name!r} holds formulas with no stored value, as when a program wrote the workbook. "
+            "Open it in a spreadsheet and save it, which calculates them."
+        )
+
+
+def _remedy(cell: str, mostly_text: bool) -> str:
+    if numbers.is_number(cell):
+        return "Set --decimal, or mend it."
+    if folded(cell) in numbers.TRUTH or _REAL.fullmatch(folded(cell)):
+        return "It stands for a value, so write it as a number; to leave it out would bias the fit."
+    return (
+        "This column holds text; choose another with --column."
+        if mostly_text
+        else f"If it means missing, pass --missing {cell!r}."
+    )

@@ -1,0 +1,66 @@
+"""Conditions on a row's cells: `where=`."""
+
+import operator
+import re
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.errors import InputError
+from imdac.observations import dates, numbers
+from imdac.reading.header import folded
+
+Where = Mapping[str, str | float] | str | Iterable[str]
+COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
+
+
+class Condition(NamedTuple):
+    """A column, "=", "!=" or one of COMPARISONS, and a value."""
+
+    column: str
+    sign: str
+    value: str
+
+    @property
+    def on_numbers(self) -> bool:
+        """Whether it needs the cells as numbers."""
+        return self.sign in COMPARISONS and numbers.is_number(self.value)
+
+    def of_numbers(self, values: Array) -> Array:
+        """Return which values meet it; missing ones do not."""
+        bound = numbers.parse([self.value], numbers.shown_mark([self.value]) or ".", ())[0]
+        return COMPARISONS[self.sign](values, bound)
+
+    def of_cells(self, cells: list[str], rows: Array, date_order: str | None) -> Array:
+        """Return which cells meet it. A bound that is a day takes in, or leaves out, the whole of that day."""
+        if self.sign in COMPARISONS:
+            found = dates.parse(cells, rows, f"column {self.column!r}", date_order)
+            bound = dates.parse([self.value], [1], "--where", date_order)
+            return COMPARISONS[self.sign](
+                *((each.instant if ":" in self.value else each.day) for each in (found, bound))
+            )
+        value = numbers.number(self.value, ".")
+        hits = {
+            cell
+            for cell in set(cells)
+            if folded(cell) == folded(self.value) or (value is not None and numbers.number(cell, ".") == value)
+        }
+        return np.array([cell in hits for cell in cells], dtype=bool) == (self.sign == "=")
+
+
+def conditions(where: Where | None) -> list[Condition]:
+    """Read a dict of cells that must be equal, or texts such as "site=Essex" and "rain>0"."""
+    if isinstance(where, Mapping):
+        return [Condition(str(name), "=", str(value)) for name, value in where.items()]
+    return [_condition(str(text)) for text in ([where] if isinstance(where, str) else where or ())]
+
+
+def _condition(text: str) -> Condition:
+    compared = re.fullmatch(r"([^=]+?)\s*(>=|<=|>|<)\s*([^<>=]+)", text.strip())
+    if compared and (numbers.is_number(compared[3]) or dates.is_date(compared[3])):
+        return Condition(*compared.groups())
+    if equal := re.fullmatch(r"(?s)(.*?)\s*(!=|=)\s*(.*)", text.strip()):
+        return Condition(*equal.groups())
+    raise InputError(f"--where takes NAME=VALUE, NAME!=VALUE, or a comparison such as 'rain>0'; got {text!r}.")

@@ -1,0 +1,60 @@
+"""Parquet files."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import IO, Any
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.errors import InputError
+from imdac.reading.header import Header, column_kind, folded
+from imdac.reading.table import written
+from imdac.runtime.extras import optional
+
+
+class ParquetTable:
+    """A Parquet file, read in batches."""
+
+    delimiter: str | None = None
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._arrow = optional("pyarrow", "parquet")
+        with self._reading():
+            self._file = import_module("pyarrow.parquet").ParquetFile(file, pre_buffer=False, buffer_size=2**20)
+            first = next(self._file.iter_batches(100), None)
+        schema, types = self._file.schema_arrow, self._arrow.types
+        tests = {"number": (types.is_floating, types.is_integer, types.is_decimal), "clock": (types.is_time,)}
+        tests["date"] = (types.is_date, types.is_timestamp)
+        kinds = [next((kind for kind in tests if any(t(field.type) for t in tests[kind])), "text") for field in schema]
+        self.sample = [[written(value) for value in row.values()] for row in first.to_pylist()] if first else []
+        kinds = [column_kind([row[j] for row in self.sample]) if own == "text" else own for j, own in enumerate(kinds)]
+        stored = (schema.pandas_metadata or {}).get("index_columns", [])
+        index = frozenset(j for j, name in enumerate(schema.names) if name in stored and kinds[j] != "date")
+        self.header = Header(schema.names, [{folded(name)} for name in schema.names], kinds, labels=index)
+        self.skipped = Counter[str]()
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except self._arrow.ArrowException as error:
+            raise InputError(f"The Parquet file is damaged: {error}") from error
+
+    def chunks(self, columns: list[int]) -> Iterator[tuple[Array, list[Any]]]:
+        names, first, types = [self.header.names[j] for j in columns], 1, self._arrow.types
+        with self._reading():
+            for batch in self._file.iter_batches(2**17, columns=list(dict.fromkeys(names))):
+                arrays = [batch.column(name) for name in names]
+                yield (
+                    np.arange(first, first + len(batch)),
+                    [
+                        array.to_numpy(zero_copy_only=False).astype(float)
+                        if types.is_floating(array.type) or types.is_integer(array.type)
+                        else [written(value) for value in array.to_pylist()]
+                        for array in arrays
+                    ],
+                )
+                first += len(batch)

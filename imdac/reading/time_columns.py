@@ -1,0 +1,93 @@
+"""Finding the columns that hold a table's time, and any that only look as if they did."""
+
+import re
+from itertools import pairwise
+from typing import NamedTuple
+
+from imdac.observations import dates, numbers, periods
+from imdac.reading.header import folded
+from imdac.reading.table import Table, sampled
+
+_SURELY = re.compile(r"(.*[ _])?(date|datum|datetime|timestamp)([ _].*)?|time|day|year")
+_PERHAPS = re.compile(
+    r"(.*[ _])?(period|periode|month|monat|quarter|qtr|week|year|jahr|time|day|fecha|yyyymm|ym)s?([ _].*)?"
+)
+_PARTS = {"month": "M", "period": "M", "quarter": "Q", "qtr": "Q", "week": "W"}
+"""Columns that can divide the one called year, and the letter that a bare number in each stands for."""
+
+
+class TimeColumns(NamedTuple):
+    """The columns that make up each row's time; `letter` is that of the second, if it divides a year."""
+
+    columns: list[int]
+    letter: str = ""
+
+    def joined(self, cells: list[list[str]]) -> list[str]:
+        """Return each row's time, as one text."""
+        if self.letter:
+            return [self._period(*map(numbers.tidy, parts)) for parts in zip(*cells)]
+        if len(cells) == 2:  # a spreadsheet's date may bring a midnight of its own
+            return [day and f"{day.removesuffix(' 00:00:00')} {hour}".strip() for day, hour in zip(*cells)]
+        return cells[0]
+
+    def _period(self, year: str, part: str, day: str = "", hour: str = "") -> str:
+        if not year or not part:
+            return ""
+        if day:
+            return (f"{year}-{part}-{day}" if part.isdecimal() else f"{day} {part} {year}") + f" {hour}:00" * bool(hour)
+        return f"{year} {self.letter * part.isdecimal()}{part}"
+
+
+def find(table: Table, name: str | None, values: list[int]) -> TimeColumns | None:
+    """Return the named column, or else the likeliest that is not among the `values`, with those that complete it."""
+    header = table.header
+    names = [folded(each) for each in header.names]
+    first = header.find(name) if name else next((j for j in _candidates(table, names) if j not in values), None)
+    if first is None:
+        return None
+    if header.kinds[first + 1 : first + 2] == ["clock"]:
+        return TimeColumns([first, first + 1])
+    part = next((part for part in _PARTS if part in names and names.index(part) not in values), None)
+    if names[first] != "year" or part is None:
+        return TimeColumns([first])
+    finer = ["day", *["hour"] * ("hour" in names)] if part == "month" and "day" in names else []
+    return TimeColumns([first, *map(names.index, [part, *finer])], _PARTS[part])
+
+
+def _candidates(table: Table, names: list[str]) -> list[int]:
+    header = table.header
+    numeric = [j for j, kind in enumerate(header.kinds) if kind == "number"]
+    sure = [j for j in numeric if _SURELY.fullmatch(names[j])]
+    if "year" in names and any(part in names for part in _PARTS):
+        sure = [names.index("year")]
+    found = [j for j, kind in enumerate(header.kinds) if kind == "date"] + sure[: len(sure) == 1]
+    return found or [j for j in range(min(len(names), 50)) if _runs_like_time(table, j, names[j])]
+
+
+def _runs_like_time(table: Table, column: int, name: str) -> bool:
+    """Whether a column holds dates that no one cell shows to be dates, or counts up or down under a timely name."""
+    cells = [numbers.tidy(cell) for cell in sampled(table, column)[:60]]
+    if len(set(cells)) < 3 or table.header.kinds[column] not in ("number", "text"):
+        return False
+    if all(map(dates.is_date, periods.settled(list(dict.fromkeys(cells))))) and table.header.kinds[column] == "text":
+        return True
+    values = [value for cell in cells if (value := numbers.number(cell, ".")) is not None]
+    steady = len(values) == len(cells) and (
+        all(a < b for a, b in pairwise(values)) or all(a > b for a, b in pairwise(values))
+    )
+    dated = len({*map(len, cells)}) == 1 and all(map(dates.grain, cells))
+    return (steady and (dated or bool(_PERHAPS.fullmatch(name)))) or (
+        dated and len(cells[0]) > 4 and bool(_PERHAPS.fullmatch(name))
+    )
+
+
+def lookalike(table: Table, values: list[int]) -> str | None:
+    """Describe a column that seems to hold times, by its name or by the years in it."""
+    for column in range(min(len(table.header.names), 50)):
+        cells, name = sampled(table, column)[:60], table.header.label(column)
+        years = sum(bool(re.search(rf"(?<![\d.]){periods.YEAR.pattern}(?!\d)", cell)) for cell in cells)
+        by_cells = table.header.kinds[column] == "text" and years > 0.8 * len(cells)
+        by_name = _SURELY.fullmatch(folded(name)) or _PERHAPS.fullmatch(folded(name))
+        if column not in values and len(set(cells)) > 1 and (by_name or by_cells):
+            return f"Column {name!r} looks like time, but {cells[0].strip()[:40]!r} cannot be read as a date"
+    return None
