@@ -45,18 +45,17 @@ def audits(model: Any, cases: list[dict[str, Any]], seed: int, **shared: Any) ->
 
 
 def functions(seed: int) -> None:
-    """Audit g / k where k is near zero, and quantiles anywhere, for g-and-k at n = 200."""
+    """Audit g / k where k is near zero, for g-and-k at n = 200."""
     emulator = imdac.load_emulator("g-and-k")
     model, layout = emulator.model, Layout(np.array([200]))
     ratio = {"g / k": Feature("g / k", lambda theta: theta[..., 2] / theta[..., 3])}
-    quantiles = {f"quantile {p}": Feature("", partial(model.quantile, p)) for p in (0.001, 0.05, 0.99, 0.999)}
-    for features, box in ((ratio, np.array([[-3, -0.15], [3, 0.15]])), (quantiles, None)):
-        targets: dict[str, Any] = {name: LeastDistance(model, [feature], name) for name, feature in features.items()}
-        # A function's null is learned around each data set, so take the route that groups data sets by their box.
-        local = imdac.Emulator(model, emulator.weights, emulator.manifest)
-        started, auditor = time.perf_counter(), Auditor(local, layout, Options(seed=seed), 0.9, targets)
-        with parallel.using(None):
-            show(", ".join(features), Audit(model, [200], 0.9, auditor.search(FUNCTION_ROUNDS, box)), started)
+    targets: dict[str, Any] = {name: LeastDistance(model, [feature], name) for name, feature in ratio.items()}
+    # A function's null is learned around each data set, so take the route that groups data sets by their box.
+    local = imdac.Emulator(model, emulator.weights, emulator.manifest)
+    started, auditor = time.perf_counter(), Auditor(local, layout, Options(seed=seed), 0.9, targets)
+    with parallel.using(None):
+        found = auditor.search(FUNCTION_ROUNDS, np.array([[-3, -0.15], [3, 0.15]]))
+    show("g / k", Audit(model, [200], 0.9, found), started)
 
 
 def stable_sv_with_gaps(seed: int) -> None:

@@ -4,8 +4,10 @@ python benchmarks/capped.py [--stages train audit unlimited table stock] [NAME..
 """
 
 import argparse
+import io
 import time
 import warnings
+from contextlib import redirect_stderr
 from pathlib import Path
 from typing import Any
 
@@ -130,7 +132,8 @@ def theirs(model: Any, shapes: Any, data: Any) -> Any:
         rng, covered, lengths = np.random.default_rng(seed), [], []
         for value in values:
             y = model.simulate(rng, np.tile(model.to_theta(value), (count, 1)), model.size)
-            draws = workflow.sample(num_samples=DRAWS, conditions={"y": shaped(y)})["theta"]
+            with redirect_stderr(io.StringIO()):  # its progress bars
+                draws = workflow.sample(num_samples=DRAWS, conditions={"y": shaped(y)})["theta"]
             (low, high), truth = np.quantile(draws, [0.05, 0.95], axis=1), list(value.values())
             covered.append(((low <= truth) & (truth <= high)).mean(axis=0))
             lengths.append((high - low).mean(axis=0))

@@ -70,6 +70,11 @@ def measure(part: str) -> dict[str, float]:
         y, start = stable(np.random.default_rng(1)), time.perf_counter()
         levy_stable.fit(y)
         return {"first": time.perf_counter() - start}
+    if part == "columns":
+        rng = np.random.default_rng(1)
+        columns, start = {index: stable(rng) for index in range(500)}, time.perf_counter()
+        imdac.fit_many(columns, "stable").to_frame(0.9)
+        return {"first": time.perf_counter() - start}
     if part == "stable":
         return timed_fits(stable, model="stable")
     if ":" in part:  # a model, a size, and maybe alpha
@@ -106,6 +111,27 @@ def against(baseline: str, *parts: str) -> None:
         reference = reference or seconds["first"]
         times = ", ".join(f"{name} {value:.3g} s ({reference / value:,.0f} x)" for name, value in seconds.items())
         print(f"{part}: {times}; peak {memory:.2f} GB")
+
+
+def stable_law() -> None:
+    """Time a new law's first 10,000 values. SciPy's are timed on every hundredth, and scaled."""
+    from scipy.stats import levy_stable
+
+    from emulators.laws.frozen import frozen
+    from emulators.laws.stable import StableLaw
+
+    def seconds(function: Callable[[Any], Any], values: Any) -> float:
+        start = time.perf_counter()
+        function(values)
+        return time.perf_counter() - start
+
+    chances = np.random.default_rng(0).random(10_000)
+    for alpha, beta in ((0.8, 0.5), (1.5, 0.3), (1.9, -0.5)):
+        points, ratios = frozen(StableLaw(alpha, beta), "stable").ppf(chances), {}
+        for name, values in (("pdf", points), ("cdf", points), ("ppf", chances)):
+            ours = np.median([seconds(getattr(frozen(StableLaw(alpha, beta), ""), name), values) for _ in range(5)])
+            ratios[name] = round(100 * seconds(getattr(levy_stable(alpha, beta), name), values[::100]) / ours)
+        print(f"alpha = {alpha}, beta = {beta}: {ratios} times as fast")
 
 
 def write_rows(path: Path, n: int) -> None:
@@ -151,7 +177,8 @@ SIZES += ["stable:200:1", "stable:4000:1", "stable:100000:1.5"]
 JOBS: dict[str, Callable[[], None]] = {
     "g-and-k": lambda: against("stock", "default", "anchor", *SIZES),
     "spline": lambda: against("stock-spline", "spline"),
-    "stable": lambda: against("scipy", "stable"),
+    "stable": lambda: against("scipy", "stable", "columns"),
+    "stable-law": stable_law,
     "stable-sv": lambda: against("nuts", "returns"),
     "long-series": lambda: against(*(f"{model}:{n}" for model in ("g-and-k-ar", "stable-sv") for n in (10**5, 10**6))),
     "rows": rows,

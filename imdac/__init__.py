@@ -16,8 +16,10 @@ if TYPE_CHECKING:
     from emulators.models.table import Simulations
     from emulators.summarizers.emulator import Emulator
     from imdac.catalog import load_emulator
+    from imdac.comparing import compare, difference
     from imdac.facade import Fit, Summaries
     from imdac.fitting import combine, fit, load
+    from imdac.many import fit_many
     from imdac.reading.columns import read
     from imdac.runtime.version import __version__ as __version__
     from imdac.sites import published, summarize
@@ -36,8 +38,11 @@ __all__ = [
     "TrainingError",
     "audit",
     "combine",
+    "compare",
     "coverage",
+    "difference",
     "fit",
+    "fit_many",
     "load",
     "load_emulator",
     "published",
@@ -53,6 +58,8 @@ _HOMES = {
     "emulators.models.table": ("Simulations",),
     "emulators.summarizers.emulator": ("Emulator",),
     "imdac.catalog": ("load_emulator",),
+    "imdac.comparing": ("compare", "difference"),
+    "imdac.many": ("fit_many",),
     "imdac.facade": ("Fit", "Summaries"),
     "imdac.fitting": ("combine", "fit", "load"),
     "imdac.reading.columns": ("read",),

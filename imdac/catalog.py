@@ -68,6 +68,12 @@ def _shipped() -> dict[Path, Manifest]:
 _load_shipped = cache(checkpoints.load)
 
 
+def ships(summarizer: Summarizer) -> bool:
+    """Whether `recall` could find a summariser with no help."""
+    checksums = (None, *(manifest["checksum"] for manifest in _shipped().values()))
+    return summarizer.model.built_in and summarizer.kind in SUMMARIES and summarizer.checksum in checksums
+
+
 def _shipped_for(model: Model, checksum: str | None = None) -> Emulator:
     for folder, manifest in _shipped().items():
         if serves(manifest["model"], model) and checksum in (None, manifest["checksum"]):

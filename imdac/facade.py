@@ -1,18 +1,26 @@
 """The objects that users hold. Each method passes its question to a result, or the result to an output function."""
 
+import json
+import pickle
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from contextlib import suppress
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from numpy.typing import ArrayLike
 
 from emulators.arrays import Array
 from emulators.atomic import PathLike
 from emulators.errors import FitWarning, InputError, require_choice
+from emulators.models.description import on_stored_scales, skeleton
+from emulators.models.simulator import Simulator
+from emulators.summarizers.own_summaries import SummaryFunction
+from imdac import catalog
 from imdac.observations.checked import Times
 from imdac.observations.site import Site
-from imdac.output import tables
-from imdac.results import joint
+from imdac.output import exports, tables
+from imdac.results import joint, prediction
 from imdac.results.functions import ParameterFunction, expectations
 from imdac.results.inference import Inference
 from imdac.results.marginal import DEFAULT_LEVEL, Hypothesis, Interval, Marginal, numbers
@@ -130,7 +138,14 @@ class _Questions:
 
     def quantile(self, probability: float) -> Marginal:
         """Return the marginal contour of a quantile of the fitted law. Value at risk is minus a low quantile."""
-        return self._inference.quantile(probability)
+        return self._inference.tail(probability, mean=False)
+
+    def shortfall(self, probability: float) -> Marginal:
+        """Return the marginal contour of the mean beyond a quantile: below it up to 0.5, and otherwise above it.
+
+        Where that mean may not exist, the interval is unbounded, and a warning says why.
+        """
+        return self._inference.tail(probability, mean=True)
 
     def expectation(self, function: ParameterFunction) -> Interval:
         """Return the lower and upper expectations of a function of the parameters, under the joint contour."""
@@ -211,6 +226,41 @@ class Fit(_Questions):
         """
         return Approximate(self._result.robust, "robust")
 
+    @cached_property
+    def distribution(self) -> Any:
+        """The law of one observation at the estimate, as a frozen SciPy distribution.
+
+        For a spline scale it is that at the last time. For a model of your own it is simulated, and has no density.
+        """
+        return prediction.distribution(self._inference)
+
+    def predict(self, level: float = DEFAULT_LEVEL, *, side: str = "both") -> Interval:
+        """Return an interval for the next observation, with the parameters' uncertainty included.
+
+        For the built-in series models it is conditional on the past. With `side="lower"` it is (low, inf), so that low
+        is the value at risk at this level; with `side="upper"`, (-inf, high).
+        """
+        return self._result.predict(level, side)
+
+    def to_frame(self, level: float = DEFAULT_LEVEL) -> "DataFrame":
+        """Return a pandas DataFrame with a row for each parameter, and the columns estimate, low and high."""
+        return exports.frame(self._result, level)
+
+    def to_dict(self, level: float = DEFAULT_LEVEL) -> dict[str, Any]:
+        """Return what the command's --json prints."""
+        return exports.record(self._result, level)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as a saved fit, with the summariser unless it ships with imdac."""
+        import cloudpickle
+
+        from imdac.output.storage import fits
+
+        own = None
+        with suppress(InputError):  # a fit that was loaded without its model has none to send
+            own = None if catalog.ships(self._result.summarizer()) else cloudpickle.dumps(self._result.summarizer())
+        return _unpickled, (fits.to_text(self._result, standalone=False), own)
+
     def summary(self, level: float = DEFAULT_LEVEL) -> tables.Table:
         """Return the table of estimates, intervals and warnings: text in a terminal, HTML in a notebook."""
         return tables.fit_table(self._result, level)
@@ -231,8 +281,8 @@ class Fit(_Questions):
     def plot(self, path: PathLike | None = None, *, kind: str = "contours", level: float = DEFAULT_LEVEL) -> "Figure":
         """Draw a Matplotlib figure, save it if a path is given, and return it.
 
-        `kind` is "contours", "data", "quantiles" or "autocorrelations" (observed against fitted); "forest" for
-        combined sites; or, for the spline models, "scale", "basis" or "months" (each day's contour).
+        `kind` is "contours", "data", or observed against fitted "density", "quantiles" or "autocorrelations"; "forest"
+        for combined sites; or, for the spline models, "scale", "basis" or "months" (each day's contour).
         """
         from imdac.output import plots
 
@@ -251,6 +301,31 @@ class Fit(_Questions):
         from imdac.output.storage import fits
 
         fits.save(self._result, path)
+
+
+def restored(
+    record: dict[str, Any], model: catalog.ModelArgument | None = None, summaries: SummaryFunction | None = None
+) -> Fit:
+    """Return a saved fit. It looks for its summariser only when a question needs it."""
+    from imdac.output.storage import fits
+
+    evidence = fits.read_evidence(record)
+    reference = evidence.sites[0].reference
+    if isinstance(model, Simulator):
+        model = model.with_scales(record.get("scales", {}))
+    summarizer = cache(lambda: catalog.recall(reference, model, summaries))
+    fitted = on_stored_scales(skeleton(reference["model"]), record) if model is None else summarizer().model
+    return Fit(fits.read_result(record, evidence, fitted, summarizer))
+
+
+def _unpickled(text: str, own: bytes | None) -> Fit:
+    from imdac.output.storage import fits
+
+    record = json.loads(text)
+    if own is None:
+        return restored(record)
+    summarizer = pickle.loads(own)
+    return Fit(fits.read_result(record, fits.read_evidence(record), summarizer.model, lambda: summarizer))
 
 
 def result_of(fit: Fit) -> Result:

@@ -2,36 +2,41 @@
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from emulators.atomic import PathLike
 from emulators.errors import FitWarning, InputError
-from emulators.models.description import on_stored_scales, skeleton
-from emulators.models.simulator import Simulator
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.own_summaries import SummaryFunction
 from emulators.summarizers.summarizer import Summarizer
 from emulators.versioning import parse_versioned
 from imdac import catalog, diagnostics
 from imdac.catalog import ModelArgument, ModelOption
-from imdac.engine import validification
+from imdac.engine import fixing, validification
 from imdac.engine.law import LargeSampleLaw, Law
 from imdac.engine.options import Options, checked_seed
 from imdac.engine.ranking import Pooled
 from imdac.engine.validification import Combined
-from imdac.facade import Fit, Summaries
+from imdac.facade import Fit, Summaries, restored
 from imdac.observations.blocks import Blocks, BlockSizes, split
 from imdac.observations.checked import Data, Observations, Times, prepare
 from imdac.observations.site import Site, layout_of, require_combinable, require_served, stacked, summarize_site
 from imdac.output.storage import fits, records
 from imdac.output.storage import summaries as summary_files
 from imdac.results.inference import Inference
-from imdac.results.result import KEPT_POINTS, Evidence, Result, audit_cautions, gather_cautions, long_run_for
+from imdac.results.result import (
+    KEPT_POINTS,
+    LATEST_POINTS,
+    Evidence,
+    Result,
+    audit_cautions,
+    gather_cautions,
+    long_run_for,
+)
 from imdac.runtime import parallel
 
 
@@ -39,6 +44,7 @@ def fit(
     data: Data,
     model: ModelArgument = "g-and-k",
     *,
+    fixed: Mapping[str, float] | None = None,
     blocks: BlockSizes = None,
     time: Times | None = None,
     covariates: ArrayLike | None = None,
@@ -64,6 +70,8 @@ def fit(
         "g-and-k", "stable", "spline-g-and-k", "gaussian" or "exponential"; for a series, "g-and-k-ar",
         "spline-g-and-k-ar" or "stable-sv"; an emulator or its checkpoint's folder; or, with `summaries` set, a
         `Simulator`.
+    fixed
+        Parameters to hold at known values, such as `{"g": 0}`. The fit checks that the data allow them.
     blocks
         A count, or a list of sizes. By default, as few as the emulator allows, which gives the shortest intervals.
     time
@@ -107,18 +115,27 @@ def fit(
     """
     options = Options(ranking, calibration, simulations, anchors, checked_seed(seed))
     summarizer = catalog.resolve(model, summaries, model_options)
+    options = replace(options, fixed=fixing.checked(summarizer.model, fixed))
     with parallel.using(client, workers):
-        observed = prepare(data, summarizer.model, time, covariates)
+        return _announced(
+            fitted(prepare(data, summarizer.model, time, covariates), summarizer, options, blocks, shuffle)
+        )
 
-        # The five steps of the method.
-        parts = split(observed, summarizer, blocks, options.seed, shuffle)
-        site = summarize_site("data", observed, summarizer, parts)
-        combined = _combine(summarizer, [site], parts.layout, options)
-        pooled = validification.rank(combined)
-        law = validification.calibrate(combined, pooled)
 
-        checks = diagnostics.check_data(summarizer, observed, parts.sample, pooled, options.seed)
-        return _concluded(_evidence(site, observed, parts), combined, pooled, law, checks, observed)
+def fitted(
+    observed: Observations, summarizer: Summarizer, options: Options, blocks: BlockSizes, shuffle: bool | None
+) -> Result:
+    """Take the five steps of the method, and check the data."""
+    parts = split(observed, summarizer, blocks, options.seed, shuffle)
+    site = summarize_site("data", observed, summarizer, parts)
+    combined = _combine(summarizer, [site], parts.layout, options)
+    pooled = validification.rank(combined)
+    law = validification.calibrate(combined, pooled)
+
+    free = validification.rank(validification.unfixed(combined))
+    checks = diagnostics.check_data(summarizer, observed, parts.sample, free, options.seed)
+    checks += diagnostics.check_fixed(combined)
+    return _concluded(_evidence(site, observed, parts), combined, pooled, law, checks, observed)
 
 
 def combine(
@@ -156,7 +173,7 @@ def combine(
         law = validification.calibrate(combined, pooled)
 
         checks = diagnostics.check_sites(summarizer, sites, pooled.estimate[0], options.seed)
-        return _concluded(Evidence(sites, layout), combined, pooled, law, checks, None)
+        return _announced(_concluded(Evidence(sites, layout), combined, pooled, law, checks, None))
 
 
 def load(
@@ -172,13 +189,7 @@ def load(
     with records.reading(path):
         if record["format"] == summary_files.FORMAT:
             return Summaries(**vars(summary_files.from_record(record)))
-        evidence = fits.read_evidence(record)
-        reference = evidence.sites[0].reference
-        if isinstance(model, Simulator):
-            model = model.with_scales(record.get("scales", {}))
-        summarizer = cache(lambda: catalog.recall(reference, model, summaries))
-        fitted = on_stored_scales(skeleton(reference["model"]), record) if model is None else summarizer().model
-        return Fit(fits.read_result(record, evidence, fitted, summarizer))
+        return restored(record, model, summaries)
 
 
 def _gather_sites(parts: Iterable[Summaries | PathLike]) -> list[Site]:
@@ -210,7 +221,12 @@ def _combine(summarizer: Summarizer, sites: list[Site], layout: Layout, options:
 
 def _evidence(site: Site, observed: Observations, parts: Blocks) -> Evidence:
     if observed.n > KEPT_POINTS:
-        return Evidence([site], parts.layout, parts.sample.values, None, observed.source)
+        latest = (
+            observed.spool.read(observed.n - LATEST_POINTS, observed.n).copy()
+            if parts.layout.series is not None
+            else None
+        )
+        return Evidence([site], parts.layout, parts.sample.values, None, observed.source, latest)
     return Evidence([site], parts.layout, observed.values, observed.time, observed.source)
 
 
@@ -221,17 +237,24 @@ def _concluded(
     law: Law,
     checks: list[diagnostics.Check],
     observed: Observations | None,
-) -> Fit:
-    """Assemble the result, and issue its warnings."""
+) -> Result:
+    """Assemble the result."""
     summarizer, options = combined.route.pipeline.summarizer, combined.route.options
     summaries = stacked(evidence.sites, summarizer.model)
     rough = validification.large_sample(summarizer, evidence.layout, options.ranking, *summaries)
-    valid = Inference(summarizer.model, pooled, law, evidence.time)
-    large_n = Inference(summarizer.model, rough, LargeSampleLaw(), evidence.time)
+    model, rough = (
+        fixing.holding(summarizer.model, options.fixed),
+        fixing.conditioned(summarizer.model, options.fixed, rough),
+    )
+    valid = Inference(model, pooled, law, evidence.time, evidence.n)
+    large_n = Inference(model, rough, LargeSampleLaw(), evidence.time, evidence.n)
     cautions = gather_cautions(evidence.sites, checks, valid) + audit_cautions(summarizer, evidence.layout, pooled)
     by_name = {check.name: check for check in checks}
     long_run = long_run_for(summarizer.model, observed, lambda: summarizer, options.seed)
-    result = Result(evidence, options, valid, large_n, by_name, cautions, lambda: summarizer, long_run)
+    return Result(evidence, options, valid, large_n, by_name, cautions, lambda: summarizer, long_run)
+
+
+def _announced(result: Result) -> Fit:
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=3)
     return Fit(result)

@@ -12,6 +12,7 @@ class ClosedForm(Model):
     """A model for which a block's mean is sufficient, and every ranking of the summaries is a pivot."""
 
     location_scale = False
+    has_formulas = True
     ranges = {}  # noqa: RUF012
 
     @abstractmethod

@@ -78,6 +78,15 @@ class Exponential(ClosedForm):
     def quantile(self, probability: float, theta: Array) -> Array:
         return -np.log1p(-probability) / theta[..., 0]
 
+    def shortfall(self, probability: float, theta: Array) -> Array:
+        edge = -np.log1p(-probability)
+        return (1 + edge if probability > 0.5 else 1 - edge * (1 - probability) / probability) / theta[..., 0]
+
+    def distribution(self, theta: Array) -> Any:
+        from scipy.stats import expon
+
+        return expon(scale=1 / theta[0])
+
     def log_density(self, blocks: Array, theta: Array, covariates: Array | None = None) -> Array:
         return np.log(theta) - theta * blocks
 

@@ -36,6 +36,8 @@ class Feature:
         What to tell a user whose interval is unbounded.
     identified
         False if the data carry no information on it.
+    natural_ends
+        Those of the bounds beyond which the family has no member.
     """
 
     name: str
@@ -48,6 +50,7 @@ class Feature:
     jump: tuple[str, float] | None = None
     remedy: str = ""
     identified: bool = True
+    natural_ends: tuple[float, ...] = ()
 
     def working(self, theta: Array) -> Array:
         """Evaluate on the working scale: (..., p) to (...)."""

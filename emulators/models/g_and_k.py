@@ -1,22 +1,17 @@
 """The g-and-k family (Rayner and MacGillivray, 2002), defined by its quantile function."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
 
-from emulators.arrays import Array, Numbers, namespace
+from emulators.arrays import Array
+from emulators.laws import g_and_k as law
+from emulators.laws.g_and_k import transform
 from emulators.models.model import Model
-from emulators.normal import normal_quantile
 
-ASYMMETRY = 0.8
 RANGES = {"g": (-5.0, 5.0), "k": (-0.5, 5.0)}
-
-
-def transform(z: Array, g: Numbers, k: Numbers) -> Array:
-    """Return the standard quantile function at normal scores z."""
-    xp = namespace(z)
-    return z * (1 + ASYMMETRY * xp.tanh(g / 2 * z)) * xp.exp(k * xp.log(1 + z * z))
+WILDEST = 5.0
+"""The furthest normal score that a forecast starts from. Under a light tail, a value may have none."""
 
 
 def draw_standard(rng: Any, g_and_k: Array, n: int) -> Array:
@@ -35,18 +30,43 @@ def monotonicity_notes(g: float, k: float) -> list[str]:
     ]
 
 
-@cache
-def _quantile_table(probability: float) -> Any:
-    """Interpolate the true quantile, which a sort gives even where the formula is not monotone."""
-    from scipy.interpolate import RectBivariateSpline
+class Formulas(Model):
+    """What the g-and-k models share: the law of one observation. For a spline scale, it is that at the last time."""
 
-    g, k = np.linspace(-5, 5, 81), np.linspace(-0.5, 0, 21)
-    z = normal_quantile((np.arange(8000) + 0.5) / 8000)
-    table = [np.quantile(transform(z, value, k[:, None]), probability, axis=1, method="hazen") for value in g]
-    return RectBivariateSpline(g, k, np.array(table))
+    has_formulas = True
+    natural_ends = {"k": (-0.5,)}  # noqa: RUF012
+
+    def parts(self, theta: Array) -> tuple[Array, Array, Array, Array]:
+        """Return mu, sigma, g and k at theta (..., p)."""
+        log_scale = theta @ self.scale_weights(np.ones(1))[0] if self.needs_time else theta[..., 1]
+        g = self.coordinates.index("g")
+        return theta[..., 0], np.exp(log_scale), theta[..., g], theta[..., g + 1]
+
+    def distribution(self, theta: Array) -> Any:
+        from emulators.laws.frozen import frozen
+
+        mu, sigma, g, k = map(float, self.parts(theta))
+        return frozen(law.GAndKLaw(g, k), "g-and-k", mu, sigma)
+
+    def quantile(self, probability: float, theta: Array) -> Array:
+        mu, sigma, g, k = self.parts(theta)
+        return mu + sigma * law.quantile(probability, g, k)
+
+    def shortfall(self, probability: float, theta: Array) -> Array:
+        mu, sigma, g, k = self.parts(theta)
+        return mu + sigma * law.shortfall(probability, g, k)
+
+    def draw_next(self, rng: np.random.Generator, thetas: Array, count: int, past: Array | None) -> Array:
+        mu, sigma, g, k = self.parts(thetas)
+        z = rng.standard_normal((count, len(thetas)))
+        if self.series and past is not None:
+            rho = self.scales["rho"].reported(thetas[:, -1])
+            last = np.clip(law.scores((past[-1] - mu) / sigma, g, k), -WILDEST, WILDEST)
+            z = rho * last + np.sqrt(1 - rho**2) * z
+        return (mu + sigma * transform(z, g, k)).T
 
 
-class GAndK(Model):
+class GAndK(Formulas):
     """Location mu, scale sigma, skewness g and kurtosis k, with c = 0.8."""
 
     name = "g-and-k"
@@ -55,13 +75,6 @@ class GAndK(Model):
 
     def draw(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:
         return draw_standard(rng, shape, n)
-
-    def quantile(self, probability: float, theta: Array) -> Array:
-        g, k = theta[..., 2], theta[..., 3]
-        standard = np.array(transform(normal_quantile(probability), g, k))
-        if np.any(light := k < 0):
-            standard[light] = _quantile_table(probability).ev(g[light], k[light])
-        return theta[..., 0] + np.exp(theta[..., 1]) * standard
 
     def notes(self, theta: Array, covariance: Array) -> list[str]:
         return monotonicity_notes(*theta[2:4])

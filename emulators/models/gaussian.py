@@ -7,6 +7,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
+from emulators.laws.numerics import tail_of
 from emulators.models.closed_form import ClosedForm
 from emulators.normal import chi_tail, normal_quantile
 
@@ -55,6 +56,15 @@ class Gaussian(ClosedForm):
 
     def quantile(self, probability: float, theta: Array) -> Array:
         return theta[..., 0] + self.sd * normal_quantile(probability)
+
+    def shortfall(self, probability: float, theta: Array) -> Array:
+        tail, sign = tail_of(probability)
+        return theta[..., 0] - sign * self.sd * np.exp(-(normal_quantile(tail) ** 2) / 2) / np.sqrt(2 * np.pi) / tail
+
+    def distribution(self, theta: Array) -> Any:
+        from scipy.stats import norm
+
+        return norm(theta[0], self.sd)
 
     def log_density(self, blocks: Array, theta: Array, covariates: Array | None = None) -> Array:
         return -0.5 * ((blocks - theta) / self.sd) ** 2 - np.log(self.sd * np.sqrt(2 * np.pi))

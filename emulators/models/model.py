@@ -15,6 +15,8 @@ from emulators.models.steps import random_steps, with_steps, without_steps
 from emulators.models.units import centre_and_scale
 
 Ranges = dict[str, tuple[float, float]]
+LONGEST_RUN, POINTS_PER_CALL = 500, 2**18
+"""Many observations are drawn as runs of this length, which training has tried, and this many to a call."""
 
 
 class Model(ABC):
@@ -53,6 +55,14 @@ class Model(ABC):
         The one number of observations that the model is specialised to, if any.
     frugal
         Whether simulations are too dear to draw unasked, so that nulls come from those of training.
+    has_formulas
+        Whether `distribution`, `quantile` and `shortfall` are given. If not, they are simulated.
+    natural_ends
+        The ends of ranges that are those of the family itself, in working coordinates.
+    no_mean_below
+        A parameter, and the value of it up to which a shortfall is taken to be infinite.
+    dear_forecast
+        Whether `draw_next` does much work for each theta, so that it should be given few.
     constraint, outline
         For ranges that are not a box, the shapes that are allowed, and the outline of them that a saved fit keeps.
     """
@@ -77,6 +87,10 @@ class Model(ABC):
     rows_are_steps = False
     size: int | None = None
     frugal = False
+    has_formulas = False
+    natural_ends: dict[str, tuple[float, ...]] = {}  # noqa: RUF012
+    no_mean_below: tuple[str, float] | None = None
+    dear_forecast = False
     constraint: Constraint | None = None
     outline: Outline | None = None
     built_in = True
@@ -219,7 +233,14 @@ class Model(ABC):
         unit = np.eye(self.n_parameters)
         scales = self.scales | ({self.equivariant[1]: LOG} if self.location_scale else {})
         return {
-            name: Feature(name, unit[i], scale=scales.get(name, LINEAR), bounds=(low, high), coordinate=i)
+            name: Feature(
+                name,
+                unit[i],
+                scale=scales.get(name, LINEAR),
+                bounds=(low, high),
+                coordinate=i,
+                natural_ends=self.natural_ends.get(name, ()),
+            )
             for i, (name, (low, high)) in enumerate(zip(self.coordinates, self.bounds.T))
         }
 
@@ -289,9 +310,26 @@ class Model(ABC):
         weights[:, 2 : 2 + covariates.shape[1]] = covariates
         return weights
 
+    def distribution(self, theta: Array) -> Any:
+        """Return the law of one observation at theta (p,), as a frozen SciPy distribution, if it has formulas."""
+        raise NotImplementedError
+
     def quantile(self, probability: float, theta: Array) -> Array:
-        """Return a quantile (...) of the law at theta (..., p)."""
-        raise InputError(f"The {self.name} model has no quantile function. Pass your own to fit.derive().")
+        """Return a quantile (...) of that law at theta (..., p)."""
+        raise NotImplementedError
+
+    def shortfall(self, probability: float, theta: Array) -> Array:
+        """Return its mean (...) beyond that quantile, in the lower tail up to 0.5 and otherwise in the upper."""
+        raise NotImplementedError
+
+    def draw_next(self, rng: np.random.Generator, thetas: Array, count: int, past: Array | None) -> Array:
+        """Draw the next observation (m, count) at each theta (m, p). A series may take its `past` into account."""
+        n, rows = self.size or min(count, LONGEST_RUN), []
+        for theta in np.array_split(
+            np.repeat(thetas, -(-count // n), axis=0), 1 + len(thetas) * count // POINTS_PER_CALL
+        ):
+            rows += [self.simulate(rng, theta, n)] if len(theta) else []
+        return np.concatenate(rows).reshape(len(thetas), -1)[:, :count]
 
     def log_density(self, blocks: Array, theta: Array, covariates: Array | None = None) -> Array:
         """Return each observation's log density (m, n) at theta (m, p)."""

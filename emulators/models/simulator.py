@@ -239,7 +239,8 @@ class Simulator(Model):
             return self._fixed_runs()
         import jax.experimental
 
-        with (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(wide):  # type: ignore[attr-defined]
+        home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
+        with home.enable_x64(wide):
             return self._fixed_runs()
 
     def _fixed_runs(self) -> Array:

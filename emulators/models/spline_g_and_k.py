@@ -15,7 +15,6 @@ from emulators.arrays import Array, diagonal, namespace
 from emulators.errors import InputError, require_count
 from emulators.models import g_and_k
 from emulators.models.feature import Feature
-from emulators.models.model import Model
 
 KNOTS = (1 / 3, 1 / 2, 2 / 3)
 WITHIN = 2.0
@@ -43,7 +42,7 @@ def _uneven_density(rng: np.random.Generator) -> Array:
     return density
 
 
-class SplineGAndK(Model):
+class SplineGAndK(g_and_k.Formulas):
     """Location mu, coefficients b1, b2, ... of the log scale, skewness g and kurtosis k."""
 
     name = "spline-g-and-k"
@@ -155,6 +154,6 @@ class SplineGAndK(Model):
         if k < FOLDED and not self.series:
             notes.append(
                 "With k this far below zero, this model's audit finds intervals that are too short: 90% ones cover "
-                "as little as 84%. Check your case with a coverage study."
+                "as little as 80%. Check your case with a coverage study."
             )
         return notes

@@ -5,7 +5,7 @@ SciPy's parameterisation, differs from it in the location alone.
 """
 
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -13,10 +13,11 @@ import numpy as np
 
 from emulators.arrays import Array, Numbers, namespace
 from emulators.errors import InputError, require_choice
+from emulators.laws import stable as law
+from emulators.laws.stable import ALPHA_RANGE
 from emulators.models.feature import Feature
 from emulators.models.model import Model
 
-ALPHA_RANGE = (0.6, 2.0)
 PARAMETERIZATIONS = ("S1", "S0")
 
 
@@ -52,28 +53,14 @@ def location_gap(alpha: Numbers, beta: Numbers, log_c: Numbers) -> Array:
     return beta * np.exp(log_c) * np.where(alpha == 1, 2 / np.pi * log_c, np.tan(np.pi / 2 * alpha))
 
 
-@cache
-def _quantile_table(probability: float, alpha: float | None) -> Any:
-    """Interpolate asinh of the standard S0 quantile over beta and, if it is unknown, alpha."""
-    from scipy.interpolate import CubicSpline, RectBivariateSpline
-    from scipy.stats import levy_stable
-
-    def row(value: float) -> Array:
-        return np.arcsinh(levy_stable.ppf(probability, value, betas) - location_gap(value, betas, 0.0))
-
-    betas = -np.cos(np.linspace(0, np.pi, 14))
-    if alpha is not None:
-        return CubicSpline(betas, row(1.0 if abs(alpha - 1) < 0.006 else alpha))  # SciPy rounds such alphas to 1
-    alphas = np.array([0.6, 0.7, 0.8, 0.9, 1.1, 1.25, 1.4, 1.55, 1.7, 1.8, 1.9, 1.96, 2.0])
-    return RectBivariateSpline(betas, alphas, np.array([row(value) for value in alphas]).T).ev
-
-
 class Stable(Model):
     """Location mu, scale c, skewness beta, and the index alpha unless it is given."""
 
     name = "stable"
     description = "power-law tails; alpha in [0.6, 2], given or estimated"
     equivariant = ("mu", "c")
+    has_formulas = True
+    natural_ends = {"beta": (-1.0, 1.0), "alpha": (2.0,)}  # noqa: RUF012
     reporting_options = {"parameterization": PARAMETERIZATIONS}  # noqa: RUF012
 
     def __init__(self, alpha: float | None = None, parameterization: str = "S1") -> None:
@@ -84,9 +71,10 @@ class Stable(Model):
         self.options = {"alpha": self.alpha, "parameterization": parameterization}
         self.ranges = {"beta": (-1.0, 1.0)}
         if self.alpha is None:
-            self.ranges["alpha"] = ALPHA_RANGE
+            self.ranges["alpha"], self.no_mean_below = ALPHA_RANGE, ("alpha", law.LEAST_ALPHA)
         else:
             self.conditions, self.condition_values = {"alpha": ALPHA_RANGE}, (self.alpha,)
+            self.no_mean_below = ("alpha", 1.0) if self.alpha <= 1 else None
 
     def draw(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:
         return draw_standard(rng, shape, n)
@@ -125,9 +113,20 @@ class Stable(Model):
             theta[..., 0] += self._gap(values)
         return theta
 
+    def _shape(self, theta: Array) -> tuple[Array, Any, bool]:
+        return theta[..., 2], theta[..., 3] if self.alpha is None else self.alpha, self.alpha is not None
+
+    def distribution(self, theta: Array) -> Any:
+        from emulators.laws.frozen import frozen
+
+        beta, alpha, _ = self._shape(theta)
+        return frozen(law.StableLaw(alpha, float(beta)), "stable", theta[0], np.exp(theta[1]))
+
     def quantile(self, probability: float, theta: Array) -> Array:
-        standard = _quantile_table(probability, self.alpha)(*np.moveaxis(theta[..., 2:], -1, 0))
-        return theta[..., 0] + np.exp(theta[..., 1]) * np.sinh(standard)
+        return theta[..., 0] + np.exp(theta[..., 1]) * law.quantile(probability, *self._shape(theta))
+
+    def shortfall(self, probability: float, theta: Array) -> Array:
+        return theta[..., 0] + np.exp(theta[..., 1]) * law.shortfall(probability, *self._shape(theta))
 
     def notes(self, theta: Array, covariance: Array) -> list[str]:
         if self.alpha == 2:

@@ -12,6 +12,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
+from emulators.laws import volatility
 from emulators.models import stable
 from emulators.models.autoregression import stationary_scores
 from emulators.models.feature import Feature
@@ -19,9 +20,11 @@ from emulators.models.model import Model
 from emulators.models.scales import Scale
 from emulators.models.steps import steps_of
 
-ALPHA_RANGE = (1.2, 2.0)
+ALPHA_RANGE = (volatility.LOWEST_ALPHA, 2.0)
 PHI = Scale("persistence", (0.0, 0.995))
-SPREAD_RANGE = (0.0, 2.0)
+SPREAD_RANGE = (0.0, volatility.MOST_SPREAD)
+MEMORY = 300
+"""A forecast filters this many past values. Noisy as each is, earlier ones no longer count, even at the highest phi."""
 GAUSSIAN_SHARE = 0.25
 """With alpha given, this share of training has alpha = 2: the textbook model, and the usual choice."""
 
@@ -46,6 +49,8 @@ class StableSV(Model):
     rows_are_steps = True
     jittable = False
     min_observations = 100
+    has_formulas = dear_forecast = True
+    natural_ends = stable.Stable.natural_ends
     scales = {"phi": PHI}  # noqa: RUF012
     overshoot = {"phi": 0.25}  # noqa: RUF012
 
@@ -76,13 +81,39 @@ class StableSV(Model):
         del features["spread"]
         if self.alpha == 2:
             features["beta"] = replace(features["beta"], identified=False)
-        return features | {"tau": Feature("tau", _tau, bounds=SPREAD_RANGE)}
+        return features | {"tau": Feature("tau", _tau, bounds=SPREAD_RANGE, natural_ends=(0.0,))}
 
     def from_features(self, values: Array) -> Array:
         theta = values.copy()
         with np.errstate(divide="ignore"):
             theta[..., -1] /= _innovation_share(values[..., -2])
         return theta
+
+    def _alpha(self, theta: Array) -> Any:
+        return theta[..., 3] if self.alpha is None else self.alpha
+
+    def distribution(self, theta: Array) -> Any:
+        from emulators.laws.frozen import frozen
+
+        return frozen(
+            volatility.VolatilityLaw(self._alpha(theta), theta[2], theta[-1]), self.name, theta[0], np.exp(theta[1])
+        )
+
+    def quantile(self, probability: float, theta: Array, mean: bool = False) -> Array:
+        shape = theta[..., 2], self._alpha(theta), theta[..., -1], self.alpha is not None
+        return theta[..., 0] + np.exp(theta[..., 1]) * volatility.beyond(probability, *shape, mean)
+
+    def shortfall(self, probability: float, theta: Array) -> Array:
+        return self.quantile(probability, theta, mean=True)
+
+    def draw_next(self, rng: np.random.Generator, thetas: Array, count: int, past: Array | None) -> Array:
+        if past is None:
+            return super().draw_next(rng, thetas, count, past)
+        mu, scale, beta, spread = thetas[:, :1], np.exp(thetas[:, 1:2]), thetas[:, 2], thetas[:, -1]
+        alpha, phi = np.broadcast_to(self._alpha(thetas), len(thetas)), PHI.reported(thetas[:, -2])
+        chances = volatility.next_scores((past[-MEMORY:] - mu) / scale, alpha, beta, phi, spread)
+        scores = np.array([rng.choice(volatility.FILTER_SCORES, count, p=row) for row in chances])
+        return mu + scale * np.exp(spread[:, None] / 2 * scores) * stable.draw_standard(rng, np.c_[beta, alpha], count)
 
     def notes(self, theta: Array, covariance: Array) -> list[str]:
         if self.alpha == 2:

@@ -5,7 +5,8 @@ import math
 import shlex
 import sys
 import warnings
-from importlib import resources
+from collections.abc import Callable
+from importlib import import_module, resources
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -19,10 +20,12 @@ from emulators.models.closed_form import ClosedForm
 from imdac import catalog
 from imdac.cli import inputs
 from imdac.cli.inputs import picked
+from imdac.engine import fixing
 from imdac.engine.law import LargeSampleLaw
 from imdac.engine.options import Options
 from imdac.facade import Fit, result_of
-from imdac.output import tables
+from imdac.output import exports, tables
+from imdac.reading.many import read_many
 
 MODEL_OPTIONS = ("alpha", "parameterization", "sd")
 ENGINE_OPTIONS = ("ranking", "calibration", "simulations", "seed")
@@ -34,60 +37,113 @@ def _say(text: str, aside: bool = True) -> None:
 
 def _print_json(record: Any) -> None:
     """Print strict JSON: what is not finite becomes null."""
-    print(json.dumps(json.loads(json.dumps(record), parse_constant=lambda name: None)))
+    print(json.dumps(exports.strict(record)))
 
 
-def _read(arguments: SimpleNamespace) -> tuple[Any, Any]:
-    """Return the model and the data. Everything that is quick to check is checked before the file is read."""
+def _model(arguments: SimpleNamespace) -> Any:
+    """Return the model. Everything that is quick to check is checked here, before the file is read."""
     model = inputs.model(arguments)
-    catalog.resolve(model, arguments.summaries, picked(arguments, *MODEL_OPTIONS))
-    Options(**picked(arguments, *ENGINE_OPTIONS))
+    summarizer = catalog.resolve(model, arguments.summaries, picked(arguments, *MODEL_OPTIONS))
+    fixed = fixing.checked(summarizer.model, inputs.fixed(getattr(arguments, "fix", None)))
+    Options(**picked(arguments, *ENGINE_OPTIONS), fixed=fixed)
     inputs.blocks(arguments.blocks)
-    data = inputs.observations(arguments)
+    inputs.questions(arguments)
+    return model
+
+
+def _read(arguments: SimpleNamespace) -> Any:
+    data = imdac.read(arguments.files, arguments.column, **inputs.reading(arguments))
     data.source["command"] = shlex.join(["imdac", *sys.argv[1:]])
     _say(tables.describe_source(data.source), getattr(arguments, "json", False))
-    return model, data
+    return data
 
 
-def _present(result: Fit, arguments: SimpleNamespace) -> None:
-    level, source = arguments.level, result_of(result).evidence.source
-    intervals, notes = result_of(result).intervals(level)
-    if arguments.json:
-        parameters = {name: {"estimate": result.estimate[name], "interval": ends} for name, ends in intervals.items()}
-        if robust := result_of(result).robust_if_needed:
-            for name, entry in parameters.items():
-                entry["robust_interval"] = robust.marginal(name).noted_interval(level)[0]
-        record = {"model": result.model, "n": result.n, "level": level, "parameters": parameters, "warnings": notes}
-        record["checks_passed"] = result.checks_passed
-        record["checks"] = {name: check.pvalue for name, check in result.checks.items() if check.pvalue is not None}
-        _print_json(record | {key: source[key] for key in ("rows_used", "rows_dropped") if key in source})
-        for note in notes:
-            _say(f"Warning: {note}")
-    else:
-        print(result.summary(level))
-    writers = {
-        "save": result.save,
-        "plot": lambda path: result.plot(path, level=level),
-        "forest": lambda path: result.plot(path, kind="forest", level=level),
-        "report": lambda path: result.report(path, level=level),
-    }
+def _write(arguments: SimpleNamespace, writers: dict[str, Callable[[Path], Any]]) -> None:
     for name, path in picked(arguments, *writers).items():
         writers[name](path)
         _say(f"Wrote {path}")
 
 
+def _report() -> Any:
+    return import_module("imdac.output.report")  # it loads Matplotlib
+
+
+def _present(fit: Fit, arguments: SimpleNamespace) -> None:
+    result, level, questions = result_of(fit), arguments.level, inputs.questions(arguments)
+    if arguments.json:
+        _print_json(record := exports.record(result, level, questions))
+        for note in record["warnings"]:
+            _say(f"Warning: {note}")
+    else:
+        print(tables.fit_table(result, level, questions))
+    writers: dict[str, Callable[[Path], Any]] = {
+        "save": fit.save,
+        "csv": lambda path: exports.write_csv(
+            exports.frame(result, level, questions).assign(checks_passed=fit.checks_passed), path
+        ),
+        "plot": lambda path: fit.plot(path, level=level),
+        "forest": lambda path: fit.plot(path, kind="forest", level=level),
+        "report": lambda path: _report().write_report(result, path, level, questions),
+    }
+    _write(arguments, writers)
+
+
 def fit(arguments: SimpleNamespace) -> None:
     LargeSampleLaw().require_level(arguments.level)
     with inputs.working(arguments):
-        model, data = _read(arguments)
-        options = picked(arguments, "shuffle", "summaries", *ENGINE_OPTIONS, *MODEL_OPTIONS)
-        result = imdac.fit(data, model, blocks=inputs.blocks(arguments.blocks), **options)
-    _present(result, arguments)
+        model, options = _model(arguments), picked(arguments, "shuffle", "summaries", *ENGINE_OPTIONS, *MODEL_OPTIONS)
+        options |= {"blocks": inputs.blocks(arguments.blocks), "fixed": inputs.fixed(arguments.fix)}
+        if arguments.all_columns or arguments.by is not None:
+            _fit_many(arguments, model, options)
+        else:
+            _present(imdac.fit(_read(arguments), model, **options), arguments)
+
+
+def _fit_many(arguments: SimpleNamespace, model: Any, options: dict[str, Any]) -> None:
+    from imdac import many
+
+    if arguments.all_columns and arguments.by is not None:
+        raise InputError("Give --all-columns or --by, not both.")
+    if arguments.save:
+        raise InputError("--save is for one fit. For many, use --csv, --json or --report.")
+    samples = read_many(arguments.files, arguments.column, arguments.by, **inputs.reading(arguments))
+    for data in samples.values():
+        getattr(data, "source", {})["command"] = shlex.join(["imdac", *sys.argv[1:]])
+    fits = many.fit_tasks({name: (data, None, None) for name, data in samples.items()}, model, options)
+    results, level, questions = many.results_of(fits), arguments.level, inputs.questions(arguments)
+    table = tables.table_of_many(results, fits.errors, level, questions)
+    if arguments.json:
+        _print_json(exports.record_of_many(results, fits.errors, level, questions))
+        for note in table.notes:
+            _say(f"Warning: {note}")
+    else:
+        print(table)
+    writers: dict[str, Callable[[Path], Any]] = {
+        "csv": lambda path: exports.write_csv(
+            exports.with_errors(exports.frame_of_many(results, level, questions), fits.errors), path
+        ),
+        "plot": lambda path: fits.plot(path, level=level),
+        "report": lambda path: _report().write_report_of_many(results, fits.errors, path, level, questions),
+    }
+    _write(arguments, writers)
+
+
+def compare(arguments: SimpleNamespace) -> None:
+    with inputs.working(arguments):
+        data, options = _read(arguments), {"quantiles": arguments.quantile} if arguments.quantile else {}
+        found = imdac.compare(data, arguments.model or None, seed=arguments.seed, **options)
+    for note in data.warnings:
+        _say(f"Warning: {note}")
+    if arguments.json:
+        _print_json({"models": found.to_dict("index"), "verdict": found.attrs["verdict"]})
+    else:
+        print(tables.comparison_table(found))
+    _write(arguments, {"csv": lambda path: exports.write_csv(found, path)})
 
 
 def summarize(arguments: SimpleNamespace) -> None:
     with inputs.working(arguments):
-        model, data = _read(arguments)
+        model, data = _model(arguments), _read(arguments)
         options = picked(arguments, "shuffle", "summaries", "seed", *MODEL_OPTIONS)
         name = arguments.name or arguments.output.stem
         site = imdac.summarize(data, model, name=name, blocks=inputs.blocks(arguments.blocks), **options)

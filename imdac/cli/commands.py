@@ -44,8 +44,16 @@ def fit(
     time: o.Time = None,
     log_returns: o.LogReturns = False,
     daily: o.Daily = None,
+    all_columns: o.AllColumns = False,
+    by: o.By = None,
     level: o.Level = 0.95,
+    fix: o.Fix = None,
+    quantile: o.Quantile = None,
+    shortfall: o.Shortfall = None,
+    predict: o.Predict = False,
+    side: o.Side = None,
     json: o.Json = False,
+    csv: o.Csv = None,
     plot: o.Plot = None,
     report: o.Report = None,
     save: o.Save = None,
@@ -74,6 +82,33 @@ def fit(
 ) -> None:
     """Fit a model to a column of a file."""
     _run("fit", locals())
+
+
+@app.command()
+def compare(
+    files: o.Files,
+    model: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Repeatable; by default, those that suit.")
+    ] = None,
+    column: o.Column = None,
+    time: o.Time = None,
+    log_returns: o.LogReturns = False,
+    daily: o.Daily = None,
+    quantile: o.Quantile = None,
+    json: o.Json = False,
+    csv: o.Csv = None,
+    seed: o.Seed = None,
+    where: o.Where = None,
+    missing: o.Missing = None,
+    keep_codes: o.KeepCodes = False,
+    date_order: o.DateOrder = None,
+    delimiter: o.Delimiter = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Fit several models, and show their checks and their tails beside the data's."""
+    _run("compare", locals())
 
 
 @app.command()

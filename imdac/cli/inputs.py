@@ -15,12 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from emulators.errors import InputError
+from emulators.errors import InputError, require_choice
 from emulators.models.simulator import Simulator
 from emulators.models.table import Simulations
 from imdac import catalog
-from imdac.observations.checked import Observations
-from imdac.reading.columns import read
+from imdac.results.answers import Questions
+from imdac.results.prediction import SIDES
 from imdac.runtime import parallel
 from imdac.runtime.extras import optional
 from imdac.runtime.progress import engine_progress
@@ -110,8 +110,31 @@ def pairs(flag: str, texts: list[str]) -> dict[str, str]:
     return found
 
 
-def observations(arguments: SimpleNamespace) -> Observations:
-    """Read the data that the arguments describe."""
+def fixed(texts: list[str] | None) -> dict[str, float]:
+    """Read --fix."""
+    found = pairs("--fix", [part for text in texts or () for part in text.split(",")])
+    try:
+        return {name: float(value) for name, value in found.items()}
+    except ValueError as error:
+        raise InputError(f"--fix takes NAME=NUMBER: {error}") from error
+
+
+def questions(arguments: SimpleNamespace) -> Questions:
+    """Read --quantile, --shortfall, --predict and --side."""
+    given = picked(arguments, "quantile", "shortfall", "predict", "side")
+    asked = Questions(
+        given.get("quantile", ()),
+        given.get("shortfall", ()),
+        given.get("side") or ("both" if given.get("predict") else None),
+    )
+    if not all(0 < each < 1 for each in (*asked.quantiles, *asked.shortfalls)):
+        raise InputError("--quantile and --shortfall take a probability between 0 and 1, such as 0.01.")
+    require_choice("side", asked.predict or "both", SIDES)
+    return asked
+
+
+def reading(arguments: SimpleNamespace) -> dict[str, Any]:
+    """Return the keywords of `imdac.read` that the arguments give."""
     names = (
         "time",
         "log_returns",
@@ -125,13 +148,13 @@ def observations(arguments: SimpleNamespace) -> Observations:
         "sheet",
     )
     where, covariates = arguments.where, getattr(arguments, "covariate", None) or ()
-    return read(arguments.files, arguments.column, where=where, covariates=covariates, **picked(arguments, *names))
+    return {"where": where, "covariates": covariates, **picked(arguments, *names)}
 
 
 def check_outputs(arguments: SimpleNamespace) -> None:
     """Refuse, before any work, an output that cannot be written or that would replace an input or another output."""
     taken = {os.path.realpath(path) for path in getattr(arguments, "files", [])}
-    for name, path in picked(arguments, "plot", "forest", "map_", "report", "save", "output").items():
+    for name, path in picked(arguments, "plot", "forest", "map_", "report", "save", "output", "csv").items():
         if os.path.realpath(path) in taken:
             raise InputError(f"{path} would be overwritten, and is an input or another output. Choose another path.")
         taken.add(os.path.realpath(path))

@@ -72,3 +72,12 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object; everything 
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Write the plot (png, svg or pdf).")]
 Report = Annotated[Path | None, Option(metavar="FILE.html", help="Write a self-contained report.")]
 Save = Annotated[Path | None, Option(metavar="FILE", help="Save the fit, for imdac.load.")]
+Csv = Annotated[Path | None, Option(metavar="FILE", help="Write the table as CSV.")]
+
+AllColumns = Annotated[bool, Option("--all-columns", help="Fit every column of numbers, or each that --column names.")]
+By = Annotated[str | None, Option(metavar="NAME", help="Fit each group of rows that share a value of this column.")]
+Fix = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter at a known value. Repeatable.")]
+Quantile = Annotated[list[float] | None, Option(metavar="P", help="Give this quantile of the law too. Repeatable.")]
+Shortfall = Annotated[list[float] | None, Option(metavar="P", help="Give the mean beyond this quantile. Repeatable.")]
+Predict = Annotated[bool, Option("--predict", help="Give an interval for the next observation.")]
+Side = Annotated[str | None, Option(metavar="lower|upper", help="Predict with only this end, as for value at risk.")]

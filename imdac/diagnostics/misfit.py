@@ -1,5 +1,8 @@
 """Checks of the data against data sets simulated around the estimate."""
 
+import shlex
+from typing import Any
+
 import numpy as np
 
 from emulators.arrays import Array, diagonal, outer
@@ -68,7 +71,7 @@ def check_data(summarizer: Summarizer, observed: Observations, sample: Run, pool
             *serial,
             *check_blocks(layout, estimate, information),
             _familiarity(summarizer, values, layout),
-            _rounding(values),
+            _rounding(values, observed.source),
         ]
 
 
@@ -77,7 +80,7 @@ def _goodness_of_fit(model: Model, values: Array, estimates: Array, pointwise: b
     r, n = values.shape[:2]
     values = values.reshape(r, n, -1)
     count = int(np.clip(n // 15, 4, max(4, 20 // values.shape[2])))
-    probabilities = normal_cdf(np.linspace(-1, 1, count) * normal_quantile(1 - max(2.5 / n, 0.005)))
+    probabilities = normal_cdf(np.linspace(-1, 1, count) * normal_quantile(1 - np.clip(2.5 / n, 0.005, 0.9)))
     ordered = np.sort(values if pointwise else values.reshape(r * n, 1, -1), axis=0)
     edges = ordered[(probabilities * (len(ordered) - 1)).astype(int)]
     shares = np.hstack([(values <= edge).mean(axis=1) for edge in edges])
@@ -113,7 +116,7 @@ def _familiarity(summarizer: Summarizer, values: Array, layout: Layout) -> Check
     return Check("like the training data", None, warning if strange else None)
 
 
-def _rounding(values: Array) -> Check:
+def _rounding(values: Array, source: dict[str, Any]) -> Check:
     """Compare the share of the commonest value with that in simulations, which have ties only if the model does."""
 
     def commonest(row: Array) -> float:
@@ -125,4 +128,11 @@ def _rounding(values: Array) -> Check:
         f"The data are heavily rounded or tied: one value makes up {share:.0%} of them, far more than the model "
         "gives. Use unrounded values, or a simulator that rounds in the same way."
     )
+    if heavy and np.mean(values[0] == 0) >= share:
+        name = shlex.quote((source.get("column") or "COLUMN").strip("'") + (">0" if (values[0] >= 0).all() else "!=0"))
+        how = "y[y != 0]" if source.get("steps") or not source else f"--where {name}"
+        warning = (
+            f"The data have a heap of zeros, tied at {share:.0%} of them, which the model cannot give. Fit the other "
+            f"values alone ({how}), or use a simulator that gives zeros too."
+        )
     return Check("rounding", None, warning if heavy else None)

@@ -108,9 +108,6 @@ class TabulatedLaw(Law):
         self.tables: dict[str, Table] = {}
         self._unnamed: WeakKeyDictionary[Statistic, Table] = WeakKeyDictionary()
 
-    def __getstate__(self) -> dict[str, Any]:
-        raise TypeError("A fit cannot be pickled. Use fit.save() and imdac.load().")
-
     def table(self, statistic: Statistic) -> Table:
         """Return the statistic's table."""
         store: Any = self._unnamed if statistic.key is None else self.tables

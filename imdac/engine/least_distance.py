@@ -18,6 +18,8 @@ HALVINGS = 12
 """A ray is bisected out to FARTHEST standard errors: evenly up to NEAREST, and on a log scale beyond."""
 LOST = 3.0
 """A ray that never met its value is taken to end this many standard errors out."""
+RADII = np.array([0, 0.5, 1, 1.5, 2, 3, 4.5, 7, 12])
+"""Where such a ray is searched for its closest approach."""
 STEP = 0.01
 """For gradients, in standard errors."""
 CANDIDATES = np.sinh(np.sinh(np.linspace(-4, 4, 161)))
@@ -42,16 +44,23 @@ class _Whitened:
         for column, unit in enumerate(np.eye(theta.shape[1])):
             above, below = (np.clip(theta + sign * steps * unit, *self.bounds) for sign in (1, -1))
             slopes[:, column] = gap(self.function(above), self.function(below)) / (above - below)[:, column]
-        return np.einsum("mi,mij->mj", slopes, self.root)
+        return np.einsum("mi,mij->mj", np.where(steps > 0, slopes, 0), self.root)
 
-    def held(self, direction: Array, end: Array) -> tuple[Array, Array]:
-        """Turn rays (m, p) to leave alone any coordinate that is out of range at their ends; say which had one."""
-        reached = self.estimate + apply(self.root, end)
-        outside = (reached < self.bounds[0]) | (reached > self.bounds[1])
-        normals = np.nan_to_num(_normalized(self.root)) * outside[..., None]
-        products = normals @ transpose(normals) + np.eye(direction.shape[1]) * (~outside[..., None] + 1e-9)
-        along = np.linalg.solve(products, normals @ direction[..., None])
-        return np.nan_to_num(_normalized(direction - (transpose(normals) @ along)[..., 0])), outside.any(axis=1)
+    def outside(self, point: Array) -> Array:
+        """Return which coordinates (m, p) are out of range at points."""
+        reached = self.estimate + apply(self.root, point)
+        return (reached < self.bounds[0]) | (reached > self.bounds[1])
+
+    def on_edge(self, point: Array) -> tuple["_Whitened", Array]:
+        """Hold at its end each coordinate that is out of range at a point. Return what is left, and how far off it is."""
+        held, lengths = self.outside(point), np.linalg.norm(self.root, axis=-1) + 1e-300
+        normals = self.root / lengths[..., None] * held[..., None]
+        products = normals @ transpose(normals) + np.eye(held.shape[1]) * (~held[..., None] + 1e-9)
+        back = transpose(np.linalg.solve(products, normals))
+        origin = apply(back, held * (self.theta(point) - self.estimate) / lengths)
+        root = (self.root - self.root @ back @ normals) * ~held[..., None]
+        estimate = np.where(held, self.theta(point), self.theta(origin))
+        return _Whitened(self.function, self.bounds, estimate, root), np.linalg.norm(origin, axis=1)
 
     def crossing(self, direction: Array, target: Array, start: Array, unit: Array) -> tuple[Array, Array]:
         """Follow rays (m, p) along which the function rises from `start` by about `unit`, a signed step, per error.
@@ -108,21 +117,33 @@ class LeastDistance(Profile):
             space, target, unit = space.take(each), values.ravel(), np.linalg.norm(gradient, axis=-1)
             first = np.nan_to_num(_normalized(gradient))
             least, ends = self._along(space, first, target, start, unit)
+            lost = np.isinf(least)
             # The nearest point lies along the normal of the target's level set: exactly so, if that set is flat.
             second = np.nan_to_num(_normalized(space.gradient(ends, partial(_turn, start, unit))))
             cosine = (first * second).sum(axis=-1)
-            # A ray that runs into the end of a range can lose its way, so also try one that stays clear of it.
-            onward = (LOST * np.sign(target - start))[:, None] * first
-            third, blocked = space.held(first, np.where(np.isinf(least)[:, None], onward, ends))
-            for wanted, ray in (
-                (np.abs(cosine) < 1 - 1e-6, np.copysign(1, cosine[:, None]) * second),
-                (blocked, third),
-            ):
-                if len(rows := np.flatnonzero(wanted)):
-                    nearer, _ = self._along(space.take(rows), ray[rows], target[rows], start[rows], unit[rows])
-                    least[rows] = np.minimum(least[rows], nearer)
-            least = np.where(np.isinf(least), np.abs(target - start) / unit, least)  # if no ray meets it, linearise
+            if len(rows := np.flatnonzero(np.abs(cosine) < 1 - 1e-6)):
+                ray = (np.copysign(1, cosine[:, None]) * second)[rows]
+                nearer, _ = self._along(space.take(rows), ray, target[rows], start[rows], unit[rows])
+                least[rows] = np.minimum(least[rows], nearer)
+            # A ray that runs into the end of a range loses its way, so search again along that edge.
+            ends = np.where(lost[:, None], (LOST * np.sign(target - start))[:, None] * first, ends)
+            if len(rows := np.flatnonzero(space.outside(ends).any(axis=1))):
+                edge, away = space.take(rows).on_edge(ends[rows])
+                least[rows] = np.fmin(
+                    least[rows], np.hypot(away, self._on_one_ray(edge, target[rows], np.isinf(least[rows])))
+                )
+            if len(rows := np.flatnonzero(np.isinf(least))):
+                least[rows] = self._past_closest(space.take(rows), first[rows], target[rows], start[rows], unit[rows])
         return np.where(target == start, 0, least).reshape(r, v)
+
+    def _on_one_ray(self, space: _Whitened, target: Array, needed: Array) -> Array:
+        """Return distances along the gradient. Where it misses the target, one is guessed only if it is `needed`."""
+        start, gradient = space.function(space.estimate), space.gradient(np.zeros_like(space.estimate))
+        ray, unit = np.nan_to_num(_normalized(gradient)), np.linalg.norm(gradient, axis=-1)
+        least = self._along(space, ray, target, start, unit)[0]
+        if len(rows := np.flatnonzero(np.isinf(least) & needed)):
+            least[rows] = self._past_closest(space.take(rows), ray[rows], target[rows], start[rows], unit[rows])
+        return least
 
     @staticmethod
     def _along(space: _Whitened, uphill: Array, target: Array, start: Array, unit: Array) -> tuple[Array, Array]:
@@ -136,6 +157,14 @@ class LeastDistance(Profile):
             )
             reach[rows[there]], sign[rows[there]], met[rows] = far[there], back[there], there
         return np.where(met, reach, np.inf), (sign * reach)[:, None] * uphill
+
+    @staticmethod
+    def _past_closest(space: _Whitened, uphill: Array, target: Array, start: Array, unit: Array) -> Array:
+        """For a target that no ray meets: go to where the first comes closest, and linearise from there."""
+        towards = np.sign(target - start)[:, None] * uphill
+        gaps = np.array([np.abs(target - space.function(space.theta(radius * towards))) for radius in RADII])
+        closest = np.where(np.isnan(gaps), np.inf, gaps).argmin(axis=0)
+        return RADII[closest] + gaps[closest, np.arange(len(target))] / unit
 
     def within(self, pooled: Pooled, critical: float) -> Array:
         """Return the values within a distance of one data set's estimate, as intervals (s, 2)."""

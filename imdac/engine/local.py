@@ -10,6 +10,7 @@ import numpy as np
 from emulators.arrays import Array, digest
 from emulators.models.model import Model
 from imdac.engine import cache, null, regions
+from imdac.engine.fixing import Fixed, conditioned_simulations
 from imdac.engine.law import Table
 from imdac.engine.ranking import Pooled
 from imdac.engine.simulation import MIXING_GAIN, MIXTURES, Pipeline, Simulated, cost, joined, require_affordable
@@ -76,6 +77,7 @@ class LocalNulls:
     seed: int
     key: tuple[Any, ...]
     persistent: bool
+    fixed: Fixed = ()
 
     @cached_property
     def _key(self) -> tuple[Any, ...]:
@@ -93,9 +95,13 @@ class LocalNulls:
         hard = self.source((*key, 1), regions.draw_hard_shapes(model, rng, first, np.zeros(0), half))
         return joined([even, hard]).arrays()
 
+    def _simulated(self, name: str, simulate: Callable[[], Table]) -> Simulated:
+        """Simulations are large, so they stay in memory; only the small tables go to disk."""
+        simulated = Simulated.from_arrays(cache.cached((*self._key, name), simulate, persistent=False))
+        return conditioned_simulations(self.model, self.fixed, simulated)
+
     def _learn(self, statistics: Sequence[Statistic], box: Array) -> Table:
-        # Simulations are large, so they stay in memory; only the small tables go to disk.
-        simulated = Simulated.from_arrays(cache.cached((*self._key, "simulations"), self._simulate, persistent=False))
+        simulated = self._simulated("simulations", self._simulate)
         rng, placement = stream(self.seed, "null", number_of(box), 2), None
         if not np.array_equal(box, self.box):
             placement = rng.uniform(box[0], box[1], simulated.theta.shape)
@@ -123,7 +129,7 @@ class LocalNulls:
             shapes = regions.draw_shapes(self.model, stream(*key), self.box, CHECKED_SHAPES)
             return self.source(key, np.repeat(shapes, REPLICATES // self.each, axis=0)).arrays()
 
-        check = Simulated.from_arrays(cache.cached((*self._key, "check"), simulate, persistent=False))
+        check = self._simulated("check", simulate)
         halves = null.errors(table, statistics, null.sample_of(statistics, self.box, check), REPLICATES)
         widths = [each.n_columns for each in statistics]
         products = np.average(halves.prod(axis=1), axis=1, weights=1 / np.repeat(widths, widths))
@@ -132,7 +138,7 @@ class LocalNulls:
     def _cached(self, name: Any, statistics: Sequence[Statistic], box: Array) -> Table:
         with parallel.using(None):
             learn = partial(self._learn, statistics, box)
-            return cache.cached((*self._key, name, digest(box)), learn, persistent=self.persistent)
+            return cache.cached((*self._key, name, digest(box), *dict(self.fixed)), learn, persistent=self.persistent)
 
     def standard(self) -> Table:
         """Return the one table of the standard statistics."""

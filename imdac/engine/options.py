@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from emulators.errors import require_choice, require_count
+from emulators.errors import InputError, require_choice, require_count
 from imdac.engine.ranking import RANKINGS
 
 CALIBRATIONS = ("supremum", "anchor", "anchors", "fresh", "importance")
@@ -23,8 +23,12 @@ class Options:
     simulations: int | None = None
     anchors: int = 32
     seed: int = DEFAULT_SEED
+    fixed: tuple[tuple[str, float], ...] = ()
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "fixed", tuple(map(tuple, self.fixed)))  # a file holds lists
+        if self.fixed and (self.calibration != "supremum" or self.ranking == "paper"):
+            raise InputError('fixed= needs calibration="supremum", and a ranking other than "paper".')
         require_choice("ranking", self.ranking, RANKINGS)
         require_choice("calibration", self.calibration, CALIBRATIONS)
         object.__setattr__(self, "anchors", require_count("anchors", self.anchors, 1, 4096))

@@ -14,7 +14,7 @@ from emulators.networks.combiner import most_blocks
 from emulators.networks.network import group
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
-from imdac.engine import cache, local, paper_laws, pools, regions, regression, surface, whole_range
+from imdac.engine import cache, fixing, local, paper_laws, pools, regions, regression, surface, whole_range
 from imdac.engine.forecast import forecast
 from imdac.engine.kept import KeptNulls
 from imdac.engine.law import Law, Table
@@ -89,6 +89,7 @@ def combine(
     if (
         debiased
         and options.simulations is None
+        and (frugal or not options.fixed)
         and all(each.follows_units for each in summarizer.model.features.values())
     ):
         route = replace(route, whole=whole_range.table_for(summarizer, layout, simulator))
@@ -189,8 +190,14 @@ def _refitted(route: Route, box: Array) -> Route:
 
 def rank(combined: Combined) -> Pooled:
     """Return the working likelihoods, which rank each theta by its distance from the combined estimate."""
-    pipeline = combined.route.pipeline
-    return working_likelihood(pipeline.summarizer.model, pipeline.ranking, combined.estimate, combined.covariance)
+    model, options = combined.route.pipeline.summarizer.model, combined.route.options
+    pooled = working_likelihood(model, options.ranking, combined.estimate, combined.covariance)
+    return fixing.conditioned(model, options.fixed, pooled)
+
+
+def unfixed(combined: Combined) -> Combined:
+    """Return the same data sets with no parameter held. Their nulls share its simulations."""
+    return combined._replace(route=replace(combined.route, options=replace(combined.route.options, fixed=())))
 
 
 def calibrate(combined: Combined, pooled: Pooled) -> Law:
@@ -209,8 +216,10 @@ def calibrate(combined: Combined, pooled: Pooled) -> Law:
         resolution = local.RESOLUTION if model.ranges else min(0.5 / count, local.RESOLUTION)
     if route.whole is not None and model.frugal:
         resolution = max(resolution, whole_range.resolution_of(route.pipeline.summarizer.null))
-    nulls: Callable[[], local.LocalNulls] = once(partial(_local_nulls, route, count, pooled.estimate[:1]))
-    standard = nulls().standard() if route.whole is None else route.whole
+    nulls: Callable[[], local.LocalNulls] = once(
+        lambda: replace(_local_nulls(route, count, pooled.estimate[:1]), fixed=options.fixed)
+    )
+    standard = nulls().standard() if route.whole is None or options.fixed else route.whole
     return LearnedLaw(model, resolution, standard, lambda statistic: nulls().table(statistic, pooled))
 
 

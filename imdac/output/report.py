@@ -1,8 +1,9 @@
 """The self-contained HTML report."""
 
 import base64
+from collections.abc import Mapping
 from dataclasses import asdict
-from importlib import resources
+from typing import Any
 
 import jinja2
 
@@ -11,6 +12,7 @@ from emulators.atomic import PathLike, write_atomically
 from emulators.models.description import library_versions
 from emulators.summarizers.reference import in_words
 from imdac.output import plots, tables
+from imdac.results.answers import NONE, Questions
 from imdac.results.result import Result
 
 CAPTIONS = {
@@ -19,6 +21,7 @@ CAPTIONS = {
     "scale": "The scale over time.",
     "months": "The contour of each day's scale.",
     "basis": "The spline basis: the log scale is the sum of these curves, each times its coefficient.",
+    "density": "The fitted law over the data: its density, and its tails.",
     "quantiles": "Observed against fitted quantiles. Points well outside the envelope speak against the model.",
     "autocorrelations": "Observed autocorrelations, among those of data simulated from the fit.",
     "forest": "Each site's own interval, and the combined one.",
@@ -31,6 +34,7 @@ def _recipe(result: Result, level: float) -> dict[str, object]:
     options = asdict(result.options)
     if result.options.calibration != "anchors":
         del options["anchors"]
+    options["fixed"] = ", ".join(f"{name} = {value:g}" for name, value in result.options.fixed) or None
     recipe = {
         "command": evidence.source.get("command"),
         "model": in_words(evidence.sites[0].reference),
@@ -44,22 +48,38 @@ def _recipe(result: Result, level: float) -> dict[str, object]:
     return {name: value for name, value in recipe.items() if value is not None}
 
 
-def write_report(result: Result, path: PathLike, level: float) -> None:
-    """Render the page, with every text escaped and every image inline."""
-    table, source = tables.fit_table(result, level), result.evidence.source
-    figures = {}
-    for kind in plots.kinds(result):
-        image = plots.figures.render(plots.KINDS[kind](result, level), "png")
-        figures[kind] = (base64.b64encode(image).decode(), CAPTIONS[kind])
-    text = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
-    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(text)
-    page = template.render(
+def _inline(figure: Any, caption: str) -> tuple[str, str]:
+    return base64.b64encode(plots.figures.render(figure, "png")).decode(), caption
+
+
+def _write(path: PathLike, template: str, **values: Any) -> None:
+    """Render a page, with every text escaped and every image inline."""
+    pages = jinja2.Environment(loader=jinja2.PackageLoader("imdac.output"), autoescape=True, trim_blocks=True)
+    write_atomically(path, pages.get_template(template).render(**values).encode(errors="replace"))
+
+
+def write_report(result: Result, path: PathLike, level: float, questions: Questions = NONE) -> None:
+    """Write one fit's page."""
+    table, source = tables.fit_table(result, level, questions), result.evidence.source
+    _write(
+        path,
+        "fit.html.jinja",
+        title=f"{result.model.name} fit" + (f" of {source['column']}" if "file" in source else ""),
         result=result,
-        source=source,
         reading=tables.describe_source(source) if "file" in source else None,
         table=table,
         reasons=result.failed and tables.reasons(result),
-        figures=figures,
+        figures={kind: _inline(plots.KINDS[kind](result, level), CAPTIONS[kind]) for kind in plots.kinds(result)},
         recipe=_recipe(result, level),
     )
-    write_atomically(path, page.encode(errors="replace"))
+
+
+def write_report_of_many(
+    results: Mapping[Any, Result], errors: Mapping[Any, str], path: PathLike, level: float, questions: Questions = NONE
+) -> None:
+    """Write the page of many fits."""
+    first = next(iter(results.values()))
+    recipe = {name: value for name, value in _recipe(first, level).items() if not name.startswith(("SHA", "blocks"))}
+    figures = {"forest": _inline(plots.contours.forest_of_many(results, level), "Each fit's own intervals.")}
+    table = tables.table_of_many(results, errors, level, questions)
+    _write(path, "many.html.jinja", title=f"{first.model.name} fits", table=table, figures=figures, recipe=recipe)

@@ -4,14 +4,17 @@ import math
 import re
 import textwrap
 from collections import Counter
+from collections.abc import Mapping
 from html import escape
 from typing import Any
 
+from imdac.results.answers import NONE, Answer, Questions, answers
 from imdac.results.inference import Inference
 from imdac.results.result import Result
 
 WIDTH = 100
 """Of a line of warnings."""
+LONGEST_NAME = 60
 
 
 def printable(text: str) -> str:
@@ -44,6 +47,9 @@ class Table(str):
 
     def __repr__(self) -> str:
         return str(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Table, (self.heading, self.rows, self.notes)
 
     def html(self) -> str:
         """Return the table as HTML, with every text escaped."""
@@ -92,19 +98,93 @@ def approximate_table(inference: Inference, label: str, level: float) -> Table:
     return Table([f"Model {inference.model.name}: {100 * level:g}% {label} intervals, approximate"], rows, [])
 
 
-def fit_table(result: Result, level: float) -> Table:
+def fit_table(result: Result, level: float, questions: Questions = NONE) -> Table:
     """Return a fit's estimates, with its own intervals, the robust ones for dependent data, and the large-n ones."""
-    intervals, notes = result.intervals(level)
+    found, notes = answers(result, level, questions)
     others = {"robust": result.robust_if_needed} if result.robust_if_needed else {}
     others["large-n"] = result.large_n
     rows = [
         ["parameter", "estimate", "low", "high", *(f"{label} {end}" for label in others for end in ("low", "high"))]
     ]
-    for name, (low, high) in intervals.items():
-        ends = (end for other in others.values() for end in other.marginal(name).noted_interval(level)[0])
-        numbers = (result.valid.estimate[name], low, high, *ends)
-        rows.append([name, *(formatted(number, high - low) for number in numbers)])
+    for answer in found:
+        (low, high), fixed = answer.interval, answer.name in dict(result.options.fixed)
+        ends = [end for other in others.values() for end in _interval_under(other, answer, level)]
+        cells = [
+            "" if number is None else formatted(number, high - low) for number in (answer.estimate, low, high, *ends)
+        ]
+        rows.append([answer.name, *([cells[0], "fixed", *[""] * (len(cells) - 2)] if fixed else cells)])
     return Table(_heading(result, level), rows, notes)
+
+
+def _interval_under(other: Inference, answer: Answer, level: float) -> tuple[float | None, float | None]:
+    if answer.kind == "prediction":
+        return None, None
+    marginal = (
+        other.marginal(answer.name)
+        if answer.probability is None
+        else other.tail(answer.probability, answer.kind == "shortfall")
+    )
+    return marginal.noted_interval(level)[0]
+
+
+def table_of_many(
+    results: Mapping[Any, Result], errors: Mapping[Any, str], level: float, questions: Questions = NONE
+) -> Table:
+    """Return a row for each fit, with each answer's estimate and interval; and why any could not be made."""
+    rows, said = list[list[str]](), dict[str, list[str]]()
+    for name, result in results.items():
+        (found, notes), label = answers(result, level, questions), " ".join(str(name).split())[:LONGEST_NAME]
+        rows = rows or [["name", "n", *(answer.name for answer in found), "checks"]]
+        rows.append(
+            [label, f"{result.evidence.n:,}", *map(_in_one_cell, found), "failed" if result.failed else "passed"]
+        )
+        for note in notes:
+            said.setdefault(note, []).append(label)
+    notes = [f"{name} could not be fitted: {cause}" for name, cause in errors.items()]
+    notes += [
+        f"{', '.join(names[:8])}{f' and {len(names) - 8} more' * (len(names) > 8)}: {note}"
+        for note, names in said.items()
+    ]
+    first, failed = next(iter(results.values())), sum(bool(result.failed) for result in results.values())
+    heading = [f"Model {_model_in_words(first)}: {len(results):,} of {len(results) + len(errors):,} fitted"]
+    heading.append(
+        f"{100 * level:g}% intervals, each for its own fit"
+        + f"; not guaranteed for the {failed:,} that failed a check" * bool(failed)
+    )
+    return Table(heading, rows, notes)
+
+
+def comparison_table(found: Any) -> Table:
+    """Return `imdac.compare`'s DataFrame, with the data's own quantiles as a row."""
+    names = [name for name in found.columns if f"data {name}" in found.columns]
+    rows = [
+        ["model", "checks", *names],
+        ["the data", "", *(f"{found[f'data {name}'].dropna().iloc[0]:.4g}" for name in names)],
+    ]
+    for model, row in found.iterrows():
+        rows.append(
+            [
+                model,
+                "passed" if row.checks_passed else "failed",
+                *("" if math.isnan(row[name]) else f"{row[name]:.4g}" for name in names),
+            ]
+        )
+    return Table([found.attrs["verdict"]], rows, [f"{model}: {why}" for model, why in found.failed.items() if why])
+
+
+def _in_one_cell(answer: Answer) -> str:
+    low, high = answer.interval
+    ends = f"({formatted(low, 10 * (high - low))}, {formatted(high, 10 * (high - low))})"
+    return (
+        ends
+        if answer.estimate is None
+        else f"{formatted(answer.estimate, 10 * (high - low))} {'fixed' if low == high else ends}"
+    )
+
+
+def _model_in_words(result: Result) -> str:
+    settings = [f"{name} = {value}" for name, value in result.model.options.items() if isinstance(value, str | float)]
+    return ", ".join([result.model.name, *settings])
 
 
 def reasons(result: Result) -> str:
@@ -114,7 +194,6 @@ def reasons(result: Result) -> str:
 
 def _heading(result: Result, level: float) -> list[str]:
     options, evidence = result.options, result.evidence
-    settings = [f"{name} = {value}" for name, value in result.model.options.items() if isinstance(value, str | float)]
     size = "published estimates"
     if all(site.n for site in evidence.sites):
         size = f"n = {evidence.n:,} in {describe_blocks(evidence.layout.sizes.tolist())}"
@@ -123,7 +202,7 @@ def _heading(result: Result, level: float) -> list[str]:
     status = "valid" if options.calibration == "supremum" else "approximate"
     status = "not guaranteed" if result.failed else status
     heading = [
-        f"Model {', '.join([result.model.name, *settings])}: {size}",
+        f"Model {_model_in_words(result)}: {size}",
         f"{100 * level:g}% intervals, {status} ({options.ranking} ranking, {options.calibration} calibration)",
     ]
     if result.failed:

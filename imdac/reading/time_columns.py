@@ -69,7 +69,8 @@ def _runs_like_time(table: Table, column: int, name: str) -> bool:
     cells = [numbers.tidy(cell) for cell in sampled(table, column)[:60]]
     if len(set(cells)) < 3 or table.header.kinds[column] not in ("number", "text"):
         return False
-    if all(map(dates.is_date, periods.settled(list(dict.fromkeys(cells))))) and table.header.kinds[column] == "text":
+    plain = all(map(str.isdecimal, cells))  # such as 200101, which may be a count
+    if not plain and all(map(dates.is_date, periods.settled(list(dict.fromkeys(cells))))):
         return True
     values = [value for cell in cells if (value := numbers.number(cell, ".")) is not None]
     steady = len(values) == len(cells) and (

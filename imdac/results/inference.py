@@ -14,20 +14,26 @@ from numpy.typing import ArrayLike
 
 from emulators.arrays import Array
 from emulators.errors import FitWarning, InputError, require_choice
+from emulators.laws.numerics import tail_of
 from emulators.models.feature import Feature
 from emulators.models.model import Model
 from imdac.engine import statistics
 from imdac.engine.law import Law
 from imdac.engine.ranking import Pooled
+from imdac.engine.simulated_tails import tail_function
 from imdac.results import joint
 from imdac.results.functions import ParameterFunction, evaluate, limits
 from imdac.results.marginal import Hypothesis, Marginal, ends, numbers
 from imdac.results.scale_curve import Curve
+from imdac.results.tails import NoMean, Shortfall, WholeQuantile
+from imdac.runtime.streams import stream
 
 REGION_STRETCH = 1.9
 """A region's grid spans this multiple of each interval, since a joint set outreaches the marginal ones."""
 REGION_POINTS = {True: 101, False: 15}
 """Grid points along each side, by whether a contour value costs no simulation."""
+FARTHEST_TAIL = 1e-15
+"""Nearer to 1, a float cannot hold a probability."""
 BOX_TRIALS = 4096
 """A hypothesis is impossible if this many of its values, corners among them, all break the model's constraint."""
 
@@ -44,6 +50,7 @@ class Inference:
     pooled: Pooled
     law: Law
     time: Array | None = None
+    n: int = 0  # of observations, where that is known
     successor: Callable[[str | None], "Inference | None"] = lambda key: None
 
     @property
@@ -148,9 +155,35 @@ class Inference:
             raise InputError("The function must be finite and smooth, with a slope that is not zero, at the estimate.")
         return Marginal(statistic, pooled, law)
 
-    def quantile(self, probability: float) -> Marginal:
-        """Return the contour of a quantile of the fitted law."""
-        if not isinstance(probability, Real) or not 0 < probability < 1:
-            raise InputError(f"probability must be between 0 and 1, not {probability!r}.")
-        feature = Feature(f"the {probability:g} quantile", partial(self.model.quantile, float(probability)))
-        return Marginal(*self._function(feature, f"quantile {float(probability)!r}"))
+    def tail(self, probability: float, mean: bool) -> Marginal:
+        """Return the contour of a quantile of the fitted law, or of the `mean` beyond it."""
+        if not isinstance(probability, Real) or not FARTHEST_TAIL <= probability <= 1 - FARTHEST_TAIL:
+            raise InputError(
+                f"probability must be between 0 and 1, and {FARTHEST_TAIL:g} from both; got {probability!r}."
+            )
+        probability, kind = float(probability), "shortfall" if mean else "quantile"
+        if (key := f"{kind} {probability!r}") not in self._tails:
+            self._tails[key] = self._tail(probability, mean, f"the {probability:g} {kind}", key)
+        return self._tails[key]
+
+    @cached_property
+    def _tails(self) -> dict[str, Marginal]:
+        return {}
+
+    def _tail(self, probability: float, mean: bool, name: str, key: str) -> Marginal:
+        model = self.model
+        if not model.has_formulas:
+            function = tail_function(model, self.answering(None)[1], self.n, probability, mean)
+            sample = model.draw_next(stream(0, "tails"), self.theta[None], 1000, None)
+            whole = not mean and np.array_equal(sample, np.rint(sample), equal_nan=True)
+            return (WholeQuantile if whole else Marginal)(*self._function(Feature(name, function), None))
+        parts = self._function(Feature(name, partial(model.shortfall if mean else model.quantile, probability)), key)
+        if not mean or model.no_mean_below is None:
+            return Marginal(*parts)
+        (index, limit), side = model.no_mean_below, -tail_of(probability)[1]
+        if index not in model.features:
+            return Shortfall(*parts, NoMean(1.0, True, side, f"with {index} at most 1, the law has no mean."))
+        reason = f"the law has no mean if {index} is at most 1, and these data do not rule that out firmly."
+        return Shortfall(
+            *parts, NoMean(self.marginal(index).possibility((None, limit)), self.estimate[index] <= 1, side, reason)
+        )

@@ -47,7 +47,7 @@ def ends(name: str, hypothesis: Any) -> tuple[float, float]:
 
 
 class Marginal:
-    """The marginal contour of one number, from `fit.derive` or `fit.quantile`.
+    """The marginal contour of one number, from `fit.derive`, `fit.quantile` or `fit.shortfall`.
 
     Attributes
     ----------
@@ -97,15 +97,13 @@ class Marginal:
             )
             return (np.nan, np.nan), [note]
         low, high = parts[0][0], parts[-1][1]
-        notes, limits = [], feature.report(np.array([end for end in feature.bounds if np.isfinite(end)]))
+        trained = [end for end in feature.bounds if np.isfinite(end) and end not in feature.natural_ends]
+        notes, limits = [], feature.report(np.array(trained))
         if len(parts) > 1:
             pieces = " and ".join(f"[{start:.4g}, {stop:.4g}]" for start, stop in parts)
             notes.append(f"{title} confidence set for {self.name} is disconnected: {pieces}. The interval spans it.")
         if np.isinf([low, high]).any():
-            why = "the data or the simulations do not limit it."
-            if feature.jump:
-                why = f"it jumps at {feature.jump[0]} = {feature.jump[1]:g}, which these data do not rule out firmly."
-            notes.append(f"{title} interval for {self.name} is unbounded: {why} {feature.remedy}".strip())
+            notes.append(f"{title} interval for {self.name} is unbounded: {self._why_unbounded(level)}")
         elif feature.identified and (edges := [f"{end:g}" for end in (low, high) if end in limits]):
             notes.append(
                 f"{title} interval for {self.name} reaches the edge of the model's trained range, at "
@@ -113,10 +111,23 @@ class Marginal:
             )
         return (low, high), notes
 
+    def _why_unbounded(self, level: float) -> str:
+        why, feature = "the data or the simulations do not limit it.", self._feature
+        if feature.jump:
+            why = f"it jumps at {feature.jump[0]} = {feature.jump[1]:g}, which these data do not rule out firmly."
+        return f"{why} {feature.remedy}".strip()
+
+    def _error(self) -> float:
+        _, gradient, bottom, _ = (array[0, 0] for array in self._statistic.linearized(self._pooled))
+        return float(np.sqrt(gradient @ self._pooled.covariance[0] @ gradient) / abs(bottom))
+
+    def spread_of_values(self, steps: Array) -> Array:
+        # Internal, for differences: the values that lie so many linearised standard errors from the estimate.
+        return self._feature.report(np.clip(self._centre + self._error() * steps, *self._feature.bounds))
+
     def grid(self, level: float, stretch: float, count: int) -> Array:
         # Internal, for plots and regions: values that span the interval, stretched about the estimate.
-        _, gradient, bottom, _ = (array[0, 0] for array in self._statistic.linearized(self._pooled))
-        error = np.sqrt(gradient @ self._pooled.covariance[0] @ gradient) / abs(bottom)
+        error = self._error()
         reach = self._feature.unreport(np.array(self.noted_interval(level)[0])) - self._centre
         reach = np.where(np.isfinite(reach), reach, [-4 * error, 4 * error])  # an unbounded end shows its start
         reach = np.array([min(reach[0], -error), max(reach[1], error)])

@@ -24,11 +24,14 @@ from imdac.observations.checked import Observations
 from imdac.observations.site import Site, layout_of, stacked
 from imdac.results.inference import Inference
 from imdac.results.marginal import DEFAULT_LEVEL, Interval
+from imdac.results.prediction import predict
 from imdac.results.robust import robust_inference
 from imdac.runtime import parallel
 
 KEPT_POINTS = 100_000
 """Up to this many observations stay with a fit, for its plots; beyond it, a sample does."""
+LATEST_POINTS = 1000
+"""A longer series keeps this many of its last values too, for predictions."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,7 @@ class Evidence:
     values: Array | None = None
     time: Array | None = None
     source: dict[str, Any] = field(default_factory=dict)
+    latest: Array | None = None  # a long series' last values, where `values` holds only its start
 
     @property
     def n(self) -> int:
@@ -104,12 +108,19 @@ class Result:
         at_hand = law.cheap and law.resolution <= 1 - DEFAULT_LEVEL
         return self.intervals(DEFAULT_LEVEL)[1] if at_hand else list(self.cautions)
 
+    def predict(self, level: float, side: str) -> Interval:
+        """Return the interval for the next observation."""
+        evidence = self.evidence
+        whole = evidence.values is not None and len(evidence.values) == evidence.n
+        past = (evidence.values if whole else evidence.latest) if self.model.series else None
+        return predict(self.valid, past, self.large_n.law.require_level(level), side, self.options.seed)
+
     def site_alone(self, site: Site) -> Inference:
         """Return the valid inference from one site's summaries."""
         _, pooled, law = next(
             validify(self.summarizer(), layout_of([site]), self.options, *stacked([site], self.model))
         )
-        return Inference(self.model, pooled, law)
+        return Inference(self.model, pooled, law, n=site.n)
 
     def exact_contour(self, values: Array, block: int | None) -> Array:
         """Return a closed-form model's likelihood-ratio contour: of all the data, or of one block."""

@@ -109,4 +109,4 @@ def robust_inference(independent: Inference, covariance: Array) -> Inference:
     ratios, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, covariance / spread).T))
     at_least_own = (root @ axes * np.maximum(ratios, 1)) @ (root @ axes).T * spread
     pooled = Pooled(independent.pooled.estimate, at_least_own[None], (covariance + CONDITIONING * own)[None])
-    return Inference(independent.model, pooled, RobustLaw(independent), independent.time)
+    return Inference(independent.model, pooled, RobustLaw(independent), independent.time, independent.n)

@@ -14,6 +14,8 @@ STREAMS = (
     "pilot",
     "audit",
     "jackknife",
+    "tails",
+    "prediction",
 )
 """A purpose is known by its place here, so add new ones at the end."""
 _PACKAGE_KEY = 7919

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from matplotlib.figure import Figure
 
 from imdac.output.plots import contours, data, figures, spline
+from imdac.results.prediction import has_one_law
 from imdac.results.result import Result
 
 KINDS: dict[str, Callable[[Result, float], Figure]] = {
@@ -16,6 +17,7 @@ KINDS: dict[str, Callable[[Result, float], Figure]] = {
     "scale": spline.scale,
     "months": spline.months,
     "basis": spline.basis,
+    "density": data.density,
     "quantiles": data.quantiles,
     "autocorrelations": data.autocorrelations,
     "forest": contours.forest,
@@ -28,5 +30,6 @@ def kinds(result: Result) -> list[str]:
     has = {"contours": True, "forest": len(result.evidence.sites) > 1}
     has |= dict.fromkeys(("data", "quantiles"), result.evidence.values is not None)
     has |= dict.fromkeys(("scale", "months", "basis"), result.model.needs_time and result.valid.law.cheap)
+    has["density"] = has["data"] and has_one_law(result.model)
     has["autocorrelations"] = data.in_order(result)
     return [kind for kind in KINDS if has[kind]]

@@ -1,5 +1,8 @@
 """Plots of contours, regions and sites' intervals."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -13,6 +16,8 @@ STRETCH = 1.8
 """A contour is drawn over this multiple of its interval, by when it is near zero."""
 POINTS = {True: 201, False: 25}
 """Values along a contour, by whether each costs no simulation."""
+MOST_LABELS = 60
+"""A forest of more rows is squeezed to this height, and labels only some."""
 STYLES = {"large-n": {"color": LARGE_N, "lw": 1.2, "ls": "--"}, "robust": {"color": ROBUST, "lw": 1.6, "ls": "-."}}
 
 
@@ -25,11 +30,16 @@ def marginals(result: Result, level: float) -> Figure:
     return overlaid({label: result.valid, **robust, "large-n": result.large_n}, level, title)
 
 
+def _free(inference: Inference) -> list[str]:
+    return [name for name, feature in inference.model.features.items() if feature.bounds[0] < feature.bounds[1]]
+
+
 def overlaid(inferences: dict[str, Inference], level: float, title: str) -> Figure:
     """Each parameter's labelled contours, with the first one's confidence set."""
     first = next(iter(inferences.values()))
-    figure, grid = panels(len(first.estimate), sharey=True)
-    for axes, name in zip(grid, first.estimate):
+    names = _free(first)
+    figure, grid = panels(len(names), sharey=True)
+    for axes, name in zip(grid, names):
         marginal = first.marginal(name)
         values = inferences.get("robust", first).marginal(name).grid(level, STRETCH, POINTS[first.law.cheap])
         peaks = np.clip([inference.estimate[name] for inference in inferences.values()], values[0], values[-1])
@@ -66,22 +76,47 @@ def region(found: Region) -> Figure:
 def forest(result: Result, level: float) -> Figure:
     """Each site's own valid interval, above the combined one."""
     sites, combined = result.evidence.sites, result.valid
-    alone = [result.site_alone(site) for site in sites]
-    rows = [*alone, combined]
-    labels = [*(literal(site.name, 28) for site in sites), "combined"]
-    figure, grid = panels(len(combined.estimate), size=(3.0, 0.9 + 0.3 * len(sites)), sharey=True)
-    for axes, name in zip(grid, combined.estimate):
-        intervals = np.array([row.marginal(name).noted_interval(level)[0] for row in rows])
-        finite = np.r_[intervals[np.isfinite(intervals)], [row.estimate[name] for row in alone]]
-        for index, (row, interval) in enumerate(zip(rows, intervals)):
-            colour, marker = (VALID, "D") if row is combined else ("black", "o")
-            line = "-" if np.isfinite(interval).all() else ":"
-            axes.plot(np.clip(interval, finite.min(), finite.max()), [-index] * 2, color=colour, ls=line)
-            axes.plot(row.estimate[name], -index, marker, color=colour, ms=5)
+    rows = [*((site.name, result.site_alone(site), "black") for site in sites), ("combined", combined, VALID)]
+    figure, grid = _forest(rows, level, len(sites))
+    for axes, name in zip(grid, _free(combined)):
         axes.axvline(combined.estimate[name], color=GREY, lw=0.8, zorder=0)
-        axes.set_yticks(-np.arange(len(rows)), labels)
-        axes.set_xlabel(literal(name))
-        axes.locator_params(axis="x", nbins=4)
     pvalue = result.checks["sites agree"].pvalue
     figure.suptitle(f"{100 * level:g}% intervals; test that the sites agree: p = {pvalue:.3g}")
     return figure
+
+
+def forest_of_many(results: Mapping[Any, Result], level: float) -> Figure:
+    """Each fit's own intervals."""
+    rows = [(str(name), result.valid, LARGE_N if result.failed else VALID) for name, result in results.items()]
+    figure, _ = _forest(rows, level, len(rows))
+    failed = "; in red, fits that failed a check" * any(result.failed for result in results.values())
+    figure.suptitle(f"{literal(rows[0][1].model.name)} fits: {100 * level:g}% intervals{failed}")
+    return figure
+
+
+def _forest(rows: list[tuple[str, Inference, str]], level: float, n_plain: int) -> tuple[Figure, list[Any]]:
+    """Draw labelled, coloured rows. Those after the plain ones get a diamond, and an unbounded interval is dotted."""
+    names, places = _free(rows[0][1]), -np.arange(len(rows))
+    figure, grid = panels(len(names), size=(3.0, 0.9 + 0.3 * min(n_plain, MOST_LABELS)), sharey=True)
+    colours, every = np.array([colour for _, _, colour in rows]), -(-len(rows) // MOST_LABELS)
+    for axes, name in zip(grid, names):
+        intervals = np.array([row.marginal(name).noted_interval(level)[0] for _, row, _ in rows])
+        estimates = np.array([row.estimate[name] for _, row, _ in rows])
+        finite, styles = (
+            np.r_[intervals[np.isfinite(intervals)], estimates],
+            np.where(np.isfinite(intervals).all(axis=1), "-", ":"),
+        )
+        axes.hlines(
+            places,
+            *np.clip(intervals, finite.min(), finite.max()).T,
+            colors=colours,
+            linestyles=list(styles),
+            lw=1.5 / every**0.5,
+        )
+        for part, marker in ((slice(n_plain), "o"), (slice(n_plain, None), "D")):
+            axes.scatter(estimates[part], places[part], 25 / every, list(colours[part]), marker=marker, zorder=3)
+        axes.set_yticks(places[::every], [literal(label, 28) for label, _, _ in rows[::every]])
+        axes.set(xlabel=literal(name), ylim=(0.4 - len(rows), 0.6))
+        axes.locator_params(axis="x", nbins=4)
+        axes.ticklabel_format(axis="x", scilimits=(-3, 5))
+    return figure, grid

@@ -1,5 +1,7 @@
 """Plots of the observations."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -12,12 +14,15 @@ from imdac.diagnostics.misfit import data_like
 from imdac.observations.blocks import SAMPLE_POINTS
 from imdac.observations.times import positions
 from imdac.output.plots.figures import GREY, VALID, legend, literal, panels
+from imdac.results.prediction import distribution
 from imdac.results.result import Result
 from imdac.runtime.streams import stream
 
 SIMULATED = 200
 """Data sets behind an envelope."""
 LAGS = 30
+HEAVY = 15
+"""Tails are compressed if they span this many interquartile ranges."""
 
 
 def data_label(result: Result) -> str:
@@ -89,7 +94,69 @@ def quantiles(result: Result, level: float) -> Figure:
     axes.plot(fitted, fitted, color=GREY, lw=1)
     axes.plot(fitted, np.clip(np.sort(values), -1e150, 1e150), ".", color=VALID, ms=4)
     axes.set(xlabel="fitted quantile", ylabel="observed quantile", title=title)
+    if _compress(axes, "y", np.r_[values, low, high], fitted):
+        _compress(axes, "x", fitted, fitted, always=True)
     axes.legend(frameon=False)
+    return figure
+
+
+def _compress(axes: Any, name: str, shown: Array, bulk: Array, always: bool = False) -> bool:
+    """If a few values would squeeze the bulk into a corner, make an axis logarithmic away from the middle."""
+    low, middle, high = np.quantile(bulk, [0.25, 0.5, 0.75])
+    if low == high or not (always or np.ptp(shown) > HEAVY * (high - low)):
+        return False
+    functions = (lambda x: np.arcsinh((x - middle) / (high - low)), lambda u: middle + (high - low) * np.sinh(u))
+    axis, ends = getattr(axes, f"{name}axis"), functions[0](np.clip([shown.min(), shown.max()], -1e150, 1e150))
+    axes.set(**{f"{name}lim": functions[1](ends + 0.05 * np.ptp(ends) * np.array([-1, 1]))})
+    getattr(axes, f"set_{name}scale")("function", functions=functions)
+    ticks = functions[1](np.linspace(ends[0], ends[1], 13)[1::2])
+    steps = 10 ** np.floor(np.log10(np.maximum(np.abs(ticks - middle), high - low)))
+    ticks = np.unique(np.round(ticks / steps) * steps)
+    axis.set_ticks(ticks, [f"{tick + 0:.8g}" for tick in ticks])
+    axis.set_label_text(f"{axis.get_label_text()} (tails compressed)")
+    return True
+
+
+def density(result: Result, level: float) -> Figure:
+    """The fitted density over a histogram, and beside it the chance of a more extreme value, in each tail."""
+    (values, label), law = _first_coordinate(result), distribution(result.valid)
+    low, high = np.quantile(values, [0.25, 0.75])
+    low, high = (
+        (max(values.min(), low - 4 * (high - low)), min(values.max(), high + 4 * (high - low)))
+        if high > low
+        else _window(values)
+    )
+    edges = np.linspace(low - (low == high), high + (low == high), min(60, 6 + len(values) // 12))
+    if np.array_equal(values, np.rint(values)):
+        edges = np.arange(np.floor(low) - 0.5, high + np.ceil(edges[1] - edges[0]), np.ceil(edges[1] - edges[0]))
+    figure, (left, right) = panels(2, size=(4.8, 3.4))
+    left.stairs(
+        np.histogram(values, edges)[0] / np.diff(edges) / len(values),
+        edges,
+        fill=True,
+        color=GREY,
+        alpha=0.45,
+        label="observed",
+    )
+    if result.model.has_formulas:
+        points = np.linspace(edges[0], edges[-1], 400)
+        left.plot(points, law.pdf(points), color=VALID, label="fitted")
+    else:
+        left.stairs(np.diff(law.cdf(edges)) / np.diff(edges), edges, color=VALID, lw=1.5, label="fitted")
+    outside = int(((values < edges[0]) | (values > edges[-1])).sum())
+    left.set(ylabel="density", xlabel="value" + f" ({outside:,} more lie outside)" * bool(outside))
+    left.locator_params(axis="x", nbins=5)
+
+    shares = np.geomspace(0.5 / len(values), 0.5, 60)
+    ranks = np.unique((shares * len(values)).astype(int))
+    for own, fitted in ((np.sort(values), law.ppf(shares)), (np.sort(values)[::-1], law.isf(shares))):
+        right.plot(own[ranks], (ranks + 0.5) / len(values), ".", color=GREY)
+        right.plot(fitted, shares, color=VALID)
+    right.set(yscale="log", xlabel="value", ylabel="chance of a more extreme one")
+    right.locator_params(axis="x", nbins=5)
+    _compress(right, "x", np.r_[values, law.ppf(shares[0]), law.isf(shares[0])], values)
+    figure.suptitle(label)
+    legend(figure, left)
     return figure
 
 

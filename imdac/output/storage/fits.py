@@ -15,6 +15,7 @@ from emulators.models.model import Model
 from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics import Check
 from imdac.engine.anchors import AnchorLaw
+from imdac.engine.fixing import holding
 from imdac.engine.law import LargeSampleLaw, Law, Table, TabulatedLaw
 from imdac.engine.options import Options
 from imdac.engine.ranking import Pooled
@@ -36,17 +37,23 @@ FORMAT, VERSION = "imdac-fit", 2
 
 def save(result: Result, path: PathLike) -> None:
     """Write a fit. One that was read with version 1's tables is written as it was read."""
+    write_atomically(path, to_text(result))
+
+
+def to_text(result: Result, standalone: bool = True) -> str:
+    """Return the file's content. Unless it must be `standalone`, it leaves out what its data can give again."""
     law = result.valid.law
-    record = law.record if isinstance(law, fits_1.TablesLaw) else _to_record(result)
-    write_atomically(path, json.dumps(record, default=packed) + "\n")
+    record = law.record if isinstance(law, fits_1.TablesLaw) else _to_record(result, standalone)
+    return json.dumps(record, default=packed) + "\n"
 
 
-def _to_record(result: Result) -> Record:
+def _to_record(result: Result, standalone: bool) -> Record:
     evidence, law = result.evidence, result.valid.law
     size = {"simulations": law.simulations} if isinstance(law, AnchorLaw) else {"resolution": law.resolution}
     model, long_run = result.model, None
     with suppress(InputError):
-        long_run = result.long_run()
+        if standalone or not (model.built_in and _in_order(model, evidence)):
+            long_run = result.long_run()
     constraint = model.outline and {
         **vars(model.outline),
         "bounds": {name: model.features[name].bounds for name in model.ranges},
@@ -62,6 +69,7 @@ def _to_record(result: Result) -> Record:
         "covariates": evidence.layout.covariates,
         "values": evidence.values,
         "time": evidence.time,
+        "latest": evidence.latest,
         "source": evidence.source,
         "checks": list(result.checks.values()),
         "warnings": result.cautions,
@@ -78,7 +86,8 @@ def read_evidence(record: Record) -> Evidence:
     covariates = record["covariates"] and [unpacked(rows) for rows in record["covariates"]]
     layout = layout_of(sites, covariates)
     values, time = (record[name] and unpacked(record[name]) for name in ("values", "time"))
-    return Evidence(sites, layout, values, time, record["source"])
+    latest = unpacked(record["latest"]) if record.get("latest") else None
+    return Evidence(sites, layout, values, time, record["source"], latest)
 
 
 def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Callable[[], Summarizer]) -> Result:
@@ -93,10 +102,16 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
     def anew() -> Inference:
         found = summarizer()
         _, pooled, law = next(validify(found, evidence.layout, options, *stacked(evidence.sites, found.model)))
-        return Inference(found.model, pooled, law, evidence.time)
+        return Inference(holding(found.model, options.fixed), pooled, law, evidence.time, evidence.n)
 
     def saved(name: str) -> Inference:
-        return Inference(model, Pooled(*map(unpacked, record[name])), LargeSampleLaw(), evidence.time)
+        return Inference(
+            holding(model, options.fixed),
+            Pooled(*map(unpacked, record[name])),
+            LargeSampleLaw(),
+            evidence.time,
+            evidence.n,
+        )
 
     if record["law"] is None:
         valid = anew()

@@ -1,5 +1,8 @@
 """A real Dask cluster, on loopback, gives what one process gives."""
 
+import os
+import time
+
 import numpy as np
 import pandas
 import pytest
@@ -82,3 +85,35 @@ def test_a_constrained_series_with_gaps_is_calibrated_alike_on_the_cluster(clien
     alone = imdac.fit(y, model, **options).interval("a")
     empty_cache("cluster")
     assert imdac.fit(y, model, client=client, **options).interval("a") == alone
+
+
+def test_many_fits_on_a_cluster_are_those_of_one_process(client, g_and_k):
+    samples = {seed: g_and_k(50, seed=seed) for seed in range(3)}
+    assert imdac.fit_many(samples, client=client).to_dict() == imdac.fit_many(samples).to_dict()
+
+
+def test_a_worker_with_another_version_is_named(client, waiting_times):
+    worker = next(iter(client.nthreads()))
+    client.run(lambda: setattr(imdac, "__version__", "0.0.9"), workers=[worker])
+    try:
+        with pytest.raises(imdac.InputError, match=rf"{worker} has imdac 0\.0\.9"):
+            imdac.fit(waiting_times, "exponential", client=client)
+    finally:
+        client.run(lambda: delattr(imdac, "__version__"), workers=[worker])
+
+
+def test_unsafe_tasks_never_overlap_in_a_workers_threads_and_a_death_is_explained():
+    def span():
+        started = time.monotonic()
+        time.sleep(0.05)
+        return started, time.monotonic()
+
+    options = {"n_workers": 1, "threads_per_worker": 4, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        distributed.LocalCluster(**options, scheduler_kwargs={"allowed_failures": 0}) as cluster,
+        distributed.Client(cluster, set_as_default=False) as threaded,
+        parallel.using(threaded),
+    ):
+        assert (np.diff(np.ravel(sorted(parallel.run(span, [()] * 8, threads=False)))) >= 0).all()
+        with pytest.raises(imdac.InputError, match="A worker died"):
+            list(parallel.run(os._exit, [(1,)], threads=True))

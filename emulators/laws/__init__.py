@@ -1,0 +1,1 @@
+"""Distribution functions, densities, quantiles and shortfalls of the built-in families, in standard units."""

@@ -1,0 +1,29 @@
+"""The check that the data allow the values at which parameters are held."""
+
+import numpy as np
+
+from imdac.diagnostics.check import Check
+from imdac.engine import fixing, statistics, validification
+from imdac.engine.validification import Combined
+
+LEVEL = 0.005
+
+
+def check_fixed(combined: Combined) -> list[Check]:
+    """Read each value's contour in the fit that holds none, with Bonferroni's correction."""
+    model, fixed = combined.route.pipeline.summarizer.model, combined.route.options.fixed
+    if not fixed:
+        return []
+    free = validification.unfixed(combined)
+    pooled = validification.rank(free)
+    law = validification.calibrate(free, pooled)
+    contours = [
+        law.contour(statistics.named(model, [name]), pooled, np.full((1, 1, 1), value)).item()
+        for (name, _), value in zip(fixed, fixing.working_values(model, fixed))
+    ]
+    pvalue, (name, value) = min(1.0, len(fixed) * min(contours)), fixed[int(np.argmin(contours))]
+    warning = (
+        f"The data speak against {name} = {value:g} (p = {pvalue:.2g}), and the intervals hold only if that is its "
+        "value. Fit without fixing it."
+    )
+    return [Check("fixed values", pvalue, warning if pvalue <= LEVEL else None)]

@@ -1,0 +1,224 @@
+"""`imdac.fit_many`: one model, fitted to every column or every group."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import fields
+from functools import partial
+from inspect import signature
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from emulators.atomic import PathLike
+from emulators.errors import FitWarning, InputError
+from emulators.summarizers.summarizer import Summarizer
+from imdac import catalog, fitting
+from imdac.catalog import ModelArgument
+from imdac.engine import fixing
+from imdac.engine.options import Options
+from imdac.facade import Fit, result_of
+from imdac.observations import numbers
+from imdac.observations.checked import Observations, prepare
+from imdac.output import exports, tables
+from imdac.reading.many import UNNAMED, require_few_enough
+from imdac.results.marginal import DEFAULT_LEVEL
+from imdac.results.result import Result
+from imdac.runtime import parallel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+Task = tuple[Any, Any, Any]
+"""One fit's data, or the error that reading them gave; its times; and its covariates."""
+
+
+class Fits(Mapping[Any, Fit]):
+    """The fits from `imdac.fit_many`, by the name of their column or group.
+
+    Attributes
+    ----------
+    errors
+        For each that could not be fitted, the cause.
+    """
+
+    def __init__(self, fits: dict[Any, Fit], errors: dict[Any, str]) -> None:
+        self._fits, self.errors = fits, errors
+
+    def __getitem__(self, name: Any) -> Fit:
+        if name in self.errors:
+            raise KeyError(f"{name} could not be fitted: {self.errors[name]}")
+        return self._fits[name]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def summary(self, level: float = DEFAULT_LEVEL) -> tables.Table:
+        """Return the table, with a row for each fit, and all the warnings."""
+        return tables.table_of_many(results_of(self), self.errors, level)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().html()
+
+    def to_frame(self, level: float = DEFAULT_LEVEL) -> "DataFrame":
+        """Return a DataFrame indexed by name and parameter, with estimate, low, high, n and checks_passed."""
+        return exports.frame_of_many(results_of(self), level)
+
+    def to_dict(self, level: float = DEFAULT_LEVEL) -> dict[str, Any]:
+        """Return what the command's --json prints: the `fits`, each as from `fit.to_dict`, and the `errors`."""
+        return exports.record_of_many(results_of(self), self.errors, level)
+
+    def plot(self, path: PathLike | None = None, *, level: float = DEFAULT_LEVEL) -> "Figure":
+        """Draw the forest plot, save it if a path is given, and return it."""
+        from imdac.output.plots import contours, figures
+
+        return figures.finish(contours.forest_of_many(results_of(self), level), path)
+
+    def report(self, path: PathLike, *, level: float = DEFAULT_LEVEL) -> None:
+        """Write one self-contained HTML page for them all."""
+        from imdac.output.report import write_report_of_many
+
+        write_report_of_many(results_of(self), self.errors, path, level)
+
+
+def results_of(fits: Fits) -> dict[Any, Result]:
+    """Return the values behind the fits. This is for the command line, and is not public."""
+    return {name: result_of(fit) for name, fit in fits.items()}
+
+
+def fit_many(
+    data: Any,
+    model: ModelArgument = "g-and-k",
+    *,
+    column: Any = None,
+    by: Any = None,
+    time: Any = None,
+    workers: int | None = None,
+    client: parallel.Client | None = None,
+    **options: Any,
+) -> Fits:
+    """Fit every numeric column, or every group of one column. One that cannot be fitted does not stop the rest.
+
+    Parameters
+    ----------
+    data
+        A pandas or Polars DataFrame; a dict of samples, which may differ in length; or an array (n, columns).
+    model
+        As for `imdac.fit`.
+    column, by
+        The column to fit, and the one whose values name the groups. Without `by`, `column` may list several.
+    time
+        The name of a column of times, or the times themselves.
+    workers, client
+        A number of processes, or a Dask client, to share the fits among. The result is the same.
+    **options
+        Any others of `imdac.fit`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> fits = fit_many({"north": rng.exponential(2, 40), "south": rng.exponential(1, 60)}, model="exponential")
+    >>> fits.to_frame(level=0.9).index.tolist()
+    [('north', 'rate'), ('south', 'rate')]
+    """
+    with parallel.using(client, workers):
+        return fit_tasks(_tasks(data, column, by, time, options.pop("covariates", None)), model, options)
+
+
+def fit_tasks(tasks: dict[Any, Task], model: ModelArgument, given: dict[str, Any]) -> Fits:
+    """Fit each, with these other arguments of `imdac.fit`. What is wrong with those is refused at once."""
+    own = {name: given[name] for name in given if name in signature(fitting.fit).parameters}
+    summarizer = catalog.resolve(model, own.get("summaries", "moments"), {k: given[k] for k in given if k not in own})
+    own["fixed"] = fixing.checked(summarizer.model, own.get("fixed"))
+    options = Options(**{field.name: own[field.name] for field in fields(Options) if field.name in own})
+    work = partial(_attempt, summarizer, options, own.get("blocks"), own.get("shuffle"))
+    outcomes = parallel.run(work, tasks.values(), threads=summarizer.thread_safe, label="Fitting", total=len(tasks))
+    found = dict(zip(tasks, outcomes))
+    errors = {name: each for name, each in found.items() if isinstance(each, str)}
+    fits = Fits({name: each for name, each in found.items() if isinstance(each, Fit)}, errors)
+    causes = " ".join(f"{name}: {cause}" for name, cause in list(errors.items())[:3])
+    if not fits:
+        raise InputError(f"Nothing could be fitted. {causes}")
+    if errors:
+        warnings.warn(f"{len(errors):,} could not be fitted; see `errors`. {causes}", FitWarning, stacklevel=3)
+    if warned := [str(name) for name, fit in fits.items() if fit.warnings]:
+        message = f"{len(warned):,} of {len(fits):,} fits have warnings, which the table lists: {', '.join(warned[:8])}"
+        warnings.warn(message + ", ..." * (len(warned) > 8), FitWarning, stacklevel=3)
+    return fits
+
+
+def _attempt(
+    summarizer: Summarizer, options: Options, blocks: Any, shuffle: bool | None, data: Any, time: Any, covariates: Any
+) -> Fit | str:
+    try:
+        if isinstance(data, InputError):
+            raise data
+        return Fit(
+            fitting.fitted(prepare(data, summarizer.model, time, covariates), summarizer, options, blocks, shuffle)
+        )
+    except InputError as error:
+        return str(error)
+
+
+def _columns(data: Any) -> dict[Any, Any]:
+    if hasattr(data, "columns"):
+        if len(set(data.columns)) < len(data.columns):
+            raise InputError("Some columns have the same name. Rename them.")
+        return {name: data[name] for name in data.columns}
+    if isinstance(data, Mapping):
+        return dict(data)
+    if isinstance(data, np.ndarray) and data.ndim == 2:
+        return dict(enumerate(data.T))
+    raise InputError(
+        f"The data must be a DataFrame, a dict of samples or an array (n, columns), not {type(data).__name__}."
+    )
+
+
+def _tasks(data: Any, column: Any, by: Any, time: Any, covariates: Any) -> dict[Any, Task]:
+    import pandas
+
+    columns, named_time = _columns(data), time if isinstance(time, str) else None
+    chosen = list(column) if isinstance(column, list | tuple) else [] if column is None else [column]
+    for name in [*chosen, *(each for each in (by, named_time) if each is not None)]:
+        if not pandas.api.types.is_hashable(name) or name not in columns:
+            raise InputError(f"Unknown column {name!r}. The columns are: {', '.join(map(str, list(columns)[:40]))}.")
+    time = time if named_time is None else columns[named_time]
+    chosen = chosen or [
+        name for name, values in columns.items() if name not in (by, named_time) and _is_numeric(values)
+    ]
+    if not chosen or (by is not None and len(chosen) > 1):
+        raise InputError(
+            f"Name the column to fit, with column=. Numeric ones: {', '.join(map(str, chosen[:40])) or 'none'}."
+        )
+    if by is None:
+        require_few_enough(len(chosen))
+        return {name: (columns[name], time, covariates) for name in chosen}
+    labels = pandas.Series(np.asarray(columns[by], dtype=object)).fillna(UNNAMED)
+    require_few_enough(labels.nunique())
+    aligned = (columns[chosen[0]], time, covariates)
+    if any(each is not None and len(each) != len(labels) for each in aligned):
+        raise InputError(
+            f"The values, times and covariates must each have a row for all {len(labels):,} rows of {by!r}."
+        )
+    values, times, rows = (each if each is None or hasattr(each, "iloc") else np.asarray(each) for each in aligned)
+    return {
+        name: tuple(each if each is None else getattr(each, "iloc", each)[members] for each in (values, times, rows))
+        for name, members in labels.groupby(labels, sort=False).indices.items()
+    }
+
+
+def _is_numeric(values: Any) -> bool:
+    """Whether a column is meant as numbers: it is typed so, or most of its cells read so, and a fit names the rest."""
+    if isinstance(values, Observations):
+        return True
+    array = np.asarray(values)
+    if array.dtype.kind in "iufbMm":
+        return array.dtype.kind in "iuf"
+    cells = [str(cell) for cell in array.ravel()[:200] if not numbers.is_missing(str(cell))]
+    return sum(map(numbers.is_number, cells)) > len(cells) / 2

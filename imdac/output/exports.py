@@ -1,0 +1,94 @@
+"""Results as plain values: a dict for JSON, a DataFrame, and CSV."""
+
+import csv
+import io
+import json
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from emulators.atomic import PathLike, write_atomically
+from imdac.results.answers import NONE, Questions, answers
+from imdac.results.result import Result
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+COLUMNS = ["estimate", "low", "high"]
+
+
+def strict(value: Any) -> Any:
+    """Return JSON values, in which what is not finite is None."""
+    return json.loads(json.dumps(value), parse_constant=lambda name: None)
+
+
+def record(result: Result, level: float, questions: Questions = NONE) -> dict[str, Any]:
+    """Return a fit's answers, warnings and checks."""
+    (rows, notes), robust, source = answers(result, level, questions), result.robust_if_needed, result.evidence.source
+    found: dict[str, Any] = {"model": result.model.name, "n": result.evidence.n, "level": level}
+    for row in rows:
+        entry = {"estimate": row.estimate, "interval": row.interval}
+        if row.kind == "parameter" and robust:
+            entry["robust_interval"] = robust.marginal(row.name).noted_interval(level)[0]
+        if row.kind == "prediction":
+            found["prediction"] = {"interval": row.interval}
+        else:
+            found.setdefault(f"{row.kind}s", {})[row.name if row.probability is None else repr(row.probability)] = entry
+    found |= {"fixed": dict(result.options.fixed)} if result.options.fixed else {}
+    found |= {"warnings": notes, "checks_passed": not result.failed}
+    found["checks"] = {name: check.pvalue for name, check in result.checks.items() if check.pvalue is not None}
+    return strict(found | {key: source[key] for key in ("rows_used", "rows_dropped") if key in source})
+
+
+def record_of_many(
+    results: Mapping[Any, Result], errors: Mapping[Any, str], level: float, questions: Questions = NONE
+) -> dict[str, Any]:
+    """Return each fit's record, and the cause of each that could not be made."""
+    fits = {str(name): record(result, level, questions) for name, result in results.items()}
+    return {"fits": fits, "errors": {str(name): cause for name, cause in errors.items()}}
+
+
+def frame(result: Result, level: float, questions: Questions = NONE) -> "DataFrame":
+    """Return a row for each answer."""
+    import pandas
+
+    rows = answers(result, level, questions)[0]
+    index = pandas.Index([row.name for row in rows], name="parameter")
+    return pandas.DataFrame([(row.estimate, *row.interval) for row in rows], index, COLUMNS, dtype=float)
+
+
+def frame_of_many(results: Mapping[Any, Result], level: float, questions: Questions = NONE) -> "DataFrame":
+    """Return a row for each fit and answer."""
+    import pandas
+
+    rows = [
+        (name, row.name, row.estimate, *row.interval, result.evidence.n, not result.failed)
+        for name, result in results.items()
+        for row in answers(result, level, questions)[0]
+    ]
+    columns = ["name", "parameter", *COLUMNS, "n", "checks_passed"]
+    return pandas.DataFrame(rows, columns=columns).set_index(["name", "parameter"])
+
+
+def with_errors(table: "DataFrame", errors: Mapping[Any, str]) -> "DataFrame":
+    """Add a row for each fit that could not be made, with its cause."""
+    import pandas
+
+    if not errors:
+        return table
+    index = pandas.MultiIndex.from_tuples([(name, "") for name in errors], names=table.index.names)
+    return pandas.concat([table.astype(object), pandas.DataFrame({"error": list(errors.values())}, index)])
+
+
+def _as_text(cell: Any) -> Any:
+    """Guard text that a spreadsheet would run as a formula."""
+    if isinstance(cell, float) and cell != cell:
+        return ""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def write_csv(table: "DataFrame", path: PathLike) -> None:
+    """Write a table with its index. The byte-order mark tells a spreadsheet that it is UTF-8."""
+    flat, buffer = table.reset_index(), io.StringIO()
+    writer = csv.writer(buffer, quoting=csv.QUOTE_NONNUMERIC)  # quoted, so that a semicolon starts no new cell
+    writer.writerows([map(_as_text, row) for row in [flat.columns, *flat.itertuples(index=False)]])
+    write_atomically(path, buffer.getvalue().encode("utf-8-sig", errors="replace"))

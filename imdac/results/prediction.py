@@ -1,0 +1,99 @@
+"""The law of one observation: at the estimate, and for the next one, with the parameters' uncertainty mixed in."""
+
+from typing import Any
+
+import numpy as np
+
+from emulators.arrays import Array, diagonal, outer
+from emulators.errors import InputError, require_choice
+from emulators.laws.sample import SampleLaw
+from emulators.models.model import Model
+from emulators.normal import normal_quantile
+from imdac.engine import statistics
+from imdac.engine.simulated_tails import require_one_law
+from imdac.results.inference import Inference
+from imdac.results.marginal import Interval
+from imdac.runtime.streams import stream
+
+SIDES = ("both", "lower", "upper")
+SAMPLE, FRUGAL_RUNS = 10**6, 200
+"""A simulator's law is that of this many values; or, where runs are dear, of this many runs."""
+THETAS = {False: 2000, True: 48}
+"""The mixture's parts, by whether each is dear."""
+FEWEST_DRAWS, IN_THE_TAIL, MOST_DRAWS = 200_000, 1000, 20_000_000
+"""With so many draws beyond an end, its chance is right to 3% of itself."""
+MATCHED_LEVEL, MOST_WIDENING = 0.9, 3.0
+
+
+def has_one_law(model: Model) -> bool:
+    """Whether all observations come from one law of single numbers, which can be had without dear runs."""
+    return not (model.needs_time or model.observation_shape or model.covariates is not None or model.frugal)
+
+
+def distribution(inference: Inference) -> Any:
+    """Return the frozen SciPy distribution at the estimate."""
+    from emulators.laws.frozen import frozen
+
+    model, theta = inference.model, inference.theta
+    if model.has_formulas:
+        return model.distribution(theta)
+    require_one_law(model)
+
+    def draw(rng: np.random.Generator, count: int) -> Array:
+        return _successes(model.draw_next(rng, theta[None], max(count, 1), None))[:count]
+
+    return frozen(SampleLaw(draw, FRUGAL_RUNS * (model.size or 1) if model.frugal else SAMPLE), model.name)
+
+
+def _successes(draws: Array) -> Array:
+    """Return the draws in a row, with those of failed runs replaced by others."""
+    if not (ran := np.isfinite(draws)).any():
+        raise InputError("The simulator always fails near the estimate, so its law there is unknown.")
+    return np.resize(draws[ran], draws.size)
+
+
+def _widening(inference: Inference) -> float:
+    """Return how much further the calibration lets the truth lie than the standard errors alone would."""
+    model, law = inference.model, inference.law
+    if not law.cheap or law.resolution > 1 - MATCHED_LEVEL:
+        return 1.0
+    nulls = (
+        law.null(statistics.named(model, [name]), inference.pooled)
+        for name, each in model.features.items()
+        if each.identified
+    )
+    ratios = [np.median(null.critical(MATCHED_LEVEL)) / normal_quantile((1 + MATCHED_LEVEL) / 2) for null in nulls]
+    return float(np.sqrt(np.mean(np.clip(ratios, 1, MOST_WIDENING) ** 2)))
+
+
+def plausible_thetas(inference: Inference, rng: np.random.Generator, count: int) -> Array:
+    """Draw thetas (count, p) around the estimate, in opposite pairs, with just the widened covariance."""
+    model, covariance = inference.model, inference.pooled.covariance[0]
+    steps = rng.normal(size=(count // 2, model.n_parameters))
+    steps = steps @ np.linalg.inv(np.linalg.cholesky(steps.T @ steps / len(steps))).T
+    errors = np.sqrt(diagonal(covariance))
+    variances, axes = np.linalg.eigh(covariance / outer(errors))
+    moves = _widening(inference) * errors * (np.vstack([steps, -steps]) * np.sqrt(np.abs(variances)) @ axes.T)
+    # A rate has no range but must stay positive, so it moves on a log scale.
+    positive = (model.bounds[0] == 0) & np.isinf(model.bounds[1])
+    relative = np.divide(moves, inference.theta, out=np.zeros_like(moves), where=positive)
+    thetas = np.where(positive, inference.theta * np.exp(relative - relative.var(axis=0) / 2), inference.theta + moves)
+    return model.constrained(np.clip(thetas, *model.bounds))
+
+
+def predict(inference: Inference, past: Array | None, level: float, side: str, seed: int) -> Interval:
+    """Return the interval for the next observation; for a series, given its latest values."""
+    require_choice("side", side, SIDES)
+    model, rng, tail = inference.model, stream(seed, "prediction"), (1 - level) / (2 if side == "both" else 1)
+    require_one_law(model)
+    if model.series and model.has_formulas and past is None:
+        raise InputError("A series is predicted from its latest values, and this fit does not hold them.")
+    parts, draws = THETAS[model.dear_forecast], max(FEWEST_DRAWS, IN_THE_TAIL / min(tail, 1 - tail))
+    if model.frugal:
+        parts, draws = FRUGAL_RUNS, FRUGAL_RUNS * (model.size or 1)
+    if draws > MOST_DRAWS or draws * tail < 5:
+        raise InputError(f"The simulations cannot resolve a prediction at level {level}. Lower the level.")
+    with np.errstate(all="ignore"):
+        values = _successes(model.draw_next(rng, plausible_thetas(inference, rng, parts), int(draws // parts), past))
+    low, high = np.quantile(values, tail, method="lower"), np.quantile(values, 1 - tail, method="higher")
+    return -np.inf if side == "upper" else float(low), np.inf if side == "lower" else float(high)

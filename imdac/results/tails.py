@@ -1,0 +1,66 @@
+"""The contour of a quantile or of a shortfall, which can be a whole number, or infinite."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from emulators.arrays import Array
+from imdac.engine import level_sets
+from imdac.engine.law import Law
+from imdac.engine.ranking import Pooled
+from imdac.engine.statistics import Profile
+from imdac.results.marginal import DEFAULT_LEVEL, Hypothesis, Interval, Marginal, ends, numbers
+
+
+@dataclass(frozen=True)
+class NoMean:
+    """The possibility that a tail has no mean, whether it has none at the estimate, its side (-1 or 1), and why."""
+
+    possibility: float
+    at_estimate: bool
+    side: int
+    reason: str
+
+
+class Shortfall(Marginal):
+    """A mean beyond a quantile that may not exist. Every value past the estimate is then as possible as that is."""
+
+    def __init__(self, statistic: Profile, pooled: Pooled, law: Law, no_mean: NoMean) -> None:
+        super().__init__(statistic, pooled, law)
+        self._no_mean = no_mean
+        self.estimate = no_mean.side * np.inf if no_mean.at_estimate else self.estimate
+
+    def _contour(self, working: Array) -> Array:
+        past = self._no_mean.side * (working - self._centre) >= 0
+        return np.maximum(super()._contour(working), self._no_mean.possibility * past)
+
+    def confidence_set(self, level: float = DEFAULT_LEVEL) -> list[Interval]:
+        pieces = super().confidence_set(level)
+        if self._no_mean.possibility > 1 - level:
+            low, high = sorted((self._centre, self._no_mean.side * np.inf))
+            return level_sets.merged(np.array(sorted([*pieces, (low, high)])))
+        return pieces
+
+    def _why_unbounded(self, level: float) -> str:
+        return self._no_mean.reason if self._no_mean.possibility > 1 - level else super()._why_unbounded(level)
+
+
+class WholeQuantile(Marginal):
+    """A quantile of counts. It is ranked through a smooth stand-in, which lies within one of it."""
+
+    def __init__(self, statistic: Profile, pooled: Pooled, law: Law) -> None:
+        super().__init__(statistic, pooled, law)
+        self.estimate = float(np.rint(self.estimate))
+
+    def contour(self, values: ArrayLike) -> Array:
+        array = numbers(values)
+        return super().contour(np.clip(self._centre, array - 1, array + 1))
+
+    def confidence_set(self, level: float = DEFAULT_LEVEL) -> list[Interval]:
+        pieces = [(np.floor(low), np.ceil(high)) for low, high in super().confidence_set(level)]
+        return level_sets.merged(np.reshape(pieces, (-1, 2)))
+
+    def possibility(self, hypothesis: Hypothesis) -> float:
+        low, high = ends(self.name, hypothesis)
+        return super().possibility((low - 1, high + 1))

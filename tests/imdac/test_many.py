@@ -1,0 +1,92 @@
+"""Many columns, many groups, and several models."""
+
+import csv
+import json
+import pickle
+
+import numpy as np
+import pandas
+import polars
+import pytest
+
+import imdac
+
+HOSTILE = '=1+1;<b>"$x$'
+
+
+@pytest.fixture(scope="module")
+def wide(g_and_k):
+    return pandas.DataFrame({"a": g_and_k(60), HOSTILE: g_and_k(60, mu=9, seed=1), "flat": 1.0, "site": "north"})
+
+
+def test_each_column_is_its_own_fit_and_one_that_fails_is_named(wide):
+    with pytest.warns(imdac.FitWarning, match="flat: The data are constant"):
+        fits = imdac.fit_many(wide)
+    assert (list(fits), list(fits.errors)) == (["a", HOSTILE], ["flat"])
+    assert fits["a"].to_dict() == imdac.fit(wide["a"]).to_dict()
+    assert fits.to_frame(0.9).loc[(HOSTILE, "mu"), "high"] == fits[HOSTILE].interval("mu", 0.9)[1]
+    assert "flat could not be fitted" in repr(fits)
+    assert pickle.loads(pickle.dumps(fits)).to_dict() == fits.to_dict()
+
+
+@pytest.mark.parametrize("library", [pandas, polars])
+def test_groups_lose_no_row(library):
+    sites, y = ["north", "south", None] * 10, np.arange(1.0, 31)
+    fits = imdac.fit_many(library.DataFrame({"site": sites, "y": y}), "exponential", by="site")
+    assert {name: fit.estimate["rate"] for name, fit in fits.items()} == pytest.approx(
+        {"north": 1 / 14.5, "south": 1 / 15.5, "(missing)": 1 / 16.5}
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"by": "site"}, "column="),
+        ({"column": "b"}, "Unknown column"),
+        ({"column": "flat"}, "Nothing"),
+        ({"alpah": 1}, "alpah"),
+    ],
+)
+def test_what_is_wrong_with_the_whole_call_is_refused(wide, options, cause):
+    with pytest.raises(imdac.InputError, match=cause):
+        imdac.fit_many(wide, **options)
+
+
+def test_the_command_fits_all_columns_and_keeps_names_as_text(command, wide, tmp_path):
+    wide.assign(typo=[*range(59), "12x"]).to_csv(tmp_path / "wide.csv", index=False)
+    outputs = ["--csv", tmp_path / "out.csv", "--report", tmp_path / "out.html", "--predict", "--json"]
+    code, printed, _ = command("fit", tmp_path / "wide.csv", "--model", "g-and-k", "--all-columns", *outputs)
+    record = json.loads(printed)
+    assert (code, set(record["errors"])) == (0, {"flat", "typo"})
+    assert record["fits"]["a"]["prediction"]["interval"] == pytest.approx(imdac.fit(wide["a"]).predict(), rel=1e-4)
+    rows = list(csv.DictReader((tmp_path / "out.csv").read_text("utf-8-sig").splitlines()))
+    assert {row["name"] for row in rows} == {"a", f"'{HOSTILE}", "flat", "typo"}
+    page = (tmp_path / "out.html").read_text()
+    assert "<b>" not in page
+    assert "next observation" in page
+
+
+def test_the_command_answers_by_group_after_a_comparison(command, tmp_path):
+    rain = np.random.default_rng(0).exponential(2, 400) * (np.arange(400) % 3 > 0)
+    pandas.DataFrame({"site": np.repeat(["a", "b"], 200), "rain": rain}).to_csv(tmp_path / "rain.csv", index=False)
+    assert "--where 'rain>0'" in " ".join(command("fit", tmp_path / "rain.csv", "--model", "g-and-k")[1].split())
+    questions = ["--by", "site", "--where", "rain>0", "--quantile", 0.5, "--shortfall", 0.9, "--json"]
+    found = json.loads(command("fit", tmp_path / "rain.csv", "--model", "exponential", *questions)[1])["fits"]["b"]
+    mean = rain[200:][rain[200:] > 0].mean()
+    assert found["quantiles"]["0.5"]["estimate"] == pytest.approx(mean * np.log(2))
+    assert found["shortfalls"]["0.9"]["estimate"] == pytest.approx(mean * (1 + np.log(10)))
+
+
+def test_compare_passes_the_true_model_and_fails_a_wrong_one(g_and_k):
+    y = g_and_k(600, mu=10)
+    table = imdac.compare(y)
+    assert table.checks_passed.to_dict() == {"g-and-k": True, "stable": False, "exponential": False}
+    assert table.loc["g-and-k", "data q0.99"] == np.quantile(y, 0.99)
+    assert table.loc["g-and-k", "q0.99"] == pytest.approx(imdac.fit(y).quantile(0.99).estimate)
+
+
+def test_no_model_fits_the_danish_claims(command, real_data):
+    code, printed, _ = command("compare", real_data / "danishClaims.csv")
+    assert code == 0
+    assert "None of these models fits" in printed
+    assert " 26.0" in printed
