@@ -151,9 +151,9 @@ class SplineGAndK(g_and_k.Formulas):
                 "The scale curve seems to vary more than the model's range allows, and the guarantee does not reach "
                 "past that range. Fit a shorter span of time."
             )
-        if k < FOLDED and not self.series:
+        if k < FOLDED:
             notes.append(
                 "With k this far below zero, this model's audit finds intervals that are too short: 90% ones cover "
-                "as little as 80%. Check your case with a coverage study."
+                f"as little as {62 if self.series else 80}%. Check your case with a coverage study."
             )
         return notes

@@ -93,7 +93,12 @@ def predict(inference: Inference, past: Array | None, level: float, side: str, s
         parts, draws = FRUGAL_RUNS, FRUGAL_RUNS * (model.size or 1)
     if draws > MOST_DRAWS or draws * tail < 5:
         raise InputError(f"The simulations cannot resolve a prediction at level {level}. Lower the level.")
+    thetas = plausible_thetas(inference, rng, parts)
     with np.errstate(all="ignore"):
-        values = _successes(model.draw_next(rng, plausible_thetas(inference, rng, parts), int(draws // parts), past))
-    low, high = np.quantile(values, tail, method="lower"), np.quantile(values, 1 - tail, method="higher")
+        values = _successes(model.draw_next(rng, thetas, int(draws // parts), past)).reshape(parts, -1)
+    # Near the end of a range, estimates all err one way. So it must hold with any shape on either side of its estimate.
+    halves = [half for shape in thetas.T[model.n_equivariant :] for half in np.split(np.argsort(shape), 2)]
+    halves = halves or [np.arange(parts)]
+    low = min(np.quantile(values[half], tail, method="lower") for half in halves)
+    high = max(np.quantile(values[half], 1 - tail, method="higher") for half in halves)
     return -np.inf if side == "upper" else float(low), np.inf if side == "lower" else float(high)

@@ -63,6 +63,7 @@ def test_models_and_demo(command, tmp_path):
     code, output, _ = command("demo", "--plot", tmp_path / "demo.png")
     assert code == 0
     assert "n = 249" in output
+    assert "intervals, valid" in output
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -72,7 +72,7 @@ def test_a_simulator_gives_its_law_quantiles_shortfalls_and_predictions(gamma):
     assert gamma.distribution.cdf(exact.ppf([0.01, 0.5])) == pytest.approx([0.01, 0.5], abs=0.002)
     assert gamma.quantile(0.95).interval(0.9) == pytest.approx(stats.gamma.ppf(0.95, ends), abs=0.08)
     assert gamma.shortfall(0.95).estimate == pytest.approx(exact.expect(lb=exact.ppf(0.95)) / 0.05, abs=0.08)
-    assert np.diff(exact.cdf(gamma.predict(0.9))) == pytest.approx(0.903, abs=0.006)
+    assert 0.9 < np.diff(exact.cdf(gamma.predict(0.9))).item() < 0.94
     with pytest.raises(imdac.InputError, match="no density"):
         gamma.distribution.pdf(1)
 
