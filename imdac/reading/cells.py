@@ -13,7 +13,7 @@ from imdac.reading.table import Table, sampled
 from imdac.reading.workbooks import UNCALCULATED
 
 _LABEL = re.compile(r"(.*[ _])?(id|code|label|no\.?|nr\.?|item|version|section|group|class|category|dose|name)")
-_REAL = re.compile(r".*\d.*|t|tr|trace|nd|n\.d\.|bdl|<.*|>.*|zero|\(z\)")
+_REAL = re.compile(r"[^#]*\d.*|t|tr|trace|nd|n\.d\.|bdl|<.*|>.*|zero|\(z\)")
 """Cells that stand for a value, if not an exact one. To drop them would bias the rest."""
 
 

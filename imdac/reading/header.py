@@ -182,6 +182,7 @@ def _first_data_row(rows: list[list[str]], kinds: list[str], wanted: set[str]) -
     floor = 0
     for index, row in enumerate(rows[:60]):
         wholly_named = len(row) >= len(kinds) > 1 and all(kind(cell) == "text" for cell in row[: len(kinds)])
+        wholly_named = wholly_named and any(map(is_data, rows[index + 1 :]))  # or else it is a footer
         if wholly_named or (wanted and wanted <= {folded(cell) for cell in row} and not is_data(row)):
             floor = index + 1
             break

@@ -51,6 +51,7 @@ class RowTable:
         # A word such as "mean" marks a totals row only if it is not an ordinary value of the first column.
         self._labels = sum(bool(row and TOTAL.fullmatch(row[0])) for row in self.sample[:-FOOTER_ROWS]) < 3
         self._noted_labels = any(row and _NOTE.match(row[0]) for row in self.sample[:2])
+        self._strip_footer(self.sample)
 
     def chunks(self, columns: list[int]) -> Iterator[tuple[Array, list[Any]]]:
         size, first = max(1000, CHUNK_CELLS // (3 + len(self.header.names))), self.header.start + 1
@@ -60,7 +61,7 @@ class RowTable:
             if following:
                 rows, following = rows[:-FOOTER_ROWS], rows[-FOOTER_ROWS:] + following
             else:
-                self._strip_footer(rows)
+                self.skipped["footer"] += self._strip_footer(rows)
             numbers, kept = self._data_rows(rows, first)
             yield numbers, [[row[j] for row in kept] for j in columns]
             first, rows = first + len(rows), following
@@ -80,14 +81,17 @@ class RowTable:
         prose = any(" " in cell.strip() for cell, own in zip(row, kinds) if own in TYPED) or len(written) > len(kinds)
         return len(written) == 1 or prose or apart or bool(_NOTE.match(row[0]))
 
-    def _strip_footer(self, rows: list[list[str]]) -> None:
+    def _strip_footer(self, rows: list[list[str]]) -> int:
+        """Remove the last rows that are not data, and count those that were not blank."""
+        count = 0
         for _ in range(min(FOOTER_ROWS, len(rows))):
             written = any(cell.strip("\x1a\0 \t") for cell in rows[-1])
             wordy = takewhile(lambda row: not any(kind(cell) in TYPED for cell in row[:50]), rows[-2:-FOOTER_ROWS:-1])
             if written and not self._is_footer(rows[-1], any(map(is_blank, wordy))):
                 break
-            self.skipped["footer"] += written
+            count += written
             rows.pop()
+        return count
 
     def _data_rows(self, rows: list[list[str]], first: int) -> tuple[Array, list[list[str]]]:
         width, numbers = len(self.header.names), np.arange(first, first + len(rows))

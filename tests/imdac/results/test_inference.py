@@ -150,4 +150,4 @@ def test_a_spline_fit_is_saved_and_reported(spline, tmp_path):
     again = imdac.load(tmp_path / "fit.json")
     assert again.scale_curve(simultaneous=True).equals(spline.scale_curve(simultaneous=True))
     again.report(tmp_path / "page.html")
-    assert (tmp_path / "page.html").read_text().count("<img") == 6
+    assert (tmp_path / "page.html").read_text().count("<img") == 7
