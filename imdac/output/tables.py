@@ -169,7 +169,9 @@ def comparison_table(found: Any) -> Table:
                 *("" if math.isnan(row[name]) else f"{row[name]:.4g}" for name in names),
             ]
         )
-    return Table([found.attrs["verdict"]], rows, [f"{model}: {why}" for model, why in found.failed.items() if why])
+    return Table(
+        [found.attrs["verdict"]], rows, [f"{model} failed: {why}" for model, why in found.failed.items() if why]
+    )
 
 
 def _in_one_cell(answer: Answer) -> str:

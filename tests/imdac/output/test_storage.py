@@ -136,3 +136,22 @@ def test_version_2_unfinished_run_resumes(v2, tmp_path):
     shutil.copytree(v2[0] / "unfinished", tmp_path / "run")
     emulator = imdac.train(v2[2], output=tmp_path / "run", resume=True, progress=False, card=False)
     assert emulator.moments([3, 5] * 8)[0] == pytest.approx(4, rel=0.2)
+
+
+def test_summaries_with_gaps_a_fixed_fit_and_a_tables_checkpoint_open(fixtures, monkeypatch):
+    monkeypatch.delattr(simulation.Pipeline, "simulate")
+    folder = fixtures / "v3"
+    expected, site = json.loads((folder / "expected.json").read_text()), imdac.load(folder / "summaries.json")
+    assert {"steps": site.steps[38:42].tolist(), "estimates": site.estimates.tolist()} == expected["summaries"]
+    table = imdac.load(folder / "fixed-fit.json").to_frame(0.9)
+    assert table.to_numpy() == pytest.approx(np.array(expected["fixed-fit"]), rel=1e-4)
+    fit = imdac.fit(expected["table"]["vector"], folder / "table")
+    assert fit.interval("mean", 0.9) == pytest.approx(expected["table"]["interval"], rel=1e-3)
+
+
+def test_kept_runs_resume_without_being_drawn_again(fixtures, tmp_path):
+    shutil.copytree(fixtures / "v3" / "unfinished", tmp_path / "run")
+    model = runpy.run_path(str(fixtures / "v3" / "model.py"))["model"]
+    emulator = imdac.train(model, output=tmp_path / "run", resume=True, progress=False)
+    assert emulator.model.runner.runs < 10
+    assert emulator.null.facts["simulations"] > 200
