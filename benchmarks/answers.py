@@ -99,8 +99,9 @@ def lowest(
         for i in np.argsort(first.min(axis=1))[:2]
     }
     worst = min(again, key=lambda i: again[i].mean())
+    share, error = again[worst].mean(), stats.sem(again[worst])
     print(
-        f"{title}: mean {first.mean():.1%}; lowest {again[worst].mean():.1%} (give or take {stats.sem(again[worst]):.1%}) at "
+        f"{title}: mean {first.mean():.1%}; lowest {share:.1%} (give or take {error:.1%}) at "
         f"{model.shape_in_words(thetas[worst, model.n_equivariant :])} ({time.perf_counter() - started:.0f} s)",
         flush=True,
     )

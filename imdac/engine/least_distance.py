@@ -52,7 +52,7 @@ class _Whitened:
         return (reached < self.bounds[0]) | (reached > self.bounds[1])
 
     def on_edge(self, point: Array) -> tuple["_Whitened", Array]:
-        """Hold at its end each coordinate that is out of range at a point. Return what is left, and how far off it is."""
+        """Hold at its end each coordinate that is out of range at a point. Return the rest, and how far off it is."""
         held, lengths = self.outside(point), np.linalg.norm(self.root, axis=-1) + 1e-300
         normals = self.root / lengths[..., None] * held[..., None]
         products = normals @ transpose(normals) + np.eye(held.shape[1]) * (~held[..., None] + 1e-9)
