@@ -9,6 +9,7 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -44,16 +45,13 @@ def audited(title: str, emulator: Any, n: int, targets: dict[str, Any], options:
 
 
 def tails(seed: int) -> None:
-    """For stable, alpha is at least 1.02. Below that the interval is unbounded whenever alpha's own test covers."""
-    for name, sizes, box in (("g-and-k", (25, 200), None), ("stable", (25, 200), np.array([[-1, 1.02], [1, 2]]))):
+    probabilities = {"shortfall": (0.01, 0.95), "quantile": (0.001, 0.05, 0.99, 0.999)}
+    for name, kind in (("g-and-k", "shortfall"), ("g-and-k", "quantile"), ("stable", "quantile")):
         model = (emulator := imdac.load_emulator(name)).model
-        for kind, probabilities in (("shortfall", (0.01, 0.95)), ("quantile", (0.001, 0.05, 0.99))):
-            features = {f"{kind} {p}": Feature("", partial(getattr(model, kind), p)) for p in probabilities}
-            targets = {key: LeastDistance(model, [feature], key) for key, feature in features.items()}
-            for n in sizes:
-                audited(
-                    f"{name} {kind}s", emulator, n, targets, Options(seed=seed), box if kind == "shortfall" else None
-                )
+        features = {f"{kind} {p}": Feature("", partial(getattr(model, kind), p)) for p in probabilities[kind]}
+        targets = {key: LeastDistance(model, [feature], key) for key, feature in features.items()}
+        for n in (25, 200):
+            audited(f"{name} {kind}s", emulator, n, targets, Options(seed=seed))
 
 
 def fixed(seed: int) -> None:
@@ -89,10 +87,15 @@ def inferences(emulator: Any, n: int, theta: Any, count: int, key: tuple) -> lis
 
 
 def lowest(
-    title: str, model: Any, measure: Callable[[Any, int, tuple], Any], counts: tuple[int, int], seed: int
+    title: str,
+    model: Any,
+    measure: Callable[[Any, int, tuple], Any],
+    counts: tuple[int, int],
+    seed: int,
+    thetas: Any = None,
 ) -> None:
     """`measure` gives outcomes (count, targets) at a theta. The worst two of 18 values are measured again."""
-    thetas, started = spread_values(model, 18, seed), time.perf_counter()
+    thetas, started = spread_values(model, 18, seed) if thetas is None else thetas, time.perf_counter()
     first = np.array([measure(theta, counts[0], (seed, "audit", 0, i)).mean(axis=0) for i, theta in enumerate(thetas)])
     again = {
         i: measure(thetas[i], counts[1], (seed, "audit", 1, i))[:, first[i].argmin()]
@@ -105,6 +108,20 @@ def lowest(
         f"{model.shape_in_words(thetas[worst, model.n_equivariant :])} ({time.perf_counter() - started:.0f} s)",
         flush=True,
     )
+
+
+def stable_shortfalls(seed: int) -> None:
+    """These go through whole fits, since the interval is unbounded whenever alpha may be 1.02 or less."""
+
+    def measure(n: int, theta: Any, count: int, key: tuple) -> Any:
+        truths = {p: float(model.shortfall(p, theta)) for p in (0.01, 0.95)}
+        fits = inferences(emulator, n, theta, count, key)
+        return np.array([[each.tail(p, True).contour(truth) > 0.1 for p, truth in truths.items()] for each in fits])
+
+    model = (emulator := imdac.load_emulator("stable")).model
+    thetas = model.standard(np.array(list(product((-1, 0.2, 1), (1.02, 1.1, 1.25, 1.5, 1.8, 2)))))
+    for n in (25, 200):
+        lowest(f"stable shortfalls, n = {n}", model, partial(measure, n), (150, 1500), seed, thetas)
 
 
 def predictions(seed: int) -> None:
@@ -156,7 +173,9 @@ def forecasts(seed: int) -> None:
 
 
 if __name__ == "__main__":
-    STUDIES = {study.__name__: study for study in (tails, fixed, predictions, differences, forecasts)}
+    STUDIES = {
+        study.__name__: study for study in (tails, stable_shortfalls, fixed, predictions, differences, forecasts)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=list(STUDIES))
     parser.add_argument("--seed", type=int, default=0)

@@ -83,6 +83,17 @@ def conditioned_simulations(model: Model, fixed: Fixed, simulated: Simulated) ->
     return simulated._replace(pooled=pooled, moved=moved)  # type: ignore[arg-type]
 
 
+def at_fixed_values(model: Model, fixed: Fixed, box: Array, shapes: Array) -> Array:
+    """Put shapes (m, d) at the fixed values, or as near as a box (2, p) allows. No run is then spent elsewhere."""
+    if not fixed:
+        return shapes
+    theta = model.standard(shapes)
+    for (name, _), value in zip(fixed, working_values(model, fixed)):
+        if (coordinate := model.features[name].coordinate) is not None:
+            theta[:, coordinate] = np.clip(value, *box[:, coordinate])
+    return model.constrained(model.nearest(theta[:, model.n_equivariant :]))
+
+
 def holding(model: Model, fixed: Fixed) -> Model:
     """Return the model whose fixed parameters range over one value each."""
     if not fixed:

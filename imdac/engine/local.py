@@ -10,8 +10,9 @@ import numpy as np
 from emulators.arrays import Array, digest
 from emulators.models.model import Model
 from imdac.engine import cache, null, regions
-from imdac.engine.fixing import Fixed, conditioned_simulations
+from imdac.engine.fixing import Fixed, at_fixed_values, conditioned_simulations
 from imdac.engine.law import Table
+from imdac.engine.least_distance import LeastDistance
 from imdac.engine.ranking import Pooled
 from imdac.engine.simulation import MIXING_GAIN, MIXTURES, Pipeline, Simulated, cost, joined, require_affordable
 from imdac.engine.statistics import Profile, Statistic, standard_statistics
@@ -81,7 +82,11 @@ class LocalNulls:
 
     @cached_property
     def _key(self) -> tuple[Any, ...]:
-        return (*self.key, digest(self.box), self.each, self.n_shapes)
+        shapes = [pair for pair in self.fixed if pair[0] in self.model.ranges]
+        return (*self.key, digest(self.box), self.each, self.n_shapes, *shapes)
+
+    def _run(self, key: tuple, shapes: Array) -> Simulated:
+        return self.source(key, at_fixed_values(self.model, self.fixed, self.box, shapes))
 
     def _simulate(self) -> Table:
         """Simulate evenly, and then as much again where a first null changes fast."""
@@ -89,10 +94,10 @@ class LocalNulls:
         rng, half = stream(*key), self.n_shapes // 2
         if not model.ranges:
             return self.source((*key, 0), np.zeros((self.n_shapes, 0))).arrays()
-        even = self.source((*key, 0), regions.draw_shapes(model, rng, self.box, self.n_shapes - half))
+        even = self._run((*key, 0), regions.draw_shapes(model, rng, self.box, self.n_shapes - half))
         statistics = [each for each in standard_statistics(model) if each.n_columns == 1]
         first = null.learn_first(rng, statistics, self.box, null.sample_of(statistics, self.box, even), fine=True)
-        hard = self.source((*key, 1), regions.draw_hard_shapes(model, rng, first, np.zeros(0), half))
+        hard = self._run((*key, 1), regions.draw_hard_shapes(model, rng, first, np.zeros(0), half))
         return joined([even, hard]).arrays()
 
     def _simulated(self, name: str, simulate: Callable[[], Table]) -> Simulated:
@@ -108,6 +113,8 @@ class LocalNulls:
         sample = null.sample_of(statistics, box, simulated, placement)
         if len(null.axes_of(box)):
             table = self._regress(rng, statistics, box, sample)
+            if isinstance(statistics[0], LeastDistance):
+                table["margin"] = null.JOINT * table["margin"]
             if len(self.model.ranges) > 2 and placement is None:
                 table["margin"] = np.maximum(table["margin"], null.ERRORS_COVERED * self._error(table, statistics))
             return table
@@ -127,7 +134,7 @@ class LocalNulls:
         def simulate() -> Table:
             key = (self.seed, "null", number_of(self.box), 3)
             shapes = regions.draw_shapes(self.model, stream(*key), self.box, CHECKED_SHAPES)
-            return self.source(key, np.repeat(shapes, REPLICATES // self.each, axis=0)).arrays()
+            return self._run(key, np.repeat(shapes, REPLICATES // self.each, axis=0)).arrays()
 
         check = self._simulated("check", simulate)
         halves = null.errors(table, statistics, null.sample_of(statistics, self.box, check), REPLICATES)

@@ -196,7 +196,7 @@ def rank(combined: Combined) -> Pooled:
 
 
 def unfixed(combined: Combined) -> Combined:
-    """Return the same data sets with no parameter held. Their nulls share its simulations."""
+    """Return the same data sets with no parameter held."""
     return combined._replace(route=replace(combined.route, options=replace(combined.route.options, fixed=())))
 
 

@@ -140,7 +140,7 @@ def test_imports_stay_light():
     script = """
 import sys, imdac, imdac.cli
 assert "numpy" not in sys.modules
-imdac.fit([x % 7 + x for x in range(40)]).summary()
+imdac.fit([x * x * 37 % 101 for x in range(40)]).summary()
 assert "scipy" not in sys.modules
 imdac.fit([x % 7 + x for x in range(40)], calibration="anchor", simulations=50).summary()
 assert not {"jax", "keras", "bayesflow", "pandas", "matplotlib", "scipy.stats"} & set(sys.modules)

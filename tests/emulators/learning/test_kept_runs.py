@@ -88,10 +88,11 @@ def test_a_table_of_vectors_trains_from_the_command_and_fits_with_no_simulator(c
     assert "resolve levels up to 99.63%" in said
 
     fit = imdac.fit(rng.poisson(5 * np.exp(0.15 * weeks)), tmp_path / "out")
-    low, high = fit.interval("growth", 0.9)
     assert fit.checks_passed
     assert fit.contour("growth", 0.15) > 0.01
-    assert high - low < 1.6 * 2 * 1.645 / np.sqrt(5 * weeks**2 @ np.exp(0.15 * weeks))
+    fits = [imdac.fit(y, tmp_path / "out") for y in rng.poisson(5 * np.exp(0.15 * weeks), (20, 12))]
+    length = np.mean([np.ptp(each.interval("growth", 0.9)) for each in fits])
+    assert length < 1.6 * 2 * 1.645 / np.sqrt(5 * weeks**2 @ np.exp(0.15 * weeks))
     assert not imdac.fit(np.tile([2, 40], 6), tmp_path / "out").checks_passed
     fit.report(tmp_path / "report.html")
     fit.save(tmp_path / "fit.json")

@@ -29,7 +29,7 @@ COUNTS = imdac.Simulator("poisson", poisson, {"rate": (1, 20)})
 def trained(tmp_path_factory):
     folder = tmp_path_factory.mktemp("counts")
     return folder, imdac.train(
-        COUNTS, steps=500, combiner_steps=128, null_simulations=80_000, output=folder, **TINY | {"card": True}
+        COUNTS, steps=800, combiner_steps=256, null_simulations=80_000, output=folder, **TINY | {"card": True}
     )
 
 
@@ -93,7 +93,7 @@ def test_an_absent_device_is_named():
 
 
 def test_a_diverging_run_stops_and_keeps_its_best_weights(tmp_path):
-    with pytest.raises(imdac.TrainingError, match=r"not finite.*best weights"):
+    with pytest.raises(imdac.TrainingError, match=r"best weights.*not finite"):
         imdac.train(COUNTS, steps=300, learning_rate=1e30, output=tmp_path, **TINY)
     assert np.isfinite(imdac.load_emulator(tmp_path / "best", COUNTS).moments([3, 4] * 8)[0]).all()
 
@@ -141,11 +141,13 @@ def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
 SHARDED = """
 import json, jax, numpy as np, imdac
 from emulators import models
-from emulators.learning import batches, devices, recipe
+from functools import partial
+from emulators.learning import batches, devices, recipe, sources
 for name in ("stable", "spline-g-and-k"):
     model, plan = models.build(name, {{}}), recipe.Recipe(steps=1, batch_size=256, block_sizes=(30, 30))
-    fixed = batches.measure_inputs(model, plan)
-    there, here = (batches.Batches(model, plan, fixed, devices.Devices(kind))(0) for kind in ("cpu", "cpu:0"))
+    source = partial(sources.simulated, model)
+    fixed = batches.measure_inputs(model, plan, source)
+    there, here = (batches.batches(model, plan, source, fixed, devices.Devices(kind))(0) for kind in ("cpu", "cpu:0"))
     points = there["groups"][0][0]
     assert [shard.data.shape[0] for shard in points.addressable_shards] == [128, 128]
     first, second = (np.concatenate(batch["targets"]) for batch in (there, here))

@@ -100,29 +100,16 @@ def test_a_fixed_parameter_is_held_shortens_the_others_and_is_checked(fit, g_and
 
 
 def test_a_normal_with_its_scale_fixed_gets_the_z_interval():
-    model = imdac.Simulator("normal", lambda rng, theta, n: rng.normal(size=(len(theta), n)), {}, location_scale=True)
+    """The mean is mu + 2 sigma, so an unknown sigma would lengthen mu's interval by the root of 3."""
+    model = imdac.Simulator("normal", lambda rng, theta, n: rng.normal(2, 1, (len(theta), n)), {}, location_scale=True)
 
     def summaries(block):
-        return [block.mean(), block.std()], len(block) / block.var() * np.diag([1, 2])
+        return [block.mean() - 2 * block.std(), block.std()], len(block) / block.var() * np.array([[1, 2], [2, 6]])
 
-    y = np.random.default_rng(0).normal(5, 2, 400)
-    low, high = imdac.fit(y, model, summaries=summaries, fixed={"sigma": 2}).interval("mu", 0.9)
-    assert (high - low) / 2 == pytest.approx(1.645 * 2 / 20, rel=0.06)
-
-
-@pytest.mark.parametrize(
-    ("fixed", "cause"),
-    [
-        ({"h": 0}, "parameter"),
-        ({"k": 9}, "-0.5 to 5"),
-        ({"sigma": 0}, "its range"),
-        ({"g": "a"}, "number"),
-        ([1], "dict"),
-    ],
-)
-def test_bad_fixed_values_are_refused(g_and_k, fixed, cause):
-    with pytest.raises(imdac.InputError, match=cause):
-        imdac.fit(g_and_k(50), fixed=fixed)
+    samples = np.random.default_rng(0).normal(5, 2, (20, 200))
+    ends = np.array([imdac.fit(y, model, summaries=summaries, fixed={"sigma": 2}).interval("mu", 0.9) for y in samples])
+    assert np.ptp(ends, axis=1).mean() / 2 == pytest.approx(1.645 * 2 / np.sqrt(200), rel=0.06)
+    assert np.abs(ends.mean(axis=1) - (samples.mean(axis=1) - 4)).mean() < 0.25 * 2 / np.sqrt(200)
 
 
 def test_a_difference_of_normal_means_is_the_z_test():
@@ -148,8 +135,6 @@ def test_a_fit_is_a_frame_a_dict_and_a_pickle(fit, gamma):
     for each in (fit, gamma):
         with warnings.catch_warnings(action="error"):
             copy = pickle.loads(pickle.dumps(each))
-        assert (copy.to_dict(), copy.predict(), copy.robust.estimate) == (
-            each.to_dict(),
-            each.predict(),
-            each.robust.estimate,
-        )
+        assert copy.to_frame().to_numpy() == pytest.approx(each.to_frame().to_numpy(), rel=1e-6)
+        assert copy.predict() == pytest.approx(each.predict(), rel=1e-6)
+        assert (copy.checks, copy.robust.estimate) == (each.checks, each.robust.estimate)

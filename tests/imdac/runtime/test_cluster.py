@@ -41,7 +41,8 @@ def test_partitioned_files_through_the_command(client, command, g_and_k, tmp_pat
     alone = command(*arguments)
     empty_cache("cluster")
     before = client.run(lambda dask_worker: dask_worker.state.executed_count)
-    assert command(*arguments, "--scheduler", client.scheduler.address)[:2] == alone[:2]
+    code, output, _ = command(*arguments, "--scheduler", client.scheduler.address)
+    assert (code, output.replace(f" --scheduler {client.scheduler.address}", "")) == alone[:2]  # a warning quotes it
     assert alone[0] == 0
     after = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert all(after[worker] > before[worker] for worker in before)
