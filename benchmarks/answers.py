@@ -3,16 +3,15 @@
 Each search tries true values over the whole range, edges among them, and measures its worst again on fresh data.
 """
 
-import argparse
 import os
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 
+import command
 import numpy as np
 from audits import show
 from scipy import stats
@@ -176,10 +175,4 @@ if __name__ == "__main__":
     STUDIES = {
         study.__name__: study for study in (tails, stable_shortfalls, fixed, predictions, differences, forecasts)
     }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="+", choices=list(STUDIES))
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", imdac.FitWarning)
-    for chosen in arguments.studies:
-        STUDIES[chosen](arguments.seed)
+    command.run(__doc__, STUDIES)

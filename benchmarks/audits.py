@@ -1,12 +1,11 @@
 """The lowest coverage of the shipped models: python benchmarks/audits.py CASE... [--seed S]"""
 
-import argparse
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import command
 import numpy as np
 
 import imdac
@@ -97,10 +96,4 @@ CASES: dict[str, Callable[[int], None]] = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="+", choices=list(CASES))
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", imdac.FitWarning)
-    for name in arguments.cases:
-        CASES[name](arguments.seed)
+    command.run(__doc__, CASES)

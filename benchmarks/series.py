@@ -1,11 +1,10 @@
 """The series models' lengths, errors and checks, and the robust intervals: python benchmarks/series.py STUDY..."""
 
-import argparse
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+import command
 import exact
 import numpy as np
 from audits import days_with_gaps
@@ -107,10 +106,4 @@ def robust(seed: int) -> None:
 
 if __name__ == "__main__":
     STUDIES = {study.__name__: study for study in (length, errors, checks, robust)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="+", choices=list(STUDIES))
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", imdac.FitWarning)
-    for chosen in arguments.studies:
-        STUDIES[chosen](arguments.seed)
+    command.run(__doc__, STUDIES)

@@ -1,11 +1,10 @@
 """Mean coverage, interval length and the fit checks' error rates: python benchmarks/validity.py STUDY... [--seed S]"""
 
-import argparse
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+import command
 import exact
 import numpy as np
 from scipy import stats
@@ -104,10 +103,4 @@ def checks(seed: int) -> None:
 
 if __name__ == "__main__":
     STUDIES = {study.__name__: study for study in (mean_coverage, length, spline, large, checks)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="+", choices=list(STUDIES))
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", imdac.FitWarning)
-    for chosen in arguments.studies:
-        STUDIES[chosen](arguments.seed)
+    command.run(__doc__, STUDIES)
