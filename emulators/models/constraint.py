@@ -28,6 +28,15 @@ class Outline:
     centre: Array
     sides: Array
 
+    @classmethod
+    def around(cls, shapes: Array, centre: Array, widths: Array, rng: np.random.Generator) -> "Outline":
+        """Return the outline of some shapes (m, d), in a box of these widths."""
+        angles, d = np.linspace(0, 2 * np.pi, SIDES, endpoint=False), len(centre)
+        directions = np.c_[np.cos(angles), np.sin(angles)] if d == 2 else rng.normal(size=(SIDES, d))
+        directions = np.vstack([directions, np.eye(d), -np.eye(d)]) / widths
+        reach = ((shapes - centre) @ directions.T).max(axis=0)
+        return cls(centre, directions / (reach[:, None] + 1e-9))
+
     def reach(self, shape: Array) -> Array:
         """Return how far out shapes (..., d) lie: 0 at the centre, and 1 on the outline."""
         gaps = (shape - self.centre).reshape(-1, len(self.centre))
@@ -105,8 +114,4 @@ class Constraint:
         """The outline, from shapes on the boundary in every direction."""
         rng, (low, high), d = np.random.default_rng(0), self.box, self.box.shape[1]
         edge = self.nearest(np.clip(low + (high - low) * rng.uniform(-0.5, 1.5, (TRIALS, d)), low, high))
-        angles = np.linspace(0, 2 * np.pi, SIDES, endpoint=False)
-        directions = np.c_[np.cos(angles), np.sin(angles)] if d == 2 else rng.normal(size=(SIDES, d))
-        directions = np.vstack([directions, np.eye(d), -np.eye(d)]) / (high - low)
-        reach = ((np.vstack([edge, self.inside]) - self.centre) @ directions.T).max(axis=0)
-        return Outline(self.centre, directions / (reach[:, None] + 1e-9))
+        return Outline.around(np.vstack([edge, self.inside]), self.centre, high - low, rng)

@@ -39,10 +39,14 @@ def check_leftover(model: Model, values: Array, steps: Array, estimates: Array, 
     for name, what, found in zip((IN_VALUES, IN_MAGNITUDES), ("values", "magnitudes"), both):
         averages = np.hstack([found[..., first - 1 : last].mean(axis=-1) for first, last in LAG_GROUPS])
         pvalue = unexplained_pvalue(averages, estimates, 0.01 / len(steps))
+        usual = np.median(found[1:], axis=0)
+        column, lag = np.unravel_index(
+            np.argmax(np.abs(found[0] - usual) / (found[1:].std(axis=0) + 1e-12)), usual.shape
+        )
         warning = (
             f"Serial dependence is left over: the {what} follow on from each other in a way that the {model.name} "
-            f"model does not give (p = {pvalue:.3g}; lag-1 autocorrelation {found[0, 0, 0]:.2f}, against "
-            f"{np.median(found[1:, 0, 0]):.2f} in simulations). Look at the autocorrelation plot for a trend or a "
+            f"model does not give (p = {pvalue:.3g}; lag-{lag + 1} autocorrelation {found[0, column, lag]:.2f}, "
+            f"against {usual[column, lag]:.2f} in simulations). Look at the autocorrelation plot for a trend or a "
             "cycle, or try another series model."
         )
         checks.append(Check(name, pvalue, warning if pvalue <= LEVEL else None))

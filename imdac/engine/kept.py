@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from emulators.arrays import Array, digest
+from emulators.models.constraint import Outline
 from emulators.models.model import Model
 from emulators.networks import quantile_network
 from emulators.networks.quantile_network import Effort
@@ -51,14 +52,17 @@ class KeptNulls(LocalNulls):
         effort = Effort(WIDTH, int(np.clip(PASSES * count / BATCH, FEWEST_STEPS, MOST_STEPS)), BATCH)
         ends = box[:, null.axes_of(box)]
         shares = np.clip(rng.uniform(-0.15, 1.15, (SUMMARY_POINTS, ends.shape[1])), 0, 1)
-        known, anywhere = (
-            null.inputs(box, at, octaves) for at in (sample.truth, ends[0] + shares * np.diff(ends, axis=0))
+        places, widths = ends[0] + shares * np.diff(ends, axis=0), np.ptp(ends, axis=0)
+        # A table may fill only part of its box. Beyond its runs a regression is wild, so take the null at their edge.
+        outline = Outline.around(sample.truth, sample.truth.mean(axis=0), widths, rng)
+        known, anywhere, among_runs = (
+            null.inputs(box, at, octaves) for at in (sample.truth, places, outline.nearest(places))
         )
         fits = (
             quantile_network.fit(rng, known[rows], scores[rows], null.TAILS, effort)
             for rows in rng.integers(count, size=(RESAMPLES, count))
         )
-        quantiles = np.array([quantile_network.predict(weights, anywhere) for weights in fits])
+        quantiles = np.array([quantile_network.predict(weights, among_runs) for weights in fits])
         upper = quantiles.mean(axis=0) + SPREADS * quantiles[..., [null.TYPICAL]].std(axis=0, ddof=1)
         weights = quantile_network.fit(rng, anywhere, upper.reshape(len(upper), -1), np.array([0.5]), effort)
         weights["out.kernel"] = weights["out.kernel"].reshape(WIDTH, *upper.shape[1:])
