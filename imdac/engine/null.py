@@ -224,12 +224,12 @@ def critical_distances(
     free = ~np.isin(axes, statistic.pinned)
     estimate = np.repeat(pooled.estimate[:, axes], v, axis=0)
     spread = np.repeat(np.sqrt(diagonal(pooled.covariance)[:, axes]), v, axis=0)
-    estimate[:, np.searchsorted(axes, statistic.pinned)] = pinned.reshape(r * v, -1)
-    centre = _admit(statistic.model, box, estimate)
+    centre = _admit(statistic.model, box, estimate)  # the first null is read here, just as `scores` reads it
+    centre[:, np.searchsorted(axes, statistic.pinned)] = pinned.reshape(r * v, -1)
 
     def passing(values: Array) -> Array:
         """Return the largest scores (s, m, columns, tails) that pass at values (s, m, a)."""
-        values = np.where(free, _admit(statistic.model, box, values), centre)
+        values = _admit(statistic.model, box, values)
         penalty = _penalty((values - estimate) / spread, free).astype(np.float32)
         return _quantiles(statistic, table, values, columns) - penalty[..., None, None]
 

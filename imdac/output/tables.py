@@ -134,9 +134,9 @@ def table_of_many(
     rows, said = list[list[str]](), dict[str, list[str]]()
     for name, result in results.items():
         (found, notes), label = answers(result, level, questions), " ".join(str(name).split())[:LONGEST_NAME]
-        rows = rows or [["name", "n", *(answer.name for answer in found), "checks"]]
+        rows = rows or [["name", "n", "checks", *(answer.name for answer in found)]]
         rows.append(
-            [label, f"{result.evidence.n:,}", *map(_in_one_cell, found), "failed" if result.failed else "passed"]
+            [label, f"{result.evidence.n:,}", "failed" if result.failed else "passed", *map(_in_one_cell, found)]
         )
         for note in notes:
             said.setdefault(note, []).append(label)
