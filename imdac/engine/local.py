@@ -30,6 +30,9 @@ RESOLUTION = 2e-5
 """The smallest 1 - level that a learned null answers for by default. Past 0.002 its tail is extrapolated."""
 CHECKED_SHAPES, REPLICATES = 64, 96
 """With over two shape coordinates, a null cannot follow all that its law does. So its error is measured on these."""
+ROUGH = 2.0
+"""A local null cannot afford to find where it errs, as a whole-range one does. So it takes at least this multiple of
+the plain margin, unless it is the smooth law of a parameter along one shape."""
 PLAIN_TAILS = np.r_[np.arange(19, 1, -1) / 20, 0.07, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 1e-3, 3e-4, 1e-4, 3e-5]
 """With no shape to vary, a null is its order statistics at these tails."""
 
@@ -79,6 +82,11 @@ class LocalNulls:
     key: tuple[Any, ...]
     persistent: bool
     fixed: Fixed = ()
+    limiting: bool = False  # whether the source draws from a many-block limit
+
+    @property
+    def _free_shapes(self) -> int:
+        return len(set(self.model.ranges) - dict(self.fixed).keys())
 
     @cached_property
     def _key(self) -> tuple[Any, ...]:
@@ -113,8 +121,6 @@ class LocalNulls:
         sample = null.sample_of(statistics, box, simulated, placement)
         if len(null.axes_of(box)):
             table = self._regress(rng, statistics, box, sample)
-            if isinstance(statistics[0], LeastDistance):
-                table["margin"] = null.JOINT * table["margin"]
             if len(self.model.ranges) > 2 and placement is None:
                 table["margin"] = np.maximum(table["margin"], null.ERRORS_COVERED * self._error(table, statistics))
             return table
@@ -126,7 +132,9 @@ class LocalNulls:
     def _regress(
         self, rng: np.random.Generator, statistics: Sequence[Statistic], box: Array, sample: null.Sample
     ) -> Table:
-        return null.learn(rng, statistics, box, sample)
+        table = null.learn(rng, statistics, box, sample)
+        smooth = self._free_shapes < 2 and not self.limiting and not isinstance(statistics[0], LeastDistance)
+        return table if smooth else table | {"least_margin": ROUGH * table["margin"]}
 
     def _error(self, table: Table, statistics: Sequence[Statistic]) -> float:
         """Return the null's root mean square error over the box. Two halves share it, so their product estimates it."""

@@ -38,8 +38,7 @@ MARGIN = 0.42
 """The score's quantiles are raised by this times the fourth root of the number of axes over that of simulations. A
 regression's worst error falls at about that rate, and the audits in docs/benchmarks.md set the factor."""
 JOINT = 2.0
-"""A joint set gets no slack from a supremum, and a function's distance is further from a pivot than a parameter's.
-So both take at least this multiple of the plain margin."""
+"""A joint set gets no slack from a supremum, so it takes at least this multiple of the plain margin."""
 ERRORS_COVERED = 1.5
 """A null of many inputs also measures its own error, on further simulations, and its margin covers this many."""
 NORMAL_GAP, SENSITIVITY = 0.44, np.array([0.68, 0.44, 0.25])
@@ -197,6 +196,8 @@ def _quantiles(statistic: Statistic, table: Table, values: Array, columns: slice
     if "error/octaves" in table:
         total, noise = np.split(np.exp(predict(table, "error", values)), 2, axis=-2)
         margin = margin + ERRORS_COVERED * np.sqrt(np.maximum(total - noise, 0))[..., columns, :]
+    if "least_margin" in table:
+        margin = np.maximum(margin, table["least_margin"].astype(np.float32))
     if statistic.degrees > 1:
         margin = np.maximum(margin, JOINT * table["margin"].astype(np.float32))
     gap = quantiles[..., [TYPICAL + 1]] - quantiles[..., [TYPICAL - 1]]

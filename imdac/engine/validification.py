@@ -232,7 +232,8 @@ def _local_nulls(route: Route, count: int, estimate: Array) -> local.LocalNulls:
     box = next(_close_in(route, estimate))[1] if route.box is None else route.box
     source, each = local.source_of(route.pipeline, count) if route.source is None else (route.source, 1)
     seed, key = route.options.seed, route.key
-    return local.LocalNulls(summarizer.model, box, source, each, count // each, seed, key, summarizer.persistent)
+    nulls = local.LocalNulls(summarizer.model, box, source, each, count // each, seed, key, summarizer.persistent)
+    return replace(nulls, limiting=route.source is not None)
 
 
 def validify(

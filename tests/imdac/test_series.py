@@ -152,9 +152,11 @@ def test_a_constraint_holds_in_the_null_and_in_the_answers_of_a_saved_fit(tmp_pa
 
 def test_a_users_constrained_series_trains_and_covers_on_its_boundary():
     emulator = imdac.train(OWN, steps=150, combiner_steps=0, block_sizes=(60, 60), card=False, progress=False)
-    study = imdac.coverage(emulator, {"a": 0.4, "b": 0.4999}, n=60, levels=[0.9], replicates=500)
-    valid = study.table.query("method == 'valid'").set_index("target")
+    side_and_corner = [{"a": 0.4, "b": 0.4999}, {"a": 0.8999, "b": 0}]
+    valid = imdac.coverage(emulator, side_and_corner, n=60, levels=[0.9], replicates=500).table.query(
+        "method == 'valid'"
+    )
     assert (valid.coverage >= stats.binom.ppf(0.001, 500, 0.9) / 500).all()
-    assert valid.length["b"] < 0.6
+    assert valid.query("point == 0 and target == 'b'").length.item() < 0.6
     with pytest.raises(imdac.InputError, match="break the model's constraint"):
         imdac.coverage(emulator, {"a": 0.6, "b": 0.6}, n=60)
