@@ -20,7 +20,7 @@ from imdac.studies.search import Auditor, usual_targets
 
 DAYS_WITH_GAPS = np.sort(np.random.default_rng(0).choice(np.r_[0:140, 190:430], 365, replace=False))
 FUNCTION_ROUNDS = ((24, 400), (8, 1500), (3, 10_000))
-SIZES: list[dict[str, Any]] = [{"n": 20}, {"n": 200}, {"blocks": [50] * 4}, {"blocks": [23, 61, 140]}, {"n": 1000}]
+SIZES: list[dict[str, Any]] = [{"n": 20}, {"n": 200}, {"blocks": [50] * 4}, {"n": 1000}]
 
 
 def days_with_gaps(n: int) -> Any:
@@ -68,6 +68,7 @@ def stable_sv_with_gaps(seed: int) -> None:
 
 CASES: dict[str, Callable[[int], None]] = {
     "g-and-k": partial(audits, "g-and-k", [*SIZES, {"n": 200, "level": 0.99}]),
+    "g-and-k-unequal": partial(audits, "g-and-k", [{"blocks": [23, 61, 140]}]),
     "g-and-k-large": partial(audits, "g-and-k", [{"n": 10**4}]),
     "stable": partial(
         audits,
@@ -79,7 +80,7 @@ CASES: dict[str, Callable[[int], None]] = {
             {"n": 1000, "alpha": 1.95},
         ],
     ),
-    "free-alpha": partial(audits, "stable", [*SIZES[:3], {"n": 1000}, {"n": 200, "level": 0.99}]),
+    "free-alpha": partial(audits, "stable", [*SIZES, {"n": 200, "level": 0.99}]),
     "stable-large": partial(audits, "stable", [{"n": 10**4}]),
     "given-alpha-large": partial(audits, "stable", [{"n": 10**4, "alpha": 1.3}]),
     "spline": partial(audits, "spline-g-and-k", [{"n": 365, "time": DAYS_WITH_GAPS}]),
