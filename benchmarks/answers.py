@@ -29,7 +29,7 @@ from imdac.results.difference import Difference
 from imdac.results.inference import Inference
 from imdac.runtime import parallel
 from imdac.studies.audit import Audit
-from imdac.studies.search import Auditor
+from imdac.studies.search import Auditor, covered
 from imdac.studies.settings import spread_values
 
 ROUNDS = ((24, 300), (8, 1000), (3, 5000))
@@ -110,14 +110,21 @@ def lowest(
 
 
 def stable_shortfalls(seed: int) -> None:
-    """These go through whole fits, since the interval is unbounded whenever alpha may be 1.02 or less."""
+    """A miss is tried again as a whole fit, since the interval is unbounded whenever alpha may be 1.02 or less."""
 
     def measure(n: int, theta: Any, count: int, key: tuple) -> Any:
-        truths = {p: float(model.shortfall(p, theta)) for p in (0.01, 0.95)}
-        fits = inferences(emulator, n, theta, count, key)
-        return np.array([[each.tail(p, True).contour(truth) > 0.1 for p, truth in truths.items()] for each in fits])
+        layout, thetas, hits = Layout(np.array([n])), np.tile(theta, (count, 1)), np.zeros((count, 2), dtype=bool)
+        for rows, pooled, law in validify(local, layout, Options(), *simulate_summaries(local, layout, thetas, key)):
+            for column, p in enumerate((0.01, 0.95)):
+                statistic = LeastDistance(model, [Feature("", partial(model.shortfall, p))], f"shortfall {p}")
+                hits[rows, column] = covered(statistic, pooled, law, thetas[rows], 0.9)[:, 0]
+                for i in np.flatnonzero(~hits[rows, column]):
+                    shortfall = Inference(model, pooled.take(slice(i, i + 1)), law).tail(p, True)
+                    hits[rows[i], column] = shortfall.contour(float(model.shortfall(p, theta))) > 0.1
+        return hits
 
     model = (emulator := imdac.load_emulator("stable")).model
+    local = imdac.Emulator(model, emulator.weights, emulator.manifest)
     thetas = model.standard(np.array(list(product((-1, 0.2, 1), (1.02, 1.1, 1.25, 1.5, 1.8, 2)))))
     for n in (25, 200):
         lowest(f"stable shortfalls, n = {n}", model, partial(measure, n), (150, 1500), seed, thetas)
