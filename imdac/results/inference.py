@@ -181,9 +181,9 @@ class Inference:
         if not mean or model.no_mean_below is None:
             return Marginal(*parts)
         (index, limit), side = model.no_mean_below, -tail_of(probability)[1]
-        if index not in model.features:
-            return Shortfall(*parts, NoMean(1.0, True, side, f"with {index} at most 1, the law has no mean."))
-        reason = f"the law has no mean if {index} is at most 1, and these data do not rule that out firmly."
-        return Shortfall(
-            *parts, NoMean(self.marginal(index).possibility((None, limit)), self.estimate[index] <= 1, side, reason)
-        )
+        if index in model.features:
+            reason = f"the law has no mean if {index} is at most 1, and these data do not rule that out firmly."
+            no_mean = NoMean(self.marginal(index).possibility((None, limit)), self.estimate[index] <= 1, side, reason)
+        else:
+            no_mean = NoMean(1.0, True, side, f"with {index} at most 1, the law has no mean.")
+        return Shortfall(*parts, no_mean, partial(self.tail, probability, False))

@@ -1,5 +1,6 @@
 """The contour of a quantile or of a shortfall, which can be a whole number, or infinite."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,22 +25,33 @@ class NoMean:
 
 
 class Shortfall(Marginal):
-    """A mean beyond a quantile that may not exist. Every value past the estimate is then as possible as that is."""
+    """A mean beyond a quantile, which may not exist.
 
-    def __init__(self, statistic: Profile, pooled: Pooled, law: Law, no_mean: NoMean) -> None:
+    Near a law with no mean, the shortfall changes too fast to be ranked, and all that is sure is that it lies beyond
+    the quantile. So any value there is as possible as that law is.
+    """
+
+    def __init__(
+        self, statistic: Profile, pooled: Pooled, law: Law, no_mean: NoMean, quantile: Callable[[], Marginal]
+    ) -> None:
         super().__init__(statistic, pooled, law)
-        self._no_mean = no_mean
+        self._no_mean, self._quantile = no_mean, quantile
         self.estimate = no_mean.side * np.inf if no_mean.at_estimate else self.estimate
 
     def _contour(self, working: Array) -> Array:
-        past = self._no_mean.side * (working - self._centre) >= 0
-        return np.maximum(super()._contour(working), self._no_mean.possibility * past)
+        own = super()._contour(working)
+        if (own >= self._no_mean.possibility).all():
+            return own
+        quantile = self._quantile()
+        beyond = np.where(self._no_mean.side * (working - quantile.estimate) >= 0, 1, quantile.contour(working))
+        return np.maximum(own, np.minimum(self._no_mean.possibility, beyond))
 
     def confidence_set(self, level: float = DEFAULT_LEVEL) -> list[Interval]:
-        pieces = super().confidence_set(level)
+        pieces, side = super().confidence_set(level), self._no_mean.side
         if self._no_mean.possibility > 1 - level:
-            low, high = sorted((self._centre, self._no_mean.side * np.inf))
-            return level_sets.merged(np.array(sorted([*pieces, (low, high)])))
+            quantile = self._quantile()
+            low, high = sorted((quantile.estimate, side * np.inf))
+            return level_sets.merged(np.array(sorted([*pieces, *quantile.confidence_set(level), (low, high)])))
         return pieces
 
     def _why_unbounded(self, level: float) -> str:
