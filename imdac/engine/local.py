@@ -12,7 +12,6 @@ from emulators.models.model import Model
 from imdac.engine import cache, null, regions
 from imdac.engine.fixing import Fixed, at_fixed_values, conditioned_simulations
 from imdac.engine.law import Table
-from imdac.engine.least_distance import LeastDistance
 from imdac.engine.ranking import Pooled
 from imdac.engine.simulation import MIXING_GAIN, MIXTURES, Pipeline, Simulated, cost, joined, require_affordable
 from imdac.engine.statistics import Profile, Statistic, standard_statistics
@@ -32,7 +31,7 @@ CHECKED_SHAPES, REPLICATES = 64, 96
 """With over two shape coordinates, a null cannot follow all that its law does. So its error is measured on these."""
 ROUGH = 2.0
 """A local null cannot afford to find where it errs, as a whole-range one does. So it takes at least this multiple of
-the plain margin, unless it is the smooth law of a parameter along one shape."""
+the plain margin, unless it is a smooth law along one shape."""
 PLAIN_TAILS = np.r_[np.arange(19, 1, -1) / 20, 0.07, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 1e-3, 3e-4, 1e-4, 3e-5]
 """With no shape to vary, a null is its order statistics at these tails."""
 
@@ -133,7 +132,7 @@ class LocalNulls:
         self, rng: np.random.Generator, statistics: Sequence[Statistic], box: Array, sample: null.Sample
     ) -> Table:
         table = null.learn(rng, statistics, box, sample)
-        smooth = self._free_shapes < 2 and not self.limiting and not isinstance(statistics[0], LeastDistance)
+        smooth = self._free_shapes < 2 and not self.limiting
         return table if smooth else table | {"least_margin": ROUGH * table["margin"]}
 
     def _error(self, table: Table, statistics: Sequence[Statistic]) -> float:
