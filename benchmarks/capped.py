@@ -132,6 +132,7 @@ def theirs(model: Any, shapes: Any, data: Any) -> Any:
         rng, covered, lengths = np.random.default_rng(seed), [], []
         for value in values:
             y = model.simulate(rng, np.tile(model.to_theta(value), (count, 1)), model.size)
+            y = y[np.isfinite(y.reshape(count, -1)).all(axis=1)]  # as in our own studies, a failed run is no data set
             with redirect_stderr(io.StringIO()):  # its progress bars
                 draws = workflow.sample(num_samples=DRAWS, conditions={"y": shaped(y)})["theta"]
             (low, high), truth = np.quantile(draws, [0.05, 0.95], axis=1), list(value.values())
