@@ -25,7 +25,7 @@ def autoregression(rng: np.random.Generator, rho: float, n: int) -> Any:
 
 def volatility(rng: np.random.Generator, phi: float, spread: float, n: int, alpha: float = 2, beta: float = 0) -> Any:
     """Return stochastic volatility whose log variance has this standard deviation."""
-    shocks = stats.levy_stable.rvs(alpha, beta, size=n, random_state=rng)
+    shocks = stats.levy_stable.rvs(alpha, beta, size=n, random_state=rng) - beta * np.tan(np.pi * alpha / 2)  # to S0
     return np.exp(spread / 2 * autoregression(rng, phi, n)) * shocks
 
 
