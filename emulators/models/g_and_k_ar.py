@@ -18,6 +18,8 @@ OVERSHOOT = 0.4
 WHOLE_SPAN_SHARE = 0.7
 """The share of the spline model's training series that fill the time span. The others are one block of several."""
 MOST_PARTS = 16
+PERSISTENT = 0.8
+"""Past this rho, slow swings of the scores pass for changes of the scale."""
 
 
 def _draw(rng: np.random.Generator, shape: Array, steps: Array) -> Array:
@@ -71,3 +73,7 @@ class SplineGAndKAR(spline_g_and_k.SplineGAndK):
         assert covariates is not None
         scale = np.exp((shape[:, : self.n_contrasts] @ covariates[:, :-1].T).astype(np.float32))
         return scale * _draw(rng, shape[:, self.n_contrasts :], steps_of(covariates, n))
+
+    def _audited_shortfall(self, theta: Array) -> tuple[str, float] | None:
+        weak = theta[-2] < 0 or RHO.reported(theta[-1]) > PERSISTENT
+        return (f"With k below zero, or rho above {PERSISTENT}", 0.6) if weak else None

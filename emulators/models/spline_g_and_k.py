@@ -26,7 +26,7 @@ CONTRAST_RANGE, OVERSHOOT = (-3.0, 3.0), (0.6, 3.0)
 DOUBT = 2.0
 """A curve is said to be outside the range when its estimate is so by this many standard errors."""
 FOLDED = -0.2
-"""Below this k the quantile function folds over for most g. The audit's lowest coverage lies there."""
+"""Below this k the quantile function folds over for most g, and the audit falls short."""
 TIME_CELLS = 64
 """Training draws the density of its time points on this many equal parts of the span."""
 
@@ -151,9 +151,13 @@ class SplineGAndK(g_and_k.Formulas):
                 "The scale curve seems to vary more than the model's range allows, and the guarantee does not reach "
                 "past that range. Fit a shorter span of time."
             )
-        if k < FOLDED:
+        if shortfall := self._audited_shortfall(theta):
             notes.append(
-                "With k this far below zero, this model's audit finds intervals that are too short: 90% ones cover "
-                f"as little as {62 if self.series else 80}%. Check your case with a coverage study."
+                f"{shortfall[0]}, this model's audit finds intervals that are too short: 90% ones cover as little as "
+                f"{shortfall[1]:.0%}. Check your case with a coverage study."
             )
         return notes
+
+    def _audited_shortfall(self, theta: Array) -> tuple[str, float] | None:
+        """If theta is where the audits in docs/benchmarks.md fall short, say where, and their lowest coverage."""
+        return ("With k this far below zero", 0.8) if theta[-1] < FOLDED else None
