@@ -43,6 +43,10 @@ class GAndKAR(g_and_k.GAndK):
     def draw(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:
         return _draw(rng, shape, steps_of(covariates, n))
 
+    def notes(self, theta: Array, covariance: Array) -> list[str]:
+        weakness = g_and_k.audit_notes(theta[3] < g_and_k.FOLDED, "With k this far below zero", 0.8)
+        return super().notes(theta, covariance) + weakness
+
 
 class SplineGAndKAR(spline_g_and_k.SplineGAndK):
     """The spline model's parameters, and the lag-one correlation rho of the normal scores."""
@@ -74,6 +78,6 @@ class SplineGAndKAR(spline_g_and_k.SplineGAndK):
         scale = np.exp((shape[:, : self.n_contrasts] @ covariates[:, :-1].T).astype(np.float32))
         return scale * _draw(rng, shape[:, self.n_contrasts :], steps_of(covariates, n))
 
-    def _audited_shortfall(self, theta: Array) -> tuple[str, float] | None:
-        weak = theta[-2] < 0 or RHO.reported(theta[-1]) > PERSISTENT
-        return (f"With k below zero, or rho above {PERSISTENT}", 0.6) if weak else None
+    def _weakness(self, theta: Array) -> tuple[bool, str, float]:
+        there = theta[-2] < 0 or RHO.reported(theta[-1]) > PERSISTENT
+        return there, f"With k below zero, or rho above {PERSISTENT}", 0.6

@@ -25,8 +25,6 @@ CONTRAST_RANGE, OVERSHOOT = (-3.0, 3.0), (0.6, 3.0)
 """With `within=False`: each contrast's range, and training's reach past it for the first and the last of them."""
 DOUBT = 2.0
 """A curve is said to be outside the range when its estimate is so by this many standard errors."""
-FOLDED = -0.2
-"""Below this k the quantile function folds over for most g, and the audit falls short."""
 TIME_CELLS = 64
 """Training draws the density of its time points on this many equal parts of the span."""
 
@@ -151,13 +149,7 @@ class SplineGAndK(g_and_k.Formulas):
                 "The scale curve seems to vary more than the model's range allows, and the guarantee does not reach "
                 "past that range. Fit a shorter span of time."
             )
-        if shortfall := self._audited_shortfall(theta):
-            notes.append(
-                f"{shortfall[0]}, this model's audit finds intervals that are too short: 90% ones cover as little as "
-                f"{shortfall[1]:.0%}. Check your case with a coverage study."
-            )
-        return notes
+        return notes + g_and_k.audit_notes(*self._weakness(theta))
 
-    def _audited_shortfall(self, theta: Array) -> tuple[str, float] | None:
-        """If theta is where the audits in docs/benchmarks.md fall short, say where, and their lowest coverage."""
-        return ("With k this far below zero", 0.8) if theta[-1] < FOLDED else None
+    def _weakness(self, theta: Array) -> tuple[bool, str, float]:
+        return theta[-1] < g_and_k.FOLDED, "With k this far below zero", 0.8

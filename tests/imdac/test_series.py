@@ -160,3 +160,10 @@ def test_a_users_constrained_series_trains_and_covers_on_its_boundary():
     assert valid.query("point == 0 and target == 'b'").length.item() < 0.6
     with pytest.raises(imdac.InputError, match="break the model's constraint"):
         imdac.coverage(emulator, {"a": 0.6, "b": 0.6}, n=60)
+
+
+def test_a_fit_warns_only_where_its_models_audit_falls_short(autoregression):
+    scores = autoregression(1000, 0.5)
+    for k, warned in ((-0.4, True), (0.2, False)):
+        fit = imdac.fit(scores * (1 + scores**2) ** k, "g-and-k-ar")
+        assert any("audit finds intervals that are too short" in text for text in fit.warnings) == warned
