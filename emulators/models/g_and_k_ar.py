@@ -79,5 +79,5 @@ class SplineGAndKAR(spline_g_and_k.SplineGAndK):
         return scale * _draw(rng, shape[:, self.n_contrasts :], steps_of(covariates, n))
 
     def _weakness(self, theta: Array) -> tuple[bool, str, float]:
-        there = theta[-2] < 0 or RHO.reported(theta[-1]) > PERSISTENT
+        there = bool(theta[-2] < 0 or RHO.reported(theta[-1]) > PERSISTENT)
         return there, f"With k below zero, or rho above {PERSISTENT}", 0.6
