@@ -152,4 +152,4 @@ class SplineGAndK(g_and_k.Formulas):
         return notes + g_and_k.audit_notes(*self._weakness(theta))
 
     def _weakness(self, theta: Array) -> tuple[bool, str, float]:
-        return theta[-1] < g_and_k.FOLDED, "With k this far below zero", 0.8
+        return theta[-1] < g_and_k.FOLDED, "With k this far below zero", 0.79
