@@ -57,4 +57,4 @@ class _Adapter(stats.rv_continuous):
 
 def frozen(law: Any, name: str, location: float = 0.0, scale: float = 1.0) -> Any:
     """Return the distribution of `location + scale * x`, for x from the law."""
-    return _Adapter(law, name=name.replace("%", ""))(loc=float(location), scale=float(scale))
+    return _Adapter(law, name=name.replace("%", "") or None)(loc=float(location), scale=float(scale))

@@ -30,6 +30,8 @@ LOG = "training.jsonl"
 STAGES = ("emulator", "combiner")
 EMULATOR_SHARE = 0.65
 """The first stage's share of a budget in minutes."""
+LEAST_SHARES = (0.2, 0.08)
+"""Each stage steps for at least this share of it, even if imports and compilation have used it up."""
 SAVE_SECONDS = 10.0
 """The most work that a kill can lose."""
 REPORT_STEPS = 20
@@ -149,7 +151,8 @@ class Run:
         assert self.recipe.minutes is not None
         share = EMULATOR_SHARE if self.state.stage == 0 and self.recipe.combiner_steps != 0 else 1
         left = (60 * self.recipe.minutes - self.reserved) * share - self._seconds()
-        return 1.0 if left <= 0 else 1 - (1 - self.state.progress) * left / (left + seconds)
+        on_time = 1.0 if left <= 0 else 1 - (1 - self.state.progress) * left / (left + seconds)
+        return min(on_time, self.state.progress + seconds / (60 * self.recipe.minutes * LEAST_SHARES[self.state.stage]))
 
     def _descend(self, objective: objectives.Objective) -> None:
         state = self.state

@@ -162,3 +162,8 @@ def test_batches_shard_over_two_devices(tmp_path):
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)
     log = [json.loads(line)["held_out_loss"] for line in (tmp_path / "training.jsonl").read_text().splitlines()]
     assert log[-1] < log[0] - 2
+
+
+def test_a_budget_that_compilation_uses_up_still_buys_steps(tmp_path):
+    imdac.train(COUNTS, minutes=0.04, combiner_steps=0, output=tmp_path, **TINY)
+    assert json.loads((tmp_path / "training.jsonl").read_text().splitlines()[-1])["step"] > 2
