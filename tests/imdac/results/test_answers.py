@@ -112,6 +112,21 @@ def test_a_normal_with_its_scale_fixed_gets_the_z_interval():
     assert np.abs(ends.mean(axis=1) - (samples.mean(axis=1) - 4)).mean() < 0.25 * 2 / np.sqrt(200)
 
 
+@pytest.mark.parametrize(
+    ("fixed", "cause"),
+    [
+        ({"h": 0}, "parameter"),
+        ({"k": 9}, "-0.5 to 5"),
+        ({"sigma": 0}, "its range"),
+        ({"g": "a"}, "number"),
+        ([1], "dict"),
+    ],
+)
+def test_bad_fixed_values_are_refused(g_and_k, fixed, cause):
+    with pytest.raises(imdac.InputError, match=cause):
+        imdac.fit(g_and_k(50), fixed=fixed)
+
+
 def test_a_difference_of_normal_means_is_the_z_test():
     first, second = (imdac.fit(y, "gaussian", sd=sd) for y, sd in (([1.0, 3], 1), ([0.0, 1, 2, -1], 3)))
     found, law = imdac.difference(first, second, "mu"), stats.norm(1.5, np.sqrt(1 / 2 + 9 / 4))
