@@ -17,6 +17,7 @@ from audits import audits
 
 import imdac
 from emulators.learning import collecting
+from emulators.models.failures import finite_rows
 from imdac.runtime import parallel
 
 CAP, MINUTES = 30_000, 2.5
@@ -109,7 +110,7 @@ def theirs(model: Any, shapes: Any, data: Any) -> Any:
     """Train stock BayesFlow on a table, through asinh, with the summary network that suits it."""
     from stock import Clock, bayesflow
 
-    ran, clock, networks = np.isfinite(data.reshape(len(data), -1)).all(axis=1), Clock(60 * MINUTES), bayesflow.networks
+    ran, clock, networks = finite_rows(data), Clock(60 * MINUTES), bayesflow.networks
 
     def shaped(data: Any) -> Any:
         return np.arcsinh(data[:, 0] if model.size == 1 else data[..., None])
@@ -132,7 +133,7 @@ def theirs(model: Any, shapes: Any, data: Any) -> Any:
         rng, covered, lengths = np.random.default_rng(seed), [], []
         for value in values:
             y = model.simulate(rng, np.tile(model.to_theta(value), (count, 1)), model.size)
-            y = y[np.isfinite(y.reshape(count, -1)).all(axis=1)]  # as in our own studies, a failed run is no data set
+            y = y[finite_rows(y)]  # as in our own studies, a failed run is no data set
             with redirect_stderr(io.StringIO()):  # its progress bars
                 draws = workflow.sample(num_samples=DRAWS, conditions={"y": shaped(y)})["theta"]
             (low, high), truth = np.quantile(draws, [0.05, 0.95], axis=1), list(value.values())

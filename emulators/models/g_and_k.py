@@ -32,13 +32,17 @@ def monotonicity_notes(g: float, k: float) -> list[str]:
     ]
 
 
-def audit_notes(there: bool, where: str, lowest: float) -> list[str]:
-    """Say so if the estimate is `there`, where a model's audit in docs/benchmarks.md finds its `lowest` coverage."""
-    note = (
+def audit_note(where: str, lowest: float) -> str:
+    """Say that the estimate is `where` a model's audit in docs/benchmarks.md finds its `lowest` coverage."""
+    return (
         f"{where}, this model's audit finds intervals that are too short: 90% ones cover as little as {lowest:.0%}. "
         "Check your case with a coverage study."
     )
-    return [note] if there else []
+
+
+def folded_notes(k: float, lowest: float) -> list[str]:
+    """Give that note if k is below FOLDED."""
+    return [audit_note("With k this far below zero", lowest)] if k < FOLDED else []
 
 
 class Formulas(Model):

@@ -44,8 +44,7 @@ class GAndKAR(g_and_k.GAndK):
         return _draw(rng, shape, steps_of(covariates, n))
 
     def notes(self, theta: Array, covariance: Array) -> list[str]:
-        weakness = g_and_k.audit_notes(theta[3] < g_and_k.FOLDED, "With k this far below zero", 0.8)
-        return super().notes(theta, covariance) + weakness
+        return super().notes(theta, covariance) + g_and_k.folded_notes(theta[3], lowest=0.8)
 
 
 class SplineGAndKAR(spline_g_and_k.SplineGAndK):
@@ -78,6 +77,7 @@ class SplineGAndKAR(spline_g_and_k.SplineGAndK):
         scale = np.exp((shape[:, : self.n_contrasts] @ covariates[:, :-1].T).astype(np.float32))
         return scale * _draw(rng, shape[:, self.n_contrasts :], steps_of(covariates, n))
 
-    def _weakness(self, theta: Array) -> tuple[bool, str, float]:
-        there = bool(theta[-2] < 0 or RHO.reported(theta[-1]) > PERSISTENT)
-        return there, f"With k below zero, or rho above {PERSISTENT}", 0.6
+    def _audit_notes(self, theta: Array) -> list[str]:
+        if theta[-2] < 0 or RHO.reported(theta[-1]) > PERSISTENT:
+            return [g_and_k.audit_note(f"With k below zero, or rho above {PERSISTENT}", lowest=0.6)]
+        return []

@@ -156,6 +156,10 @@ class Model(ABC):
         """Move shapes (..., d) from the box into the part of it that the model admits. For most, that is all of it."""
         return shape if self.outline is None else self.outline.nearest(shape)
 
+    def nearest_allowed(self, shape: Array) -> Array:
+        """As `nearest`, and then into the constraint itself, which its outline only surrounds."""
+        return self.constrained(self.nearest(shape))
+
     def admitted(self, rng: np.random.Generator, shape: Array) -> Array:
         """Turn shapes (m, d) that are spread over the box into ones spread over the part that the model admits."""
         return shape

@@ -149,7 +149,7 @@ class SplineGAndK(g_and_k.Formulas):
                 "The scale curve seems to vary more than the model's range allows, and the guarantee does not reach "
                 "past that range. Fit a shorter span of time."
             )
-        return notes + g_and_k.audit_notes(*self._weakness(theta))
+        return notes + self._audit_notes(theta)
 
-    def _weakness(self, theta: Array) -> tuple[bool, str, float]:
-        return theta[-1] < g_and_k.FOLDED, "With k this far below zero", 0.79
+    def _audit_notes(self, theta: Array) -> list[str]:
+        return g_and_k.folded_notes(theta[-1], lowest=0.79)

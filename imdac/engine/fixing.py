@@ -91,7 +91,7 @@ def at_fixed_values(model: Model, fixed: Fixed, box: Array, shapes: Array) -> Ar
     for (name, _), value in zip(fixed, working_values(model, fixed)):
         if (coordinate := model.features[name].coordinate) is not None:
             theta[:, coordinate] = np.clip(value, *box[:, coordinate])
-    return model.constrained(model.nearest(theta[:, model.n_equivariant :]))
+    return model.nearest_allowed(theta[:, model.n_equivariant :])
 
 
 def holding(model: Model, fixed: Fixed) -> Model:

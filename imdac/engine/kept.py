@@ -52,7 +52,8 @@ class KeptNulls(LocalNulls):
         effort = Effort(WIDTH, int(np.clip(PASSES * count / BATCH, FEWEST_STEPS, MOST_STEPS)), BATCH)
         ends = box[:, null.axes_of(box)]
         shares = np.clip(rng.uniform(-0.15, 1.15, (SUMMARY_POINTS, ends.shape[1])), 0, 1)
-        places, widths = ends[0] + shares * np.diff(ends, axis=0), np.ptp(ends, axis=0)
+        widths = np.ptp(ends, axis=0)
+        places = ends[0] + shares * widths
         # A table may fill only part of its box. Beyond its runs a regression is wild, so take the null at their edge.
         outline = Outline.around(sample.truth, sample.truth.mean(axis=0), widths, rng)
         known, anywhere, among_runs = (

@@ -84,13 +84,12 @@ class LocalNulls:
     limiting: bool = False  # whether the source draws from a many-block limit
 
     @property
-    def _free_shapes(self) -> int:
-        return len(set(self.model.ranges) - dict(self.fixed).keys())
+    def _fixed_shapes(self) -> Fixed:
+        return [(name, value) for name, value in self.fixed if name in self.model.ranges]
 
     @cached_property
     def _key(self) -> tuple[Any, ...]:
-        shapes = [pair for pair in self.fixed if pair[0] in self.model.ranges]
-        return (*self.key, digest(self.box), self.each, self.n_shapes, *shapes)
+        return (*self.key, digest(self.box), self.each, self.n_shapes, *self._fixed_shapes)
 
     def _run(self, key: tuple, shapes: Array) -> Simulated:
         return self.source(key, at_fixed_values(self.model, self.fixed, self.box, shapes))
@@ -132,7 +131,7 @@ class LocalNulls:
         self, rng: np.random.Generator, statistics: Sequence[Statistic], box: Array, sample: null.Sample
     ) -> Table:
         table = null.learn(rng, statistics, box, sample)
-        smooth = self._free_shapes < 2 and not self.limiting
+        smooth = len(self.model.ranges) - len(self._fixed_shapes) < 2 and not self.limiting
         return table if smooth else table | {"least_margin": ROUGH * table["margin"]}
 
     def _error(self, table: Table, statistics: Sequence[Statistic]) -> float:

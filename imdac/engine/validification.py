@@ -231,9 +231,10 @@ def _local_nulls(route: Route, count: int, estimate: Array) -> local.LocalNulls:
     _forecast(route)
     box = next(_close_in(route, estimate))[1] if route.box is None else route.box
     source, each = local.source_of(route.pipeline, count) if route.source is None else (route.source, 1)
-    seed, key = route.options.seed, route.key
-    nulls = local.LocalNulls(summarizer.model, box, source, each, count // each, seed, key, summarizer.persistent)
-    return replace(nulls, limiting=route.source is not None)
+    seed, key, limiting = route.options.seed, route.key, route.source is not None
+    return local.LocalNulls(
+        summarizer.model, box, source, each, count // each, seed, key, summarizer.persistent, limiting=limiting
+    )
 
 
 def validify(

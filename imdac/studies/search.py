@@ -152,14 +152,10 @@ def _distinct(shapes: Array) -> Array:
     return shapes[np.sort(np.unique(shapes, axis=0, return_index=True)[1])] if shapes.shape[1] else shapes[:1]
 
 
-def _admitted(model: Model, shapes: Array) -> Array:
-    return model.constrained(model.nearest(shapes))
-
-
 def _first_shapes(model: Model, rng: np.random.Generator, box: Array, count: int) -> Array:
     shapes, ends = regions.draw_shapes(model, rng, box, count), box[:, model.n_equivariant :]
     moved = (rng.random(shapes.shape) < AT_AN_END) & (np.arange(count) % 3 == 0)[:, None]
-    return _distinct(_admitted(model, np.where(moved, np.where(rng.random(shapes.shape) < 0.5, *ends), shapes)))
+    return _distinct(model.nearest_allowed(np.where(moved, np.where(rng.random(shapes.shape) < 0.5, *ends), shapes)))
 
 
 def _with_neighbours(model: Model, rng: np.random.Generator, box: Array, shapes: Array) -> Array:
@@ -167,4 +163,4 @@ def _with_neighbours(model: Model, rng: np.random.Generator, box: Array, shapes:
     ends, count = box[:, model.n_equivariant :], len(shapes) // 3
     around = shapes[np.arange(count) // 2]
     moved = np.clip(around + NEIGHBOURHOOD * np.ptp(ends, axis=0) * rng.normal(size=around.shape), *ends)
-    return _distinct(np.vstack([shapes[: len(shapes) - count], _admitted(model, moved)]))
+    return _distinct(np.vstack([shapes[: len(shapes) - count], model.nearest_allowed(moved)]))

@@ -23,7 +23,7 @@ def test_each_column_is_its_own_fit_and_one_that_fails_is_named(wide):
     with pytest.warns(imdac.FitWarning, match="flat: The data are constant"):
         fits = imdac.fit_many(wide)
     assert (list(fits), list(fits.errors)) == (["a", HOSTILE], ["flat"])
-    assert fits["a"].to_frame().to_numpy() == pytest.approx(imdac.fit(wide["a"]).to_frame().to_numpy(), rel=1e-6)
+    assert fits["a"].to_dict() == imdac.fit(wide["a"]).to_dict()
     assert fits.to_frame(0.9).loc[(HOSTILE, "mu"), "high"] == fits[HOSTILE].interval("mu", 0.9)[1]
     assert "flat could not be fitted" in repr(fits)
     copy = pickle.loads(pickle.dumps(fits))

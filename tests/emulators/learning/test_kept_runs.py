@@ -96,7 +96,7 @@ def test_a_table_of_vectors_trains_from_the_command_and_fits_with_no_simulator(c
     assert not imdac.fit(np.tile([2, 40], 6), tmp_path / "out").checks_passed
     fit.report(tmp_path / "report.html")
     fit.save(tmp_path / "fit.json")
-    assert imdac.load(tmp_path / "fit.json").interval("growth") == pytest.approx(fit.interval("growth"))
+    assert imdac.load(tmp_path / "fit.json").interval("growth", 0.9) == fit.interval("growth", 0.9)
     with pytest.raises(imdac.InputError, match=r"fresh simulation.*table"):
         imdac.audit(tmp_path / "out")
 
