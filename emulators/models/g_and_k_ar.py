@@ -18,8 +18,12 @@ OVERSHOOT = 0.4
 WHOLE_SPAN_SHARE = 0.7
 """The share of the spline model's training series that fill the time span. The others are one block of several."""
 MOST_PARTS = 16
+FULL_REACH_SHARE = 0.25
+"""The share of its training curves that have the full reach. The others' reach is uniform below that."""
 PERSISTENT = 0.8
 """Past this rho, slow swings of the scores pass for changes of the scale."""
+HEAVY = 2
+"""Past this k, a few huge values pass for changes of the scale."""
 
 
 def _draw(rng: np.random.Generator, shape: Array, steps: Array) -> Array:
@@ -65,6 +69,15 @@ class SplineGAndKAR(spline_g_and_k.SplineGAndK):
         self.ranges["rho"] = RHO.bounds
         self.overshoot = self.overshoot | {"rho": OVERSHOOT}
 
+    def _training_curves(self, rng: np.random.Generator, count: int) -> Array:
+        """Include mild curves, at the price of some shrinkage: without them, slow swings pass for a varying scale."""
+        share = np.minimum(rng.random((count, 1)) / (1 - FULL_REACH_SHARE), 1)
+        return spline_g_and_k.TRAINING_REACH * self.within * share * rng.uniform(-1, 1, (count, len(self.contrasts)))
+
+    def _curve_sizes(self, rng: np.random.Generator, count: int) -> Array:
+        """That shrinkage makes the null change fastest near a flat curve, so favour small sizes."""
+        return rng.random((count, 1)) ** 2
+
     def training_covariates(self, rng: np.random.Generator, sizes: list[int]) -> list[Array | None]:
         steps = random_steps(rng, sum(sizes))
         whole = len(sizes) > 1 or rng.random() < WHOLE_SPAN_SHARE
@@ -78,6 +91,6 @@ class SplineGAndKAR(spline_g_and_k.SplineGAndK):
         return scale * _draw(rng, shape[:, self.n_contrasts :], steps_of(covariates, n))
 
     def _audit_notes(self, theta: Array) -> list[str]:
-        if theta[-2] < 0 or RHO.reported(theta[-1]) > PERSISTENT:
-            return [g_and_k.audit_note(f"With k below zero, or rho above {PERSISTENT}", lowest=0.6)]
-        return []
+        if 0 <= theta[-2] <= HEAVY and RHO.reported(theta[-1]) <= PERSISTENT:
+            return []
+        return [g_and_k.audit_note(f"With k below zero or above {HEAVY}, or rho above {PERSISTENT}", lowest=0.75)]

@@ -79,10 +79,13 @@ class SplineGAndK(g_and_k.Formulas):
     def training_settings(self, rng: np.random.Generator, count: int) -> Array:
         if not self.within:
             return super().training_settings(rng, count)
-        reach = TRAINING_REACH * self.within
-        coefficients = rng.uniform(-reach, reach, (count, len(self.contrasts)))
+        coefficients = self._training_curves(rng, count)
         low, high = self.training_bounds[:, 2 + self.n_contrasts :]
         return np.hstack([coefficients @ self.contrasts, rng.uniform(low, high, (count, len(low)))])
+
+    def _training_curves(self, rng: np.random.Generator, count: int) -> Array:
+        reach = TRAINING_REACH * self.within
+        return rng.uniform(-reach, reach, (count, len(self.contrasts)))
 
     def nearest(self, shape: Array) -> Array:
         if not self.within:
@@ -97,7 +100,10 @@ class SplineGAndK(g_and_k.Formulas):
         if not self.within:
             return shape
         contrasts, others = np.split(shape, [self.n_contrasts], axis=-1)
-        return self.nearest(np.hstack([contrasts * rng.random((len(shape), 1)), others]))
+        return self.nearest(np.hstack([contrasts * self._curve_sizes(rng, len(shape)), others]))
+
+    def _curve_sizes(self, rng: np.random.Generator, count: int) -> Array:
+        return rng.random((count, 1))
 
     def basis(self, position: Array) -> Array:
         """Return the B-splines (n, size) at positions in [0, 1]."""
