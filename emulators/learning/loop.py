@@ -165,7 +165,8 @@ class Run:
         weights, moments = jax.device_put((weights, moments), self.devices.replicated)
 
         def record() -> None:
-            held_out = float(np.mean([float(score(weights, batch)[1]) for batch in objective.held_out]))
+            kept = jax.device_put(state.best, self.devices.replicated) if self.model.frugal and state.best else weights
+            held_out = float(np.mean([float(score(kept, batch)[1]) for batch in objective.held_out]))
             state.weights, state.optimizer = jax.device_get(weights), numbered(jax.tree.leaves(moments))
             if held_out < state.best_score and not self.model.frugal:
                 state.best, state.best_score = state.weights, held_out

@@ -62,8 +62,9 @@ def check_data(summarizer: Summarizer, observed: Observations, sample: Run, pool
             return [_fit_of_vector(model, values, errors), _familiarity(summarizer, values, layout)]
         pointwise = model.own_covariates(observed.covariates) is not None
         if model.series:
-            steps = steps_of(layout.joined(np.arange(len(layout))), len(sample.values))
-            serial = check_leftover(model, values, steps, errors, pointwise)
+            covariates = layout.joined(np.arange(len(layout)))
+            steps = steps_of(covariates, len(sample.values))
+            serial = check_leftover(model, values, steps, errors, model.own_covariates(covariates))
         else:
             serial = check_dependence(model, observed, theta, rng, others if model.frugal else None)
         return [

@@ -9,6 +9,7 @@ from scipy import stats
 import imdac
 from emulators.summarizers.layout import Layout
 from imdac import catalog
+from imdac.diagnostics.serial import autocorrelations
 from imdac.engine import pools
 
 QUEENSLAND = {"column": "PM2.5 (ug/m^3)", "daily": "median"}
@@ -97,6 +98,15 @@ def test_dependence_that_the_model_lacks_is_reported(autoregression):
     assert "not guaranteed" in fit.summary()
     with pytest.raises(imdac.InputError, match="allows for dependence itself"):
         fit.robust.summary()
+
+
+def test_a_scale_that_covariates_explain_is_not_dependence_in_magnitude():
+    n, rng = 2000, np.random.default_rng(0)
+    season, values = np.cos(np.linspace(0, 2 * np.pi, n)), rng.normal(size=(200, n))
+    values[0] *= np.exp(0.7 * season)
+    plain, allowed = (autocorrelations(values, np.arange(n), 10, each)[1, 0].mean() for each in (None, season[:, None]))
+    error = 1 / np.sqrt(10 * n)  # Bartlett's, for the mean of ten lags of independent data
+    assert abs(allowed) < 3 * error < 10 * error < plain
 
 
 @pytest.mark.parametrize(

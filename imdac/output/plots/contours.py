@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from imdac.output.plots.data import data_label
+from imdac.output.plots.data import data_label, own_label
 from imdac.output.plots.figures import GREY, LARGE_N, ROBUST, VALID, legend, literal, panels
 from imdac.results.inference import Inference
 from imdac.results.joint import Region
@@ -23,11 +23,9 @@ STYLES = {"large-n": {"color": LARGE_N, "lw": 1.2, "ls": "--"}, "robust": {"colo
 
 def marginals(result: Result, level: float) -> Figure:
     """Each parameter's own, large-n and any robust contours, with its confidence set."""
-    label = "valid" if result.options.calibration == "supremum" else result.options.calibration
-    label = "not guaranteed" if result.failed else label
     robust = {"robust": result.robust_if_needed} if result.robust_if_needed else {}
     title = f"{literal(result.model.name)} fit" + f" of {data_label(result)}" * ("column" in result.evidence.source)
-    return overlaid({label: result.valid, **robust, "large-n": result.large_n}, level, title)
+    return overlaid({own_label(result): result.valid, **robust, "large-n": result.large_n}, level, title)
 
 
 def _free(inference: Inference) -> list[str]:

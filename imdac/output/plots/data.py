@@ -31,6 +31,13 @@ def data_label(result: Result) -> str:
     return ", ".join([literal(source.get("column", "value").strip("'")), *source.get("steps", [])])
 
 
+def own_label(result: Result) -> str:
+    """Name a fit's own contours. They are called valid only under the default calibration, with every check passed."""
+    if result.failed:
+        return "not guaranteed"
+    return "valid" if result.options.calibration == "supremum" else result.options.calibration
+
+
 def _first_coordinate(result: Result) -> tuple[Array, str]:
     values = np.asarray(result.evidence.values)
     if result.model.size == 1:
@@ -175,8 +182,8 @@ def autocorrelations(result: Result, level: float) -> Figure:
     n, covariates = len(values), None if covariates is None else covariates[: len(values)]
     simulated = _simulated(model, rng, result.valid.theta, n, covariates)
     steps, lags = steps_of(covariates if model.series else None, n), np.arange(1, min(LAGS, n // 4) + 1)
-    pointwise = model.own_covariates(covariates) is not None
-    both = serial.autocorrelations(np.concatenate([values[None], simulated]), steps, len(lags), pointwise)[:, :, 0]
+    own = model.own_covariates(covariates)
+    both = serial.autocorrelations(np.concatenate([values[None], simulated]), steps, len(lags), own)[:, :, 0]
     figure, grid = panels(2, size=(4.5, 3.2), sharey=True)
     for axes, what, found in zip(grid, ("values", "magnitudes"), both):
         low, middle, high = np.quantile(found[1:], [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from imdac.observations.times import positions
+from imdac.output.plots.data import own_label
 from imdac.output.plots.figures import LARGE_N, VALID, legend, panels
 from imdac.results.result import Result
 
@@ -56,7 +57,7 @@ def months(result: Result, level: float) -> Figure:
     for axes, label in zip(grid, np.unique(labels)):
         rows = curve[labels == label]
         rows = rows.iloc[:: -(-len(rows) // 31)]
-        for inference, colour, name in ((result.large_n, LARGE_N, "large-n"), (result.valid, VALID, "valid")):
+        for inference, colour, name in ((result.large_n, LARGE_N, "large-n"), (result.valid, VALID, own_label(result))):
             own = inference.curve.table(level, time=rows.time)
             values = own.estimate.to_numpy()[:, None] * (own.high / own.estimate).to_numpy()[:, None] ** np.linspace(
                 -1.6, 1.6, 41
