@@ -18,6 +18,9 @@ import numpy as np
 
 import imdac
 
+MOST_RUNS, REPEAT_SECONDS = 5, 10
+"""A quick part is run again, in fresh processes, since one run of under a second is mostly noise."""
+
 
 def g_and_k(rng: np.random.Generator, n: int) -> Any:
     """Return a sample at the paper's setting."""
@@ -105,9 +108,12 @@ def against(baseline: str, *parts: str) -> None:
     """Print each part's times as ratios to the baseline's."""
     reference = 0.0
     for part in (baseline, *parts):
-        with tempfile.TemporaryDirectory() as cache:
-            output, _, memory = process([sys.executable, __file__, "--part", part], cache)
-        seconds = json.loads(output.splitlines()[-1])
+        runs, started = list[dict[str, float]](), time.perf_counter()
+        while len(runs) < MOST_RUNS and time.perf_counter() - started < REPEAT_SECONDS:
+            with tempfile.TemporaryDirectory() as cache:
+                output, _, memory = process([sys.executable, __file__, "--part", part], cache)
+            runs.append(json.loads(output.splitlines()[-1]))
+        seconds = {name: float(np.median([run[name] for run in runs])) for name in runs[0]}
         reference = reference or seconds["first"]
         times = ", ".join(f"{name} {value:.3g} s ({reference / value:,.0f} x)" for name, value in seconds.items())
         print(f"{part}: {times}; peak {memory:.2f} GB")

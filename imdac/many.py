@@ -159,9 +159,8 @@ def _attempt(
     try:
         if isinstance(data, InputError):
             raise data
-        return Fit(
-            fitting.fitted(prepare(data, summarizer.model, time, covariates), summarizer, options, blocks, shuffle)
-        )
+        observed = prepare(data, summarizer.model, time, covariates)
+        return Fit(fitting.fitted(observed, summarizer, options, blocks, shuffle))
     except InputError as error:
         return str(error)
 

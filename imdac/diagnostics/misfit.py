@@ -24,6 +24,8 @@ from imdac.observations.checked import Observations
 from imdac.runtime.streams import stream
 
 REPLICATES = 199
+FIRST_LOOK, IN_DOUBT = 63, 0.15
+"""The checks stop at this many if no p-value is this low, since more would seldom bring one down to its level."""
 FIT_LEVEL = 0.01
 SPREAD = 1.2
 """How far simulated thetas spread, in standard errors."""
@@ -41,39 +43,60 @@ def data_like(model: Model, rng: np.random.Generator, thetas: Array, layout: Lay
 def check_data(summarizer: Summarizer, observed: Observations, sample: Run, pooled: Pooled, seed: int) -> list[Check]:
     """Run every check that needs the observations."""
     model, layout, rng = summarizer.model, sample.layout, stream(seed, "checks")
-    theta, spread = np.clip(pooled.estimate[0], *model.bounds), np.sqrt(diagonal(pooled.covariance[0]))
-    # Simulating at the estimate alone would blame the model for the estimate's own error, where that is not linear.
-    correlation = pooled.covariance[0] / outer(spread)
-    thetas = theta + SPREAD * spread * rng.multivariate_normal(0 * theta, correlation, REPLICATES, check_valid="ignore")
-    thetas = np.clip(
-        thetas, np.where(model.bounds[0] == 0, np.minimum(0.1 * theta, 0.1 * spread), model.bounds[0]), model.bounds[1]
-    )
+    theta = np.clip(pooled.estimate[0], *model.bounds)
+    thetas = _thetas_around(model, rng, theta, pooled.covariance[0])
     with np.errstate(all="ignore"):
-        others = data_like(model, rng, thetas, layout)
-        if not finite_rows(others).all():
-            return [
-                Check("goodness of fit", None, "The simulator always fails near the estimate, so nothing was checked.")
-            ]
-        values = np.concatenate([sample.values[None], others])
-        estimate, information = summarizer.summarize_rows(values, layout)
-        offset, factor = model.frame(theta)
-        errors = (layout.sizes / layout.sizes.sum() @ estimate - offset) / factor
-        if len(sample.values) < FEWEST_FOR_A_SET and model.size:
-            return [_fit_of_vector(model, values, errors), _familiarity(summarizer, values, layout)]
-        pointwise = model.own_covariates(observed.covariates) is not None
-        if model.series:
-            covariates = layout.joined(np.arange(len(layout)))
-            steps = steps_of(covariates, len(sample.values))
-            serial = check_leftover(model, values, steps, errors, model.own_covariates(covariates))
-        else:
-            serial = check_dependence(model, observed, theta, rng, others if model.frugal else None)
-        return [
-            _goodness_of_fit(model, values, errors, pointwise),
-            *serial,
-            *check_blocks(layout, estimate, information),
-            _familiarity(summarizer, values, layout),
-            _rounding(values, observed.source),
-        ]
+        values = sample.values[None]
+        summaries = [summarizer.summarize_rows(values, layout)]
+        for some in [thetas] if model.frugal else np.split(thetas, [FIRST_LOOK]):  # a table would repeat its nearest
+            others = data_like(model, rng, some, layout)
+            if not finite_rows(others).all():
+                warning = "The simulator always fails near the estimate, so nothing was checked."
+                return [Check("goodness of fit", None, warning)]
+            values = np.concatenate([values, others])
+            summaries.append(summarizer.summarize_rows(others, layout))
+            estimate, information = map(np.concatenate, zip(*summaries))
+            checks = _among_simulations(summarizer, observed, layout, theta, values, estimate, information)
+            if not any(check.warning or (check.pvalue or 1) <= IN_DOUBT for check in checks):
+                break
+        if not model.series and not _one_vector(model, layout):
+            checks[1:1] = check_dependence(model, observed, theta, rng, values[1:] if model.frugal else None)
+    return checks
+
+
+def _thetas_around(model: Model, rng: np.random.Generator, theta: Array, covariance: Array) -> Array:
+    """Simulating at the estimate alone would blame the model for the estimate's own error, where that is not linear."""
+    spread, (low, high) = np.sqrt(diagonal(covariance)), model.bounds
+    errors = rng.multivariate_normal(0 * theta, covariance / outer(spread), REPLICATES, check_valid="ignore")
+    return np.clip(theta + SPREAD * spread * errors, np.where(low == 0, 0.1 * np.minimum(theta, spread), low), high)
+
+
+def _one_vector(model: Model, layout: Layout) -> bool:
+    return bool(model.size and layout.sizes.sum() < FEWEST_FOR_A_SET)
+
+
+def _among_simulations(
+    summarizer: Summarizer,
+    observed: Observations,
+    layout: Layout,
+    theta: Array,
+    values: Array,
+    estimate: Array,
+    information: Array,
+) -> list[Check]:
+    """Rank the first of some data sets (r, n, ...) among the others, given their block summaries."""
+    model = summarizer.model
+    offset, factor = model.frame(theta)
+    errors = (layout.sizes / layout.sizes.sum() @ estimate - offset) / factor
+    if _one_vector(model, layout):
+        return [_fit_of_vector(model, values, errors), _familiarity(summarizer, values, layout)]
+    checks = [_goodness_of_fit(model, values, errors, model.own_covariates(observed.covariates) is not None)]
+    if model.series:
+        covariates = layout.joined(np.arange(len(layout)))
+        steps = steps_of(covariates, values.shape[1])
+        checks += check_leftover(model, values, steps, errors, model.own_covariates(covariates))
+    checks += check_blocks(layout, estimate, information)
+    return [*checks, _familiarity(summarizer, values, layout), _rounding(values, observed.source)]
 
 
 def _goodness_of_fit(model: Model, values: Array, estimates: Array, pointwise: bool) -> Check:
@@ -84,7 +107,7 @@ def _goodness_of_fit(model: Model, values: Array, estimates: Array, pointwise: b
     probabilities = normal_cdf(np.linspace(-1, 1, count) * normal_quantile(1 - np.clip(2.5 / n, 0.005, 0.9)))
     ordered = np.sort(values if pointwise else values.reshape(r * n, 1, -1), axis=0)
     edges = ordered[(probabilities * (len(ordered) - 1)).astype(int)]
-    shares = np.hstack([(values <= edge).mean(axis=1) for edge in edges])
+    shares = np.hstack([(values <= edge).sum(axis=1, dtype=np.int32) for edge in edges]) / n
     return _verdict(model, unexplained_pvalue(shares, estimates, 0.01 / n**2))
 
 

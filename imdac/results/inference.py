@@ -86,7 +86,12 @@ class Inference:
 
     def marginal(self, name: str) -> Marginal:
         """Return one parameter's contour."""
-        return Marginal(statistics.named(self.model, self._in_order([name])), self.pooled, self.law)
+        return self._marginals[self._in_order([name])[0]]
+
+    @cached_property
+    def _marginals(self) -> dict[str, Marginal]:
+        names = self.model.features
+        return {name: Marginal(statistics.named(self.model, [name]), self.pooled, self.law) for name in names}
 
     def joint_contour(self, values: Mapping[str, ArrayLike]) -> Array:
         """Return the contour of the named parameters together."""
