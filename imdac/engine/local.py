@@ -29,6 +29,10 @@ RESOLUTION = 2e-5
 """The smallest 1 - level that a learned null answers for by default. Past 0.002 its tail is extrapolated."""
 CHECKED_SHAPES, REPLICATES = 64, 96
 """With over two shape coordinates, a null cannot follow all that its law does. So its error is measured on these."""
+WORST_ERROR = 4.0
+"""Its worst error in a box is about this multiple of the root mean square, and no regression tells where that lies."""
+NORMAL_MEDIAN = 0.6745
+"""The median size of a standard normal variable."""
 ROUGH = 2.0
 """A local null cannot afford to find where it errs, as a whole-range one does. So it takes at least this multiple of
 the plain margin, unless it is a smooth law along one shape."""
@@ -120,7 +124,11 @@ class LocalNulls:
         if len(null.axes_of(box)):
             table = self._regress(rng, statistics, box, sample)
             if len(self.model.ranges) > 2 and placement is None:
-                table["margin"] = np.maximum(table["margin"], null.ERRORS_COVERED * self._error(table, statistics))
+                error = self._error(table, statistics)
+                if self.limiting:  # a Gaussian limit is smooth, and errs at the box's edges, far from the data
+                    table["margin"] = np.maximum(table["margin"], null.ERRORS_COVERED * error)
+                else:
+                    table["least_margin"] = np.maximum(table.get("least_margin", 0), WORST_ERROR * error)
             return table
         count = len(sample.distances)
         tails = PLAIN_TAILS[PLAIN_TAILS * count >= 3]
@@ -146,7 +154,9 @@ class LocalNulls:
         halves = null.errors(table, statistics, null.sample_of(statistics, self.box, check), REPLICATES)
         widths = [each.n_columns for each in statistics]
         products = np.average(halves.prod(axis=1), axis=1, weights=1 / np.repeat(widths, widths))
-        return float(np.sqrt(max(products.mean() - products.std() / np.sqrt(len(products)), 0)))  # less its own noise
+        # Less one standard error of noise, judged by the typical product, since the few large ones are real.
+        noise = np.median(np.abs(products)) / NORMAL_MEDIAN / np.sqrt(len(products))
+        return float(np.sqrt(max(products.mean() - noise, 0)))
 
     def _cached(self, name: Any, statistics: Sequence[Statistic], box: Array) -> Table:
         with parallel.using(None):

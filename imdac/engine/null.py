@@ -39,8 +39,9 @@ MARGIN = 0.42
 regression's worst error falls at about that rate, and the audits in docs/benchmarks.md set the factor."""
 JOINT = 2.0
 """A joint set gets no slack from a supremum, so it takes at least this multiple of the plain margin."""
-ERRORS_COVERED = 1.5
-"""A null of many inputs also measures its own error, on further simulations, and its margin covers this many."""
+ERRORS_COVERED, ERRORS_PER_AXIS = 1.5, 0.5
+"""A null of many inputs also measures its own error, on further simulations. Its margin covers this many, or so many for
+each axis if that is more: with many axes, the worst error lies in a corner that a smooth function averages away."""
 NORMAL_GAP, SENSITIVITY = 0.44, np.array([0.68, 0.44, 0.25])
 """For a normal error's score: from its 75% point to its 96% point, and its density at those and at the 90% point."""
 SIMULATIONS_PER_WAVE, MAX_OCTAVES = 4000, 4
@@ -195,7 +196,8 @@ def _quantiles(statistic: Statistic, table: Table, values: Array, columns: slice
     quantiles, margin = predict(table, "second", values, None, columns), table["margin"].astype(np.float32)
     if "error/octaves" in table:
         total, noise = np.split(np.exp(predict(table, "error", values)), 2, axis=-2)
-        margin = margin + ERRORS_COVERED * np.sqrt(np.maximum(total - noise, 0))[..., columns, :]
+        covered = max(ERRORS_COVERED, ERRORS_PER_AXIS * values.shape[-1])
+        margin = margin + covered * np.sqrt(np.maximum(total - noise, 0))[..., columns, :]
     if "least_margin" in table:
         margin = np.maximum(margin, table["least_margin"].astype(np.float32))
     if statistic.degrees > 1:
