@@ -9,8 +9,6 @@ from emulators.laws import g_and_k as law
 from emulators.laws.g_and_k import transform
 from emulators.models.model import Model
 
-FOLDED = -0.2
-"""Below this k the quantile function folds over for most g, and a null is hardest to learn."""
 RANGES = {"g": (-5.0, 5.0), "k": (-0.5, 5.0)}
 WILDEST = 5.0
 """The furthest normal score that a forecast starts from. Under a light tail, a value may have none."""
@@ -30,19 +28,6 @@ def monotonicity_notes(g: float, k: float) -> list[str]:
         f"At the estimate (g = {g:.3g}, k = {k:.3g}) the g-and-k quantile function is not monotone. The model "
         "is still a law and can be fitted, but the formula does not give its quantiles."
     ]
-
-
-def audit_note(where: str, lowest: float) -> str:
-    """Say that the estimate is `where` a model's audit in docs/benchmarks.md finds its `lowest` coverage."""
-    return (
-        f"{where}, this model's audit finds intervals that are too short: 90% ones cover as little as {lowest:.0%}. "
-        "Check your case with a coverage study."
-    )
-
-
-def folded_notes(k: float, lowest: float) -> list[str]:
-    """Give that note if k is below FOLDED."""
-    return [audit_note("With k this far below zero", lowest)] if k < FOLDED else []
 
 
 class Formulas(Model):

@@ -20,10 +20,8 @@ WHOLE_SPAN_SHARE = 0.7
 MOST_PARTS = 16
 FULL_REACH_SHARE = 0.25
 """The share of its training curves that have the full reach. The others' reach is uniform below that."""
-PERSISTENT = 0.8
-"""Past this rho, slow swings of the scores pass for changes of the scale."""
-HEAVY = 2
-"""Past this k, a few huge values pass for changes of the scale."""
+FOLDED = -0.2
+"""Below this k the quantile function folds over for most g, and the audit in docs/benchmarks.md finds a narrow hole."""
 
 
 def _draw(rng: np.random.Generator, shape: Array, steps: Array) -> Array:
@@ -48,7 +46,11 @@ class GAndKAR(g_and_k.GAndK):
         return _draw(rng, shape, steps_of(covariates, n))
 
     def notes(self, theta: Array, covariance: Array) -> list[str]:
-        return super().notes(theta, covariance) + g_and_k.folded_notes(theta[3], lowest=0.8)
+        short = (
+            "With k this far below zero, this model's audit finds intervals that are too short: 90% ones cover as "
+            "little as 81%. Check your case with a coverage study."
+        )
+        return super().notes(theta, covariance) + ([short] if theta[3] < FOLDED else [])
 
 
 class SplineGAndKAR(spline_g_and_k.SplineGAndK):
@@ -89,8 +91,3 @@ class SplineGAndKAR(spline_g_and_k.SplineGAndK):
         assert covariates is not None
         scale = np.exp((shape[:, : self.n_contrasts] @ covariates[:, :-1].T).astype(np.float32))
         return scale * _draw(rng, shape[:, self.n_contrasts :], steps_of(covariates, n))
-
-    def _audit_notes(self, theta: Array) -> list[str]:
-        if 0 <= theta[-2] <= HEAVY and RHO.reported(theta[-1]) <= PERSISTENT:
-            return []
-        return [g_and_k.audit_note(f"With k below zero or above {HEAVY}, or rho above {PERSISTENT}", lowest=0.75)]

@@ -155,7 +155,4 @@ class SplineGAndK(g_and_k.Formulas):
                 "The scale curve seems to vary more than the model's range allows, and the guarantee does not reach "
                 "past that range. Fit a shorter span of time."
             )
-        return notes + self._audit_notes(theta)
-
-    def _audit_notes(self, theta: Array) -> list[str]:
-        return g_and_k.folded_notes(theta[-1], lowest=0.79)
+        return notes

@@ -40,8 +40,8 @@ regression's worst error falls at about that rate, and the audits in docs/benchm
 JOINT = 2.0
 """A joint set gets no slack from a supremum, so it takes at least this multiple of the plain margin."""
 ERRORS_COVERED, ERRORS_PER_AXIS = 1.5, 0.5
-"""A null of many inputs also measures its own error, on further simulations. Its margin covers this many, or so many for
-each axis if that is more: with many axes, the worst error lies in a corner that a smooth function averages away."""
+"""A null of many inputs also measures its own error, on further simulations. Its margin covers this many, or so many
+for each axis if that is more: with many axes, the worst error is in a corner that a smooth function averages away."""
 NORMAL_GAP, SENSITIVITY = 0.44, np.array([0.68, 0.44, 0.25])
 """For a normal error's score: from its 75% point to its 96% point, and its density at those and at the 90% point."""
 SIMULATIONS_PER_WAVE, MAX_OCTAVES = 4000, 4
