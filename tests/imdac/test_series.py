@@ -92,6 +92,13 @@ def test_intervals_from_dependent_blocks_cover(model, truth):
     assert imdac.coverage(model, truth | {"mu": 1}, blocks=[100] * 3, levels=[0.9]).undercovered().empty
 
 
+def test_intervals_with_gaps_cover_where_the_quantile_function_folds():
+    truth, replicates = {"mu": 0, "sigma": 1, "g": -3.3, "k": -0.5, "rho": 0.29}, 1000
+    days = np.r_[0:120, 165:410]
+    table = imdac.coverage("g-and-k-ar", truth, time=days, levels=[0.9], replicates=replicates).table
+    assert table[table.method == "valid"].coverage.min() > 0.9 - 3 * np.sqrt(0.09 / replicates)
+
+
 def test_dependence_that_the_model_lacks_is_reported(autoregression):
     fit = imdac.fit(autoregression(1000, 0.5), "stable-sv")
     assert "left over" in fit.checks["serial dependence"].warning
