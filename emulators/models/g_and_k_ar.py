@@ -74,7 +74,7 @@ class SplineGAndKAR(spline_g_and_k.SplineGAndK):
     def _training_curves(self, rng: np.random.Generator, count: int) -> Array:
         """Include mild curves, at the price of some shrinkage: without them, slow swings pass for a varying scale."""
         share = np.minimum(rng.random((count, 1)) / (1 - FULL_REACH_SHARE), 1)
-        return spline_g_and_k.TRAINING_REACH * self.within * share * rng.uniform(-1, 1, (count, len(self.contrasts)))
+        return share * super()._training_curves(rng, count)
 
     def _curve_sizes(self, rng: np.random.Generator, count: int) -> Array:
         """That shrinkage makes the null change fastest near a flat curve, so favour small sizes."""

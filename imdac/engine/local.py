@@ -9,6 +9,7 @@ import numpy as np
 
 from emulators.arrays import Array, digest
 from emulators.models.model import Model
+from emulators.normal import chi_quantile
 from imdac.engine import cache, null, regions
 from imdac.engine.fixing import Fixed, at_fixed_values, conditioned_simulations
 from imdac.engine.law import Table
@@ -31,8 +32,6 @@ CHECKED_SHAPES, REPLICATES = 64, 96
 """With over two shape coordinates, a null cannot follow all that its law does. So its error is measured on these."""
 WORST_ERROR = 4.0
 """Its worst error in a box is about this multiple of the root mean square, and no regression tells where that lies."""
-NORMAL_MEDIAN = 0.6745
-"""The median size of a standard normal variable."""
 ROUGH = 2.0
 """A local null cannot afford to find where it errs, as a whole-range one does. So it takes at least this multiple of
 the plain margin, unless it is a smooth law along one shape."""
@@ -128,7 +127,7 @@ class LocalNulls:
                 if self.limiting:  # a Gaussian limit is smooth, and errs at the box's edges, far from the data
                     table["margin"] = np.maximum(table["margin"], null.ERRORS_COVERED * error)
                 else:
-                    table["least_margin"] = np.maximum(table.get("least_margin", 0), WORST_ERROR * error)
+                    table["least_margin"] = np.maximum(table.get("least_margin", table["margin"]), WORST_ERROR * error)
             return table
         count = len(sample.distances)
         tails = PLAIN_TAILS[PLAIN_TAILS * count >= 3]
@@ -155,7 +154,7 @@ class LocalNulls:
         widths = [each.n_columns for each in statistics]
         products = np.average(halves.prod(axis=1), axis=1, weights=1 / np.repeat(widths, widths))
         # Less one standard error of noise, judged by the typical product, since the few large ones are real.
-        noise = np.median(np.abs(products)) / NORMAL_MEDIAN / np.sqrt(len(products))
+        noise = np.median(np.abs(products)) / chi_quantile(1, 0.5) / np.sqrt(len(products))
         return float(np.sqrt(max(products.mean() - noise, 0)))
 
     def _cached(self, name: Any, statistics: Sequence[Statistic], box: Array) -> Table:

@@ -98,7 +98,7 @@ class LearnedLaw(TabulatedLaw):
         if statistic.pinned and statistic.degrees > 1:
             given = [feature.coordinate in statistic.pinned for feature in statistic.features]
             found = self._quantiles(statistic, pooled, values[..., given], None)
-        elif statistic.pinned and values.shape[1] == 1 < len(values):  # in a study, two knots serve each value
+        elif statistic.pinned and values.shape[1] == 1 and len(values) > 1:  # in a study, two knots serve each value
             knots = self._knots(statistic, pooled)
             knots = np.take_along_axis(knots, locate(knots, values[..., 0])[0] + [0, 1], axis=1)
             found = self._quantiles(statistic, pooled, knots[..., None], knots)
