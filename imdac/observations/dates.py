@@ -1,7 +1,7 @@
 """Dates as people type them. The order of day and month is decided from the whole column."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import date
 from typing import NamedTuple
 
@@ -58,6 +58,8 @@ def _split(cell: str) -> tuple[tuple[int, int, int], tuple[str, ...], float | No
         first, separator, middle, last = three.groups()
         orders = ("ymd",) if len(first) > 2 else ("dmy",) if separator == "." else ("dmy", "mdy")
         short = len(last) == len(first) == 2 and separator == "-"
+        if len(first) == 4:  # 1901-00-00 and 1901-04-00 name a year and a month
+            return (int(first), max(int(middle), 1), max(int(last), 1)), orders, seconds
         return (int(first), int(middle), int(last)), orders + ("ymd",) * short, seconds
     if period := periods.first_day(cell):
         return period.day.timetuple()[:3], ("ymd",), seconds
@@ -82,10 +84,30 @@ def _day(parts: tuple[int, int, int], order: str) -> int | None:
         return None
 
 
+def _in_one_century(days: dict[str, int]) -> dict[str, int]:
+    """Keep a run of two-digit years together where it crosses '68 and '69, which are read a century apart."""
+    read = {cell: date.fromordinal(day + _EPOCH) for cell, day in days.items()}
+    years = np.unique([day.year for day in read.values()])
+    if len(years) < 2 or all(str(day.year) in cell for cell, day in read.items()):
+        return days
+    gaps = np.diff(years)
+    if gaps.max() <= 2 * (years[0] + 100 - years[-1]) or years[-1] - years[0] > 99:
+        return days
+    late = years[gaps.argmax() + 1]
+    moved = {cell: np.datetime64(day, "M") - 1200 * (day.year >= late) for cell, day in read.items()}
+    return {cell: int(month.astype("datetime64[D]").astype(int)) + read[cell].day - 1 for cell, month in moved.items()}
+
+
 def is_date(cell: str) -> bool:
     """Whether a cell is a date in some order."""
     split = _split(cell) if len(cell) < 60 else None
     return split is not None and any(_day(split[0], order) is not None for order in split[1])
+
+
+def are_dates(cells: Iterable[str]) -> bool:
+    """Whether a column's cells are all dates or missing, in a form that perhaps only the whole column shows."""
+    distinct = [numbers.tidy(cell) for cell in dict.fromkeys(cells) if not numbers.is_missing(cell)]
+    return all(map(is_date, periods.settled(distinct)))
 
 
 def grain(cell: str) -> str | None:
@@ -123,7 +145,7 @@ def parse(cells: Sequence[str], rows: Sequence[int] | Array, name: str, order: s
                 break
             days[cell] = day
         else:
-            if days not in readings:
+            if (days := _in_one_century(days)) not in readings:
                 readings.append(days)
     if not readings:
         raise InputError(

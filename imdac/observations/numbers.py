@@ -2,6 +2,9 @@
 
 import re
 from collections.abc import Collection, Iterable
+from decimal import Decimal
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +48,31 @@ _SPACES = str.maketrans(
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
+class Stored(str):
+    """A cell from a typed column or a workbook. It shows as text, and keeps the number that it was stored as."""
+
+    value: float | None
+
+    def __new__(cls, text: str, value: float | None = None) -> "Stored":
+        cell = super().__new__(cls, text)
+        cell.value = value
+        return cell
+
+
+def stored_value(cell: str) -> float | None:
+    """Return the number that a cell was stored as, if it was. No decimal mark has any bearing on it."""
+    return cell.value if isinstance(cell, Stored) else None
+
+
+def written(value: Any) -> str:
+    """Return a stored value as a cell. A number in single precision shows its shortest form, such as 0.1."""
+    if value is None or isinstance(value, str):
+        return value or ""
+    if isinstance(value, bool) or not isinstance(value, Real | Decimal):
+        return str(value)
+    return Stored(str(value).removesuffix(".0"), float(value)) if value == value else ""
+
+
 def tidy(cell: str) -> str:
     """Strip padding, invisible characters and a spreadsheet's text guards."""
     cell = cell.translate(_SPACES).strip()
@@ -69,6 +97,8 @@ def _bare(cell: str) -> str:
 
 def number(cell: str, mark: str) -> float | None:
     """Return the cell's value under a decimal mark, or None."""
+    if (value := stored_value(cell)) is not None:
+        return value
     cell = _bare(cell)
     percent, cell = cell.endswith("%"), cell.removesuffix("%").rstrip()
     if _FORMS[mark].fullmatch(cell):
@@ -119,6 +149,8 @@ def parse(cells: list[str], mark: str, missing: Collection[str]) -> tuple[Array,
     unreadable: list[int] = []
 
     def one(index: int, cell: str) -> float:
+        if (value := stored_value(cell)) is not None:
+            return value
         try:
             return float(cell if mark == "." else cell.replace(".", "?").replace(",", "."))
         except ValueError:

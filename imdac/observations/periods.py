@@ -8,6 +8,9 @@ from typing import NamedTuple
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 YEAR = re.compile(r"(?:1[6-9]|2[01])\d\d")
 COMPACT_MONTH = re.compile(rf"{YEAR.pattern}(?:0[1-9]|1[0-2])")
+_COMPACT_HOUR = re.compile(
+    rf"({YEAR.pattern})(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])[T _]?([01]\d|2[0-4])([0-5]\d)?([0-5]\d)?"
+)
 _UNITS = {"month": "m|mon|month", "quarter": "q|qtr|quarter|k|t", "half": "h|s|half", "week": "w|wk|week|kw|cw"}
 _MONTHS_IN = {"month": 1, "quarter": 3, "half": 6}
 _GAP, _NUMBER = r"[-/:._, ]*", r"(?P<number>\d\d?)"
@@ -65,7 +68,9 @@ def first_day(cell: str) -> Period | None:
 
 
 def settled(cells: list[str]) -> list[str]:
-    """Respell a column's distinct cells as months, if only the whole column can show that they are."""
+    """Respell a column's distinct cells as months or hours, if only the whole column can show that they are."""
+    if cells and all(stamps := [_COMPACT_HOUR.fullmatch(cell) for cell in cells]):
+        return ["{}-{}-{} {}:{}:{}".format(*stamp.groups("00")) for stamp in stamps if stamp]
     if all(map(COMPACT_MONTH.fullmatch, cells)):
         firsts_of_months = len({cell[4:] for cell in cells}) == 1 and all("01" <= cell[2:4] <= "12" for cell in cells)
         return cells if firsts_of_months else [f"{cell[:4]}-{cell[4:]}" for cell in cells]  # or else they are yymmdd

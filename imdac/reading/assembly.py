@@ -1,5 +1,6 @@
 """From the pieces of files to observations: in time order, and with an account of every row."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,11 +11,13 @@ from emulators.arrays import Array
 from emulators.errors import InputError
 from imdac.observations import codes, grid
 from imdac.observations.checked import Observations
+from imdac.observations.clock_changes import without_clock_changes
 from imdac.observations.spool import Spool, spooled
 from imdac.reading import series
 from imdac.reading.boundaries import SECOND_TABLE
 from imdac.reading.extraction import AUTOMATIC_ROWS, Piece, Request
 
+UNKNOWN_DAY = re.compile(r"\s*\d{4}[-/.]\d\d?[-/.]00")
 IN_FILE_ORDER = (
     "{}, so the rows are taken to be oldest first. If they are not, sort them, or name their time with --time."
 )
@@ -107,7 +110,10 @@ def _unasked(
         dated = series.timed(data, cells, name, request.date_order, True)
     except InputError as error:
         return data, f"The dates cannot be read ({str(error).partition('. ')[0]})"
-    data = data if dated.day is None else dated
+    if dated.day is not None:
+        steady, said = without_clock_changes(np.asarray(dated.time))
+        data = dated = dated._replace(time=steady)
+        notes += ["the clocks go back an hour"] * bool(said)
     if not series.newest_first(dated.time):
         return data, None
     if not one_file:
@@ -132,8 +138,11 @@ def _ordered(
     data = series.timed(data, cells, name, date_order, not (request.time or daily))
     if series.newest_first(data.time):
         data = data.take(slice(None, None, -1))
-    time = np.asarray(data.time)
-    data = data.take(np.argsort(time, kind="stable")[: (~np.isnan(time)).sum()])
+    time, clock_warnings = without_clock_changes(np.asarray(data.time))
+    warnings += clock_warnings
+    if unknown := sum(bool(UNKNOWN_DAY.match(cell)) for cell in cells):
+        warnings.append(f"{unknown:,} dates lack their day or month, and were put at the start of their month or year.")
+    data = data._replace(time=time).take(np.argsort(time, kind="stable")[: (~np.isnan(time)).sum()])
     if not len(data.values):
         raise InputError(f"Column {name} holds no dates. Name another with --time.")
     notes.append(f"in the order of {name}")

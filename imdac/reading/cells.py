@@ -35,7 +35,7 @@ class Numbers:
                 remedy = _remedy(cell, len({cells[index] for index in unreadable}) > 5 or bool(np.isnan(values).all()))
                 raise InputError(f"Row {rows[unreadable[0]]} of column {name!r} is non-numeric: {cell!r}. {remedy}")
         else:
-            values = numbers.without_codes(cells, self._missing)
+            values = numbers.without_codes(cells.astype(float), self._missing)
         if (infinite := np.isinf(values)).any():
             raise InputError(
                 f"Row {rows[infinite.argmax()]} of column {name!r} is infinite. "
@@ -46,16 +46,14 @@ class Numbers:
     def _mark(self, column: int, cells: list[str]) -> str:
         if self._decimal or column in self._marks:
             return self._decimal or self._marks[column]
-        if not any(("," in cell or "." in cell) and numbers.is_number(cell) for cell in cells):
+        typed_in = (cell for cell in cells if numbers.stored_value(cell) is None)
+        if not any(("," in cell or "." in cell) and numbers.is_number(cell) for cell in typed_in):
             return "."  # nothing depends on it yet
         table = self._table
         if mark := numbers.shown_mark(cells) or numbers.shown_mark(sampled(table, column)):
             return self._marks.setdefault(column, mark)
         others = [j for j, kind in enumerate(table.header.kinds[:200]) if j != column and kind == "number"]
-        written = {
-            j: [cell for cell in sampled(table, j) if not re.search(r"\d{17}e", cell) and not dates.is_date(cell)]
-            for j in others
-        }
+        written = {j: [cell for cell in sampled(table, j) if not dates.is_date(cell)] for j in others}
         measured = [own for j, own in written.items() if not _are_labels(table.header.names[j], own)]
         mark = self._marks[column] = numbers.decimal_mark(cells, measured, table.delimiter)
         if (doubtful := numbers.first_doubtful(cells)) and any(

@@ -130,7 +130,7 @@ def pieces(path: str, request: Request, labels: dict[str, str]) -> Iterator[Piec
             for j, condition in filters:
                 offered |= dict.fromkeys(as_text(cells[j]) if len(offered) < 20 else ())
                 if condition.on_numbers:
-                    keep = condition.of_numbers(numbers(j, cells[j], rows))
+                    keep = condition.of_numbers(numbers(j, cells[j], rows), getattr(cells[j], "dtype", None))
                 else:
                     keep = condition.of_cells(as_text(cells[j]), rows, request.date_order)
                 table.skipped["filtered-out"] += int((~keep).sum())

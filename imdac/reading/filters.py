@@ -3,7 +3,7 @@
 import operator
 import re
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,10 +28,10 @@ class Condition(NamedTuple):
         """Whether it needs the cells as numbers."""
         return self.sign in COMPARISONS and numbers.is_number(self.value)
 
-    def of_numbers(self, values: Array) -> Array:
-        """Return which values meet it; missing ones do not."""
+    def of_numbers(self, values: Array, stored_as: Any) -> Array:
+        """Return which values meet it; missing ones do not. The bound is rounded as the values were when stored."""
         bound = numbers.parse([self.value], numbers.shown_mark([self.value]) or ".", ())[0]
-        return COMPARISONS[self.sign](values, bound)
+        return COMPARISONS[self.sign](values, bound.astype(np.float32) if stored_as == np.float32 else bound)
 
     def of_cells(self, cells: list[str], rows: Array, date_order: str | None) -> Array:
         """Return which cells meet it. A bound that is a day takes in, or leaves out, the whole of that day."""
@@ -41,13 +41,19 @@ class Condition(NamedTuple):
             return COMPARISONS[self.sign](
                 *((each.instant if ":" in self.value else each.day) for each in (found, bound))
             )
-        value = numbers.number(self.value, ".")
+        value = _exactly(self.value)
         hits = {
             cell
             for cell in set(cells)
-            if folded(cell) == folded(self.value) or (value is not None and numbers.number(cell, ".") == value)
+            if folded(cell) == folded(self.value) or (value is not None and _exactly(cell) == value)
         }
         return np.array([cell in hits for cell in cells], dtype=bool) == (self.sign == "=")
+
+
+def _exactly(cell: str) -> int | float | None:
+    """Return a label's number, as it is shown. A whole one keeps all its digits, which a float would not."""
+    text = numbers.tidy(cell)
+    return int(text) if re.fullmatch(r"[+-]?\d{1,100}", text) else numbers.number(text, ".")
 
 
 def conditions(where: Where | None) -> list[Condition]:

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby, pairwise
 
 from emulators.errors import InputError
@@ -109,7 +110,7 @@ def analyse(rows: list[list[str]], wanted: list[str]) -> Header:
     above = [row for row in rows[:start] if any(cell.strip() for cell in row)]
     if not above:
         return Header([""] * width, [set() for _ in kinds], kinds, start)
-    main = max(above if width > 1 else above[::-1], key=lambda row: min(width, sum(map(_is_written, row))))
+    main = max(above if width > 1 else above[::-1], key=partial(_fullness, width))
     width = max([width, *(j + 1 for j, cell in enumerate(main) if cell.strip())])
     tiers = [row for row in above if width == 1 or row is main or any(cell.strip() for cell in row[1:])]
     columns = [[numbers.tidy(row[j]) if j < len(row) else "" for row in (main, *tiers)] for j in range(width)]
@@ -120,8 +121,17 @@ def analyse(rows: list[list[str]], wanted: list[str]) -> Header:
     return Header(names, aliases, kinds + ["missing"] * (width - len(kinds)), start, main)
 
 
-class Merged(str):
+class Merged(numbers.Stored):
     """A cell that only repeats the one that it is merged with."""
+
+    @classmethod
+    def like(cls, cell: str) -> "Merged":
+        """Return the repeat of a cell."""
+        return cls(cell, numbers.stored_value(cell))
+
+
+def _fullness(width: int, row: list[str]) -> tuple[int, bool]:
+    return min(width, sum(map(_is_written, row))), len(row) >= width
 
 
 def _is_written(cell: str) -> bool:

@@ -10,8 +10,8 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
+from imdac.observations.numbers import written
 from imdac.reading.header import Header, column_kind, folded
-from imdac.reading.table import written
 from imdac.runtime.extras import optional
 
 
@@ -44,17 +44,16 @@ class ParquetTable:
             raise InputError(f"The Parquet file is damaged: {error}") from error
 
     def chunks(self, columns: list[int]) -> Iterator[tuple[Array, list[Any]]]:
-        names, first, types = [self.header.names[j] for j in columns], 1, self._arrow.types
+        names, first = [self.header.names[j] for j in columns], 1
         with self._reading():
             for batch in self._file.iter_batches(2**17, columns=list(dict.fromkeys(names))):
-                arrays = [batch.column(name) for name in names]
-                yield (
-                    np.arange(first, first + len(batch)),
-                    [
-                        array.to_numpy(zero_copy_only=False).astype(float)
-                        if types.is_floating(array.type) or types.is_integer(array.type)
-                        else [written(value) for value in array.to_pylist()]
-                        for array in arrays
-                    ],
-                )
+                yield np.arange(first, first + len(batch)), [self._cells(batch.column(name)) for name in names]
                 first += len(batch)
+
+    def _cells(self, array: Any) -> Any:
+        """Return numbers in their own type. Whole ones with gaps go one by one, since a float would round long ones."""
+        types = self._arrow.types
+        array = array.dictionary_decode() if types.is_dictionary(array.type) else array
+        if types.is_floating(array.type) or (types.is_integer(array.type) and not array.null_count):
+            return array.to_numpy(zero_copy_only=False)
+        return [written(value) for value in array.to_pylist()]

@@ -8,7 +8,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from imdac.observations import dates, numbers, periods
+from imdac.observations import dates, numbers
 
 WHERE = "If the file stacks several sites, keep one with --where 'COLUMN=VALUE'"
 
@@ -30,9 +30,8 @@ class Series(NamedTuple):
 
 def timed(series: Series, cells: list[str], name: str, order: str | None, only_order: bool) -> Series:
     """Attach times: dates, or else plain numbers. If `only_order` matters, ambiguous dates may do."""
-    written = [cell for cell in cells if not numbers.is_missing(cell)]
-    distinct = [numbers.tidy(cell) for cell in dict.fromkeys(written)]
-    if all(map(numbers.is_number, distinct)) and not all(map(dates.is_date, periods.settled(distinct))):
+    distinct = [cell for cell in dict.fromkeys(cells) if not numbers.is_missing(cell)]
+    if all(map(numbers.is_number, distinct)) and not dates.are_dates(distinct):
         return _counted(series, numbers.parse(cells, numbers.decimal_mark(cells, [], ","), ())[0], name)
     try:
         parsed = dates.parse(cells, series.rows, f"column {name}", order)

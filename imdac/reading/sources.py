@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from emulators.errors import InputError
-from imdac.reading import text, workbooks
+from imdac.reading import stata, text, workbooks
 from imdac.reading.parquet import ParquetTable
 from imdac.reading.table import RowTable, Table
 
@@ -31,11 +31,13 @@ def open_table(path: str, wanted: list[str], settings: Any) -> Iterator[Table]:
             if file.seek(0, 2) > MAX_BYTES:
                 raise InputError(f"{path} is over 64 GiB, the limit for one file. Split it, and give the folder.")
             file.seek(0)
-            magic = file.read(4)
+            magic = file.read(16)
             file.seek(0)
-            if magic == b"PAR1":
+            if magic[:4] == b"PAR1":
                 yield ParquetTable(file)
-            elif magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+            elif stata.MAGIC.match(magic):
+                yield stata.StataTable(file)
+            elif magic[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
                 yield RowTable(workbooks.rows(file, magic[:2] == b"PK", wanted, settings.sheet), wanted, None)
             else:
                 file = stack.enter_context(gzip.open(file)) if magic[:2] == b"\x1f\x8b" else file

@@ -11,9 +11,10 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from imdac.observations.numbers import is_missing
+from imdac.observations import numbers
 from imdac.reading.boundaries import TOTAL, Boundary
 from imdac.reading.header import MAX_COLUMNS, TYPED, Header, analyse, first_table, folded, is_blank, kind
+from imdac.reading.matching import matched
 
 CHUNK_CELLS = 400_000
 HEAD_ROWS, FOOTER_ROWS = 400, 40
@@ -29,7 +30,7 @@ class Table(Protocol):
     sample: list[list[str]]
 
     def chunks(self, columns: list[int]) -> Iterator[tuple[Array, list[Any]]]:
-        """Yield row numbers, and for each column a list of cells or an array of floats."""
+        """Yield row numbers, and for each column a list of cells or an array of numbers."""
 
 
 class RowTable:
@@ -45,6 +46,8 @@ class RowTable:
             head.append(row)
         first = first_table(head, wanted)
         self.header, self.delimiter = analyse(first, wanted), delimiter
+        if delimiter is not None:
+            self.header = matched(self.header, first[self.header.start :], delimiter, wanted)
         self.sample = first[self.header.start :]
         self.skipped = Counter({"title or header": max(0, self.header.start - 1)})
         self._rows = Boundary(self.header, first, self.skipped).rows(chain(head[self.header.start :], rows))
@@ -62,8 +65,8 @@ class RowTable:
                 rows, following = rows[:-FOOTER_ROWS], rows[-FOOTER_ROWS:] + following
             else:
                 self.skipped["footer"] += self._strip_footer(rows)
-            numbers, kept = self._data_rows(rows, first)
-            yield numbers, [[row[j] for row in kept] for j in columns]
+            places, kept = self._data_rows(rows, first)
+            yield places, [[row[j] for row in kept] for j in columns]
             first, rows = first + len(rows), following
 
     def _is_footer(self, row: list[str], apart: bool) -> bool:
@@ -94,11 +97,11 @@ class RowTable:
         return count
 
     def _data_rows(self, rows: list[list[str]], first: int) -> tuple[Array, list[list[str]]]:
-        width, numbers = len(self.header.names), np.arange(first, first + len(rows))
+        width, places = len(self.header.names), np.arange(first, first + len(rows))
         if set(map(len, rows)) == {width}:
             text = "\n".join([row[0] for row in rows])
             if not re.search(r"(?m)^(?:[^-+.\d]|$)", text) and self.header.row not in rows:
-                return numbers, rows
+                return places, rows
         kept = []
         for index, row in enumerate(rows):
             if is_blank(row):
@@ -115,10 +118,15 @@ class RowTable:
                     f"Row {first + index} has {len(row)} cells, and the table has {width} columns. Quote values that "
                     "hold the delimiter, or set --delimiter or --decimal."
                 )
+            elif self.delimiter == " " and len(row) < width:
+                raise InputError(
+                    f"Row {first + index} has {len(row)} cells, and the table has {width} columns. With only spaces "
+                    "between cells, it is not certain which is missing. Write NA in its place, or save the file as CSV."
+                )
             else:
                 row.extend([""] * (width - len(row)))
                 kept.append(index)
-        return numbers[kept], [rows[index] for index in kept]
+        return places[kept], [rows[index] for index in kept]
 
 
 class Labelled:
@@ -150,19 +158,12 @@ class Labelled:
             )
 
 
-def written(value: Any) -> str:
-    """Return a stored value as a cell. The exponent form tells a true decimal point from a thousands separator."""
-    if value is None or isinstance(value, str):
-        return value or ""
-    return f"{value:.17e}" if isinstance(value, float) and not value.is_integer() else str(value).removesuffix(".0")
-
-
 def as_text(column: Any) -> list[str]:
     """Return a chunk's column as cells."""
-    return column if isinstance(column, list) else [written(value) for value in column.tolist()]
+    return column if isinstance(column, list) else [numbers.written(value) for value in column]
 
 
 def sampled(table: Table, column: int) -> list[str]:
     """Return a column's first cells, less the missing ones."""
     rows = (row for row in table.sample if column < len(row) and row != table.header.row)
-    return [row[column] for row in rows if not is_missing(row[column])]
+    return [row[column] for row in rows if not numbers.is_missing(row[column])]

@@ -10,6 +10,7 @@ from typing import IO, Any
 
 from emulators.errors import InputError
 from imdac.observations import numbers
+from imdac.reading import spaces
 
 HEAD_BYTES = 2**20
 """What is examined to decide a file's form, and also the longest line allowed."""
@@ -89,6 +90,8 @@ def detect_delimiter(lines: list[str], decimal: str | None) -> str | None:
         widths = [len(row) for row in csv.reader(body, delimiter=delimiter, skipinitialspace=True)]
         if sum(width > 1 for width in widths) <= len(widths) / 2:
             continue
+        if delimiter == "," and _commas_are_in_numbers(lines):
+            continue
         if delimiter == "," and sum(map(numbers.is_number, body)) > 0.8 * len(body):
             # Such lines as "1,5" are one column if the header is, or if a plain "2" stands among them.
             above = [line for line in lines if not numbers.is_number(line) and line not in body]
@@ -99,6 +102,14 @@ def detect_delimiter(lines: list[str], decimal: str | None) -> str | None:
         len(line.split()) for line in body if not numbers.is_number(line) and re.search(r"\s[-+.]?\d", line)
     )
     return " " if spaced and spaced.most_common(1)[0][1] > len(body) / 2 else None
+
+
+def _commas_are_in_numbers(lines: list[str]) -> bool:
+    """Whether spaces part most lines into several cells, and every comma lies inside one that is a number."""
+    rows = [line.split() for line in lines[len(lines) // 2 :] if not numbers.is_number(line)]
+    within = [all(numbers.is_number(cell) for cell in row if "," in cell) and len(row) > 1 for row in rows]
+    names = next((line for line in reversed(lines[: len(lines) // 2]) if not re.search(r"\d", line)), "")
+    return sum(within) > 0.8 * (len(lines) - len(lines) // 2) and "," not in names
 
 
 def rows(
@@ -113,7 +124,7 @@ def rows(
     except LookupError as error:
         raise InputError(f"Unknown encoding {encoding!r}. Try utf-8, utf-16 or cp1252.") from error
     if len(re.findall(r"[\0-\x08]", sample.rstrip("\0"))) > 2 + len(sample) / 200:
-        raise InputError("This is not a text, Excel or Parquet file. Save it as CSV.")
+        raise InputError("This is not a text, Excel, Parquet or Stata file. Save it as CSV.")
     lines = re.split(r"\r\n|\r|\n", sample)
     if len(head) == HEAD_BYTES and len(lines) == 1:
         raise InputError("The first line is over 1 MiB, the limit. Put one observation on each line.")
@@ -128,7 +139,7 @@ def rows(
     except csv.Error as error:
         raise InputError(f"This file cannot be read as a table: {error}.") from error
     if delimiter == " ":
-        return _cells((line.strip() for line in stream), " "), delimiter
+        return spaces.rows(stream, whole_lines), delimiter
     return _cells(stream, delimiter or "\x1f"), delimiter
 
 

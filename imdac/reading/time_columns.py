@@ -1,7 +1,7 @@
 """Finding the columns that hold a table's time, and any that only look as if they did."""
 
 import re
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 from imdac.observations import dates, numbers, periods
@@ -14,6 +14,14 @@ _PERHAPS = re.compile(
 )
 _PARTS = {"month": "M", "period": "M", "quarter": "Q", "qtr": "Q", "week": "W"}
 """Columns that can divide the one called year, and the letter that a bare number in each stands for."""
+_SHORT_NAMES = {
+    "year": ("yy", "yyyy", "yr", "jahr", "jjjj"),
+    "month": ("mm", "mo", "mon", "mth", "monat"),
+    "day": ("dd", "dy", "da", "tag", "tt"),
+    "hour": ("hh", "hr", "hh24", "stunde"),
+    "minute": ("mm", "mn", "min", "mi"),
+}
+"""Short names count only in this order, side by side: alone, mm is as likely to be rainfall."""
 
 
 class TimeColumns(NamedTuple):
@@ -30,18 +38,21 @@ class TimeColumns(NamedTuple):
             return [day and f"{day.removesuffix(' 00:00:00')} {hour}".strip() for day, hour in zip(*cells)]
         return cells[0]
 
-    def _period(self, year: str, part: str, day: str = "", hour: str = "") -> str:
+    def _period(self, year: str, part: str, day: str = "", hour: str = "", minute: str = "") -> str:
         if not year or not part:
             return ""
         if day:
-            return (f"{year}-{part}-{day}" if part.isdecimal() else f"{day} {part} {year}") + f" {hour}:00" * bool(hour)
+            compact = f"{year:0>2}{part:0>2}{day:0>2}"  # a two-digit year is then not taken for a day
+            hour, minute = (hour[:-2], hour[-2:]) if len(hour) > 2 and hour.isdecimal() else (hour, minute)
+            clock = f" {hour}" if ":" in hour else f" {hour}:{minute:0>2}" * bool(hour)
+            return (compact if part.isdecimal() else f"{day} {part} {year}") + clock
         return f"{year} {self.letter * part.isdecimal()}{part}"
 
 
 def find(table: Table, name: str | None, values: list[int]) -> TimeColumns | None:
     """Return the named column, or else the likeliest that is not among the `values`, with those that complete it."""
     header = table.header
-    names = [folded(each) for each in header.names]
+    names = _spelled_out([folded(each).lstrip("#") for each in header.names])
     first = header.find(name) if name else next((j for j in _candidates(table, names) if j not in values), None)
     if first is None:
         return None
@@ -50,8 +61,17 @@ def find(table: Table, name: str | None, values: list[int]) -> TimeColumns | Non
     part = next((part for part in _PARTS if part in names and names.index(part) not in values), None)
     if names[first] != "year" or part is None:
         return TimeColumns([first])
-    finer = ["day", *["hour"] * ("hour" in names)] if part == "month" and "day" in names else []
+    finer = list(takewhile(names.__contains__, ("day", "hour", "minute"))) if part == "month" else []
     return TimeColumns([first, *map(names.index, [part, *finer])], _PARTS[part])
+
+
+def _spelled_out(names: list[str]) -> list[str]:
+    """Give their full names to columns such as YY MM DD hh."""
+    for start in range(min(len(names), 50)):
+        fits = (name in (full, *short) for name, (full, short) in zip(names[start:], _SHORT_NAMES.items()))
+        if (count := len(list(takewhile(bool, fits)))) > 1:
+            return [*names[:start], *list(_SHORT_NAMES)[:count], *names[start + count :]]
+    return names
 
 
 def _candidates(table: Table, names: list[str]) -> list[int]:
@@ -70,7 +90,7 @@ def _runs_like_time(table: Table, column: int, name: str) -> bool:
     if len(set(cells)) < 3 or table.header.kinds[column] not in ("number", "text"):
         return False
     plain = all(map(str.isdecimal, cells))  # such as 200101, which may be a count
-    if not plain and all(map(dates.is_date, periods.settled(list(dict.fromkeys(cells))))):
+    if not plain and dates.are_dates(cells):
         return True
     values = [value for cell in cells if (value := numbers.number(cell, ".")) is not None]
     steady = len(values) == len(cells) and (

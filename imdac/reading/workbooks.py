@@ -2,6 +2,7 @@
 
 import posixpath
 import re
+import sys
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -12,7 +13,6 @@ from xml.etree import ElementTree
 from emulators.errors import InputError, require_choice
 from imdac.observations import numbers
 from imdac.reading.header import Merged, folded, named
-from imdac.reading.table import written
 from imdac.runtime.extras import optional
 
 MAX_BYTES = 500 * 2**20
@@ -83,7 +83,7 @@ def _sheets(openpyxl: Any, file: IO[bytes]) -> dict[str, Sheet]:
 def _old_sheets(xlrd: Any, file: IO[bytes]) -> dict[str, Sheet]:
     import pandas
 
-    book = xlrd.open_workbook(file_contents=file.read(), formatting_info=True)
+    book = xlrd.open_workbook(file_contents=file.read(), formatting_info=True, logfile=sys.stderr)
     spans = {
         each.name: [(top, left, bottom - 1, right - 1) for top, bottom, left, right in each.merged_cells]
         for each in book
@@ -97,7 +97,7 @@ def _old_sheets(xlrd: Any, file: IO[bytes]) -> dict[str, Sheet]:
 
 def _cells(title: str, values: Iterator[Any]) -> Iterator[list[str]]:
     try:
-        yield from ([written(value) for value in row] for row in values)
+        yield from ([numbers.written(value) for value in row] for row in values)
     except (SyntaxError, IndexError, ValueError) as error:  # XML parsers' errors are SyntaxErrors
         raise InputError(
             f"The sheet {title!r} is truncated or damaged ({error}). Download or save it again."
@@ -144,8 +144,8 @@ def _completed(rows: Iterable[list[str]], merged: list[Span], formulas: list[Spa
         ]
         for left, bottom, right in starting.get(index, ()):
             if left < len(row) and row[left]:
-                open_.append((bottom, left, Merged(row[left])))
-                fills += [(column, Merged(row[left])) for column in range(left + 1, right + 1) if several]
+                open_.append((bottom, left, Merged.like(row[left])))
+                fills += [(column, Merged.like(row[left])) for column in range(left + 1, right + 1) if several]
         for column, cell in fills:
             row.extend([""] * (column + 1 - len(row)))
             row[column] = row[column] or cell
