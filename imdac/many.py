@@ -19,6 +19,7 @@ from imdac.engine.options import Options
 from imdac.facade import Fit, result_of
 from imdac.observations import numbers
 from imdac.observations.checked import Observations, prepare
+from imdac.observations.frames import plain
 from imdac.output import exports, tables
 from imdac.reading.many import UNNAMED, require_few_enough
 from imdac.results.marginal import DEFAULT_LEVEL
@@ -67,7 +68,7 @@ class Fits(Mapping[Any, Fit]):
         return self.summary().html()
 
     def to_frame(self, level: float = DEFAULT_LEVEL) -> "DataFrame":
-        """Return a DataFrame indexed by name and parameter, with estimate, low, high, n and checks_passed."""
+        """Return a DataFrame indexed by name and parameter, with estimate, low, high, n, checks_passed and status."""
         return exports.frame_of_many(results_of(self), level)
 
     def to_dict(self, level: float = DEFAULT_LEVEL) -> dict[str, Any]:
@@ -166,12 +167,13 @@ def _attempt(
 
 
 def _columns(data: Any) -> dict[Any, Any]:
+    data = plain(data)
     if hasattr(data, "columns"):
         if len(set(data.columns)) < len(data.columns):
             raise InputError("Some columns have the same name. Rename them.")
         return {name: data[name] for name in data.columns}
     if isinstance(data, Mapping):
-        return dict(data)
+        return {name: plain(values) for name, values in data.items()}
     if isinstance(data, np.ndarray) and data.ndim == 2:
         return dict(enumerate(data.T))
     raise InputError(
@@ -187,7 +189,7 @@ def _tasks(data: Any, column: Any, by: Any, time: Any, covariates: Any) -> dict[
     for name in [*chosen, *(each for each in (by, named_time) if each is not None)]:
         if not pandas.api.types.is_hashable(name) or name not in columns:
             raise InputError(f"Unknown column {name!r}. The columns are: {', '.join(map(str, list(columns)[:40]))}.")
-    time = time if named_time is None else columns[named_time]
+    time, covariates = plain(time if named_time is None else columns[named_time]), plain(covariates)
     chosen = chosen or [
         name for name, values in columns.items() if name not in (by, named_time) and _is_numeric(values)
     ]

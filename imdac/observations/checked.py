@@ -14,8 +14,10 @@ from emulators.models.model import Model
 from emulators.models.simulator import checked_covariates
 from emulators.models.steps import with_steps
 from imdac.observations import codes, grid, numbers
+from imdac.observations.clock_changes import without_clock_changes
+from imdac.observations.frames import plain
 from imdac.observations.spool import Spool, spooled
-from imdac.observations.times import checked_time, positions
+from imdac.observations.times import checked_time, positions, time_in_index
 
 MAX_WITH_COVARIATES = 100_000
 """Calibration simulates at every row's covariates, so they must all stay in memory."""
@@ -79,12 +81,12 @@ def _numeric(data: Any) -> Array:
     if raw.dtype.kind in "biuf":
         values = raw.astype(float, copy=False)
     else:
-        cells = ["" if cell is None else str(cell) for cell in raw.ravel()]
+        cells = [numbers.written(cell) for cell in raw.ravel()]
         values, unreadable = numbers.parse(cells, numbers.decimal_mark(cells, [], None), set())
         if unreadable:
             raise InputError(f"The data are non-numeric: position {unreadable[0]} holds {cells[unreadable[0]]!r}.")
         values = values.reshape(raw.shape)
-    return np.where(data.mask, np.nan, values) if np.ma.isMaskedArray(data) else values
+    return values
 
 
 def prepare(data: Data, model: Model, time: Times | None, covariates: ArrayLike | None) -> Observations:
@@ -96,13 +98,9 @@ def prepare(data: Data, model: Model, time: Times | None, covariates: ArrayLike 
     elif isinstance(data, Observations):
         raise InputError("Data from imdac.read bring their own time and covariates. Name those columns there.")
     else:
-        index = getattr(data, "index", None)
-        if (
-            time is None
-            and (model.needs_time or model.series)
-            and type(index).__name__ in ("DatetimeIndex", "PeriodIndex")
-        ):
-            time = index
+        data = plain(data)
+        if time is None and (model.needs_time or model.series):
+            time = time_in_index(data)
         observed = _from_arrays(_numeric(data), model, time, covariates)
     _require_usable(observed, model)
     steps = _steps(observed, model) if model.series else None
@@ -125,7 +123,7 @@ def _from_arrays(values: Array, model: Model, time: Any, covariates: Any) -> Obs
     if covariates is None and model.covariates is not None and len(model.covariates) == len(values):
         covariates = model.covariates
     time = None if time is None else checked_time(time)
-    covariates = None if covariates is None else checked_covariates(covariates)
+    covariates = None if covariates is None else checked_covariates(plain(covariates))
     for name, column in (("time", time), ("covariates", covariates)):
         if column is not None and len(column) != len(values):
             raise InputError(f"{name} has {len(column)} rows, and the data have {len(values)}.")
@@ -138,8 +136,9 @@ def _from_arrays(values: Array, model: Model, time: Any, covariates: Any) -> Obs
     if missing.any() or time is not None:
         kept = np.flatnonzero(~missing)
         if time is not None:
-            kept = kept[np.argsort(time[kept], kind="stable")]
-            time = time[kept]
+            time, clock_warnings = without_clock_changes(time[kept])
+            order = np.argsort(time, kind="stable")
+            kept, time, warnings = kept[order], time[order], warnings + clock_warnings
         values, places = values[kept], grid.in_file_order(kept) if model.series else None
         covariates = None if covariates is None else covariates[kept]
 

@@ -14,6 +14,8 @@ OFF_GRID, HOPELESS = 0.25, 0.1
 """A spacing is off the grid if it is this far from a whole number of steps. No more than this share may be."""
 SPARSEST = 10
 """The grid is simulated whole, so it may have at most this many steps for each observation."""
+WORKING_WEEK, FEWEST_WEEKS = 5, 4
+"""Daily data that skip the same days for so many weeks, and keep at least so many, are on business days."""
 
 
 def steps_for(model: Model, time: Array | None, places: Array | None, n: int) -> tuple[Array, list[str]]:
@@ -51,11 +53,12 @@ def _in_words(time: np.generic) -> str:
 
 def _on_grid(time: Array) -> tuple[Array, list[str]]:
     """Take the commonest spacing as the step."""
-    spacing = np.diff(time).astype(float)
+    spacing = np.diff(time) / np.timedelta64(1, "D") if time.dtype.kind == "M" else np.diff(time).astype(float)
     logs = np.sort(np.log(spacing))
     last = np.searchsorted(logs, logs + ALIKE)
     first = np.argmax(last - np.arange(len(logs)))
-    multiples = spacing / np.exp(logs[first : last[first]]).mean()
+    step = np.exp(logs[first : last[first]]).mean()
+    multiples = spacing / step
     strides = np.clip(np.rint(multiples), 1, 1e12)
     off = np.abs(multiples - strides) > OFF_GRID
     if off.mean() > HOPELESS:
@@ -67,7 +70,17 @@ def _on_grid(time: Array) -> tuple[Array, list[str]]:
         f"{off.sum():,} spacings of the times are no multiple of the commonest one, the first after "
         f"{_in_words(time[off.argmax()])}. Each was rounded to a whole number of steps."
     )
-    return np.r_[0, np.cumsum(strides)].astype(int), [warning] * bool(off.any())
+    steps = np.r_[0, np.cumsum(strides)].astype(int)
+    daily = time.dtype.kind == "M" and abs(np.log(step)) < ALIKE
+    return _working_days(steps) if daily else steps, [warning] * bool(off.any())
+
+
+def _working_days(days: Array) -> Array:
+    """Count only the days of the week that ever occur, if they are a working week. A holiday is still a gap."""
+    worked = np.isin(np.arange(7), days % 7)
+    if worked.sum() < WORKING_WEEK or days[-1] < 7 * FEWEST_WEEKS:
+        return days
+    return days // 7 * worked.sum() + np.cumsum(worked)[days % 7] - 1
 
 
 def in_file_order(places: Array) -> Array | None:

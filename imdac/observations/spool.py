@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -28,6 +28,10 @@ class Spool:
     def __del__(self) -> None:
         self._file.close()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as the rows, since an open file cannot be sent to another process."""
+        return spooled, (self.read(0, self.n),)
+
     def append(self, rows: Array) -> None:
         """Add rows at the end."""
         self._file.seek(0, 2)
@@ -42,6 +46,14 @@ class Spool:
     def chunks(self) -> Iterator[Array]:
         """Yield the rows in order."""
         return (self.read(start, CHUNK) for start in range(0, self.n, CHUNK))
+
+    def places_of_extremes(self) -> list[int]:
+        """Return the rows that hold the smallest and the largest value."""
+        lows, highs, width = [], [], self._row_bytes // 8
+        for index, chunk in enumerate(self.chunks()):
+            lows.append((chunk.min(), index * CHUNK + int(chunk.argmin()) // width))
+            highs.append((chunk.max(), index * CHUNK + int(chunk.argmax()) // width))
+        return [min(lows)[1], max(highs)[1]]
 
     def shuffled(self, seed: int) -> Iterator[Array]:
         """Yield the rows in a uniformly random order: deal them into buckets on disk, then shuffle each bucket."""

@@ -33,10 +33,10 @@ def test_missing_values_are_gaps_with_or_without_times_and_in_either_order():
         assert steps(y, None, model) == steps(y[::-1], -0.1 * np.arange(N), model) == kept
 
 
-def test_trading_days_are_consecutive_steps_for_stable_sv_alone():
-    days = pd.bdate_range("2024-01-01", periods=N)
+def test_trading_days_are_consecutive_steps_and_a_holiday_is_a_gap_except_for_stable_sv():
+    days = pd.bdate_range("2024-01-01", periods=N + 1).delete(7)
     assert steps(Y, days, "stable-sv") == list(range(N))
-    assert steps(Y, days) == (days - days[0]).days.tolist()
+    assert steps(Y, days) == [*range(7), *range(8, N + 1)]
 
 
 @pytest.mark.parametrize(
