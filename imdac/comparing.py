@@ -11,7 +11,7 @@ from emulators.errors import FitWarning, InputError
 from emulators.models import MODELS
 from imdac import catalog
 from imdac.catalog import ModelArgument
-from imdac.diagnostics import IN_MAGNITUDES, IN_VALUES
+from imdac.diagnostics import IN_MAGNITUDES, IN_VALUES, PLAUSIBLE
 from imdac.engine.options import Options, checked_seed
 from imdac.facade import Fit, result_of
 from imdac.fitting import fitted
@@ -97,7 +97,7 @@ def compare(
     Returns
     -------
     A DataFrame indexed by model. Its columns are `checks_passed`; `failed`, the checks that did or why there is no fit;
-    `q0.99` and `data q0.99`, and so on; and each check's p-value. `attrs["verdict"]` sums it up.
+    `status`; `q0.99` and `data q0.99`, and so on; and each check's p-value. `attrs["verdict"]` sums it up.
     """
     import pandas
 
@@ -157,9 +157,10 @@ def _further(observed: Observations, result: Result) -> list[ModelArgument]:
 
 def _row(outcome: Result | str, values: Any, probabilities: list[float]) -> dict[str, Any]:
     if isinstance(outcome, str):
-        return {"checks_passed": False, "failed": outcome}
+        return {"checks_passed": False, "failed": outcome, "status": "not fitted"}
     row: dict[str, Any] = {"checks_passed": not outcome.failed, "failed": ", ".join(outcome.failed), "n": len(values)}
-    if has_one_law(outcome.model):
+    row["status"] = outcome.status
+    if has_one_law(outcome.model) and PLAUSIBLE not in outcome.failed:
         for probability, own in zip(probabilities, distribution(outcome.valid).ppf(probabilities)):
             row |= {f"q{probability:g}": own, f"data q{probability:g}": np.quantile(values, probability)}
     return row | {name: check.pvalue for name, check in outcome.checks.items() if check.pvalue is not None}

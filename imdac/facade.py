@@ -24,7 +24,7 @@ from imdac.results import joint, prediction
 from imdac.results.functions import ParameterFunction, expectations
 from imdac.results.inference import Inference
 from imdac.results.marginal import DEFAULT_LEVEL, Hypothesis, Interval, Marginal, numbers
-from imdac.results.result import Result
+from imdac.results.result import APPROXIMATE, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -167,7 +167,9 @@ class _Questions:
 
 
 class Approximate(_Questions):
-    """Inference that carries no guarantee: `fit.large_n` and `fit.robust`."""
+    """Inference that carries no guarantee: `fit.large_n` and `fit.robust`. Its `status` is "approximate"."""
+
+    status = APPROXIMATE
 
     def __init__(self, inference: Inference, label: str) -> None:
         super().__init__(inference, [])
@@ -189,7 +191,7 @@ class Approximate(_Questions):
 
 
 class Fit(_Questions):
-    """A fitted model with valid intervals and tests, from `imdac.fit`, `imdac.combine` or `imdac.load`.
+    """A fitted model with calibrated intervals and tests, from `imdac.fit`, `imdac.combine` or `imdac.load`.
 
     Attributes
     ----------
@@ -203,8 +205,11 @@ class Fit(_Questions):
         Reasons for care, in plain words; each was also issued as an `imdac.FitWarning`.
     checks
         Each fit check by name, with its `pvalue` and its `warning` if it failed.
+    status
+        "valid"; "approximate", under a calibration with no guarantee or if a check could not run; or
+        "not guaranteed", if a check failed.
     checks_passed
-        Whether every check passed, at every site. If not, the intervals are not guaranteed.
+        Whether every check passed, at every site. It is False just when the status is "not guaranteed".
     """
 
     def __init__(self, result: Result) -> None:
@@ -215,6 +220,7 @@ class Fit(_Questions):
         self.blocks: list[int] = result.evidence.layout.sizes.tolist()
         self.large_n = Approximate(result.large_n, "large-n")
         self.checks = result.checks
+        self.status = result.status
         self.checks_passed = not result.failed
         self.warnings = result.warnings
 
@@ -256,9 +262,13 @@ class Fit(_Questions):
 
         from imdac.output.storage import fits
 
-        own = None
+        own: Any = None
         with suppress(InputError):  # a fit that was loaded without its model has none to send
-            own = None if catalog.ships(self._result.summarizer()) else cloudpickle.dumps(self._result.summarizer())
+            own = None if catalog.ships(self._result.summarizer()) else self._result.summarizer()
+        try:
+            own = own and cloudpickle.dumps(own)
+        except (TypeError, pickle.PicklingError) as error:
+            raise InputError(f"This fit's simulator cannot be pickled ({error}). Store it with fit.save.") from error
         return _unpickled, (fits.to_text(self._result, standalone=False), own)
 
     def summary(self, level: float = DEFAULT_LEVEL) -> tables.Table:

@@ -33,7 +33,6 @@ from imdac.results.result import (
     LATEST_POINTS,
     Evidence,
     Result,
-    audit_cautions,
     gather_cautions,
     long_run_for,
 )
@@ -59,7 +58,7 @@ def fit(
     client: parallel.Client | None = None,
     **model_options: ModelOption,
 ) -> Fit:
-    """Fit a model to a sample or a series, with intervals and tests that hold their level at any sample size.
+    """Fit a model to a sample or a series, with intervals and tests that are calibrated for its sample size.
 
     Parameters
     ----------
@@ -248,7 +247,12 @@ def _concluded(
     )
     valid = Inference(model, pooled, law, evidence.time, evidence.n)
     large_n = Inference(model, rough, LargeSampleLaw(), evidence.time, evidence.n)
-    cautions = gather_cautions(evidence.sites, checks, valid) + audit_cautions(summarizer, evidence.layout, pooled)
+    checks = [
+        *checks,
+        diagnostics.check_ranges(summarizer.model, pooled, options.fixed, summarizer.checksum is not None),
+    ]
+    checks += diagnostics.check_audit(summarizer, evidence.layout, pooled)
+    cautions = gather_cautions(evidence.sites, checks, valid)
     by_name = {check.name: check for check in checks}
     long_run = long_run_for(summarizer.model, observed, lambda: summarizer, options.seed)
     return Result(evidence, options, valid, large_n, by_name, cautions, lambda: summarizer, long_run)

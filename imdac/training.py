@@ -26,7 +26,7 @@ from emulators.summarizers.emulator import Emulator
 from imdac.catalog import ModelOption
 from imdac.engine.forecast import WORTH_SAYING
 from imdac.runtime import parallel
-from imdac.runtime.progress import bars
+from imdac.runtime.progress import Progress, showing
 
 CLOSING_SHARE, CLOSING_SECONDS = 0.33, 300.0
 """The share of a budget in minutes that goes to the null and its audit, and the most that does."""
@@ -107,8 +107,8 @@ def train(
     )
     built, runs = model_for(model, chosen, described)
 
-    with parallel.using(client, workers), bars() as show:
-        report = _reporter(show) if progress else lambda entry: None
+    with showing(bars=progress) as display, parallel.using(client, workers):
+        report = partial(_report, display) if progress else lambda entry: None
         seconds_per_run = 0.0 if runs else _check(built, plan_for(built, chosen, None, False), resume)
         plan = plan_for(built, chosen, runs, bool(built.observation_shape))
 
@@ -206,21 +206,11 @@ def _parts(model: Simulator, runs: Runs, seed: int) -> tuple[Parts, list[str]]:
     return parts, failures.report()
 
 
-def _reporter(show: Callable[[str, float, str], None]) -> Callable[[dict[str, Any]], None]:
-    """Return the function that shows training's progress: in bars where it can, and otherwise in lines."""
-    in_lines = parallel.in_lines()
-
-    def report(entry: dict[str, Any]) -> None:
-        label = "Running the simulator" if entry["stage"] == "runs" else f"Training the {entry['stage']}"
-        detail = f"held-out loss {entry['held_out_loss']:.3f}" if "held_out_loss" in entry else ""
-        if sys.stderr.isatty() or "ipykernel" in sys.modules:
-            show(label, entry["progress"], detail)
-        elif detail:
-            print(f"{label}: {entry['progress']:.0%}, {detail}", file=sys.stderr)
-        elif entry["stage"] in ("runs", "null"):
-            in_lines(label, entry["progress"], 1)
-
-    return report
+def _report(display: Progress, entry: dict[str, Any]) -> None:
+    """Show one entry of training's log."""
+    label = "Running the simulator" if entry["stage"] == "runs" else f"Training the {entry['stage']}"
+    detail = f"held-out loss {entry['held_out_loss']:.3f}" if "held_out_loss" in entry else ""
+    display.show(label, entry["progress"], detail)
 
 
 def _conclude_on(parts: Parts, emulator: Emulator, folder: Path | None) -> str:

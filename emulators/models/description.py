@@ -98,8 +98,8 @@ def serves(described: dict[str, Any], model: Model) -> bool:
     return essentials(describe_model(model)) == essentials(described)
 
 
-def require_same_model(model: Model, manifest: dict[str, Any], folder: PathLike) -> None:
-    """Refuse a model other than the one that a manifest, or a `fingerprint`, records."""
+def require_same_model(model: Model, manifest: dict[str, Any], folder: PathLike) -> bool:
+    """Refuse a model other than the one that a manifest, or a `fingerprint`, records. Return whether that is sure."""
     own, described = describe_model(model), manifest["model"]
     if "table" in described and "table" not in own:
         raise InputError(f"{folder} was trained on a table, and needs no simulator. Leave it out.")
@@ -109,14 +109,14 @@ def require_same_model(model: Model, manifest: dict[str, Any], folder: PathLike)
         if json.dumps(has) != json.dumps(had):
             raise InputError(f"{problem}: it has {key} {has}, and the checkpoint has {had}.")
     if not isinstance(model, Simulator) or isinstance(model, TableModel):
-        return
+        return True
     recorded = np.array(manifest["probe"]["simulator"])
 
     def matches(probe: Array) -> bool:
         return recorded.shape == probe.shape and np.allclose(recorded, probe, rtol=1e-4, atol=1e-7, equal_nan=True)
 
     if matches(model.probe) or (model.jittable and matches(model.probe_in_64_bits())):
-        return
+        return True
     library = "jax" if model.jittable else "numpy"
     if recorded.shape != model.probe.shape or manifest["libraries"][library] == library_versions()[library]:
         raise InputError(f"{problem}: it gives other values from the same seed. Use the original, or train again.")
@@ -126,3 +126,4 @@ def require_same_model(model: Model, manifest: dict[str, Any], folder: PathLike)
         FitWarning,
         stacklevel=4,
     )
+    return False

@@ -20,8 +20,6 @@ WHOLE_SPAN_SHARE = 0.7
 MOST_PARTS = 16
 FULL_REACH_SHARE = 0.25
 """The share of its training curves that have the full reach. The others' reach is uniform below that."""
-FOLDED = -0.2
-"""Below this k the quantile function folds over for most g, and the audit in docs/benchmarks.md finds a narrow hole."""
 
 
 def _draw(rng: np.random.Generator, shape: Array, steps: Array) -> Array:
@@ -44,13 +42,6 @@ class GAndKAR(g_and_k.GAndK):
 
     def draw(self, rng: Any, shape: Array, n: int, covariates: Array | None) -> Array:
         return _draw(rng, shape, steps_of(covariates, n))
-
-    def notes(self, theta: Array, covariance: Array) -> list[str]:
-        short = (
-            "With k this far below zero, this model's audit finds intervals that are too short: 90% ones cover as "
-            "little as 81%. Check your case with a coverage study."
-        )
-        return super().notes(theta, covariance) + ([short] if theta[3] < FOLDED else [])
 
 
 class SplineGAndKAR(spline_g_and_k.SplineGAndK):

@@ -343,6 +343,10 @@ class Model(ABC):
         """Refuse data that the model cannot have produced."""
         return None
 
+    def beyond_range(self, theta: Array, covariance: Array) -> list[str]:
+        """Name any limit, other than the ends of the ranges, that an estimate (p,) with this covariance passes."""
+        return []
+
     def notes(self, theta: Array, covariance: Array) -> list[str]:
         """Say what the user should know about an estimate (p,) with this covariance (p, p)."""
         return []

@@ -87,9 +87,14 @@ class Runner:
             parts = np.array_split(values, min(PARTS, len(values)))
             return [part for some in parts for part in self._attempt(rng, some, n, extra)] if len(values) > 1 else [1]
         try:
-            data = np.asarray(output, dtype=float)
+            data = np.array(output, dtype=float)  # a copy, since the function may fill the same buffer again
         except (TypeError, ValueError) as error:
             raise InputError(f"The simulator must return numbers, as an array or a list: {error}") from error
+        if self.vectorized and not data.ndim:
+            raise InputError(
+                f"The simulator returned {output!r}, and must return an array with a row of n observations for each "
+                "row of theta." + " Is its return statement missing?" * (output is None)
+            )
         if not self.vectorized and not np.isfinite(data).all():  # a bare NaN or None is a failed run too
             return [1]
         return [data if self.vectorized else data[None]]

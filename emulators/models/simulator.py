@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from emulators.arrays import Array, namespace
+from emulators.arrays import Array, digest, namespace
 from emulators.errors import InputError, require_choice
-from emulators.models.behaviour import behaviour, reachable
 from emulators.models.constraint import Constraint
 from emulators.models.failures import Failures, finite_rows
 from emulators.models.feature import Feature
 from emulators.models.model import Model
+from emulators.models.recognition import recognise
 from emulators.models.runner import Runner, require_form
 from emulators.models.scales import Range, Scale, checked_ends
 from emulators.models.steps import observed, steps_of
@@ -29,6 +29,8 @@ RETRIES = 8
 """A failed run is tried again this often. Where nearly all fail, the null leaves out those that still do."""
 SLACK = 1e-4
 """A parameter's extremes under a constraint are found by a search, and widened by this share of its range."""
+RECOGNISED_RUNS, RECOGNISED_LENGTH, FEWEST_RECOGNISED = 256, 64, 16
+"""A simulator is recognised by this many runs of this length. One of a longer fixed size gets fewer, down to this."""
 
 _ONE_AT_A_TIME = threading.RLock()
 """A user's function need not be safe to call from several threads. The networks around it still run in parallel."""
@@ -228,20 +230,20 @@ class Simulator(Model):
     @cached_property
     def probe(self) -> Array:
         """The output at fixed parameters and a fixed seed, by which a checkpoint recognises its simulator."""
-        return self._replay()
+        return self._replay(self._fixed_runs)
 
     def probe_in_64_bits(self) -> Array:
         """The same in JAX's 64-bit mode, whose streams differ. Some checkpoints were recorded so."""
-        return self._replay(wide=True)
+        return self._replay(self._fixed_runs, wide=True)
 
-    def _replay(self, wide: bool = False) -> Array:
+    def _replay(self, runs: Callable[[], Array], wide: bool = False) -> Array:
         if not self.jittable:
-            return self._fixed_runs()
+            return runs()
         import jax.experimental
 
         home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
         with home.enable_x64(wide):
-            return self._fixed_runs()
+            return runs()
 
     def _fixed_runs(self) -> Array:
         rng = np.random.default_rng(0)
@@ -273,19 +275,37 @@ class Simulator(Model):
     @property
     def identity(self) -> str:
         """Found anew each time, since a constant that the function reads may have been edited."""
-        if self.jittable and (state := reachable(self.function)) != vars(self).get("_jitted_from"):
-            vars(self).pop("_jitted", None)  # compiling fixed the constants
+        output = self._replay(self._many_runs)
+        return recognise([self.function, self.rule], output) + repr((self._scales, self.location_scale, self.series))
+
+    def _many_runs(self) -> Array:
+        """Run at shapes over the whole range, its ends included."""
+        rng, n, (low, high) = np.random.default_rng(0), self.size or RECOGNISED_LENGTH, self.box
+        count = np.clip(RECOGNISED_RUNS * RECOGNISED_LENGTH // n, FEWEST_RECOGNISED, RECOGNISED_RUNS)
+        shares = np.clip(rng.uniform(-0.05, 1.05, (count, len(low))), 0, 1)
+        shapes = self.constrained(np.clip(low + (high - low) * shares, low, high))
+        rows = self.own_covariates(self.training_covariates(rng, [n])[0])
+        if self.jittable:
+            self._recompile_if_changed(shapes, n, () if rows is None else (rows,))
+        with np.errstate(all="ignore"):
+            return self._call(rng, self._own_values(shapes), n, rows)
+
+    def _recompile_if_changed(self, shapes: Array, n: int, extra: tuple[Array, ...]) -> None:
+        """Compiling fixed the constants that the function reads. Tracing it again is quick, and shows any change."""
+        import jax
+
+        traced = jax.make_jaxpr(lambda key, theta: self.function(key, theta, n, *extra))(jax.random.key(0), shapes)
+        constants = [each for each in traced.consts if not jax.dtypes.issubdtype(each.dtype, jax.dtypes.prng_key)]
+        if (state := (str(traced), digest(*constants))) != vars(self).get("_jitted_from"):
+            vars(self).pop("_jitted", None)
             vars(self)["_jitted_from"] = state
-        parts = {"function": self.function, "model": repr((self._scales, self.location_scale))}
-        parts |= {"series": self.series, "constraint": self.rule} if self.series or self.rule else {}
-        return behaviour(parts, self._replay)
 
     def log_density(self, blocks: Array, theta: Array, covariates: Array | None = None) -> Array:
         if self.density is None:
             raise InputError(f"The density of {self.name} is not known. Pass log_density= to the Simulator.")
         extra = () if covariates is None else (covariates,)
         if not self.location_scale:
-            return np.asarray(self.density(blocks, self._own_values(theta), *extra), dtype=float)
+            return np.array(self.density(blocks, self._own_values(theta), *extra), dtype=float)
         mu, log_sigma = theta[:, :2].T.reshape((2, -1) + (1,) * (blocks.ndim - 1))
         shape = self._own_values(theta[:, 2:])
         standard = np.asarray(self.density((blocks - mu) / np.exp(log_sigma), shape, *extra), dtype=float)
@@ -315,11 +335,13 @@ def _allowed(rule: Callable[[dict[str, Array]], ArrayLike], scales: dict[str, Sc
 def checked_covariates(covariates: Any) -> Array:
     """Return covariates as a finite array (n, q)."""
     try:
-        rows = np.array(covariates, dtype=float)
+        rows: Array = np.ma.filled(np.ma.array(covariates, dtype=float, copy=True), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"Covariates must be numeric: {error}") from error
     if rows.ndim not in (1, 2) or not rows.size or not np.isfinite(rows).all():
-        raise InputError(f"Covariates must be finite, of shape (n,) or (n, q); got shape {rows.shape}.")
+        raise InputError(
+            f"Covariates must be finite, and none missing, of shape (n,) or (n, q); got shape {rows.shape}."
+        )
     return rows.reshape(len(rows), -1)
 
 

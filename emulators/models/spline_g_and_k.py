@@ -144,15 +144,13 @@ class SplineGAndK(g_and_k.Formulas):
         middle = [coefficients.mean(axis=-1, keepdims=True), coefficients @ self.contrasts]
         return np.concatenate([mu, *middle, others], axis=-1)
 
-    def notes(self, theta: Array, covariance: Array) -> list[str]:
+    def beyond_range(self, theta: Array, covariance: Array) -> list[str]:
         curve = slice(2, 2 + self.n_contrasts)
-        g, k = theta[curve.stop :][:2]
-        notes = g_and_k.monotonicity_notes(g, k)
         limited = self.contrasts if self.within else np.eye(self.n_contrasts)
         errors = np.sqrt(diagonal(limited @ covariance[curve, curve] @ limited.T))
         if (np.abs(limited @ theta[curve]) - DOUBT * errors > (self.within or CONTRAST_RANGE[1])).any():
-            notes.append(
-                "The scale curve seems to vary more than the model's range allows, and the guarantee does not reach "
-                "past that range. Fit a shorter span of time."
-            )
-        return notes
+            return ["the scale curve varies more than its range allows, which a shorter span of time may mend"]
+        return []
+
+    def notes(self, theta: Array, covariance: Array) -> list[str]:
+        return g_and_k.monotonicity_notes(*theta[2 + self.n_contrasts :][:2])

@@ -50,7 +50,7 @@ class StableSV(Model):
     jittable = False
     min_observations = 100
     has_formulas = dear_forecast = True
-    natural_ends = stable.Stable.natural_ends
+    natural_ends = stable.Stable.natural_ends | {"spread": (0.0,)}
     scales = {"phi": PHI}  # noqa: RUF012
     overshoot = {"phi": 0.25}  # noqa: RUF012
 

@@ -105,6 +105,9 @@ class Simulations:
         series: bool = False,
         name: str = "table",
     ) -> None:
+        for method in ("collect", "to_pandas"):  # a lazy table of Polars', or one of Arrow's
+            if hasattr(parameters, method) and not hasattr(parameters, "get_column"):
+                parameters = getattr(parameters, method)()
         if not hasattr(parameters, "keys") and not hasattr(parameters, "columns"):
             raise InputError(f"parameters must be a dict or a DataFrame, not {type(parameters).__name__}.")
         keys = getattr(parameters, "columns", parameters)

@@ -16,7 +16,9 @@ from emulators.atomic import PathLike, write_atomically
 from emulators.errors import InputError
 
 FILE = "whole-range.null"
-FORMAT, VERSION = "imdac-null", 1
+FORMAT, VERSION = "imdac-null", 2
+BY_PROBE = "as in the probe"
+"""Version 1 knew a user's simulator by a hash that is no longer computed. The checkpoint's probe stands in for it."""
 
 
 class StoredNull(NamedTuple):
@@ -51,6 +53,8 @@ def read(folder: PathLike, weights_checksum: str) -> StoredNull | None:
         if not newer and (header["format"], header["checksum"]) != (FORMAT, _checksum(null)):
             raise ValueError("it does not match its checksum")
         if not newer:
+            if header["version"] == 1 and null.facts["simulator"] is not None:
+                null.facts["simulator"] = BY_PROBE
             return null if header["weights"] == weights_checksum else None
     except (OSError, KeyError, TypeError, ValueError, safetensors.SafetensorError) as error:
         raise InputError(f"{path} is damaged: {error}. Restore it, or delete it to calibrate at each fit.") from error

@@ -79,13 +79,15 @@ def load(folder: PathLike, simulator: Model | None = None, options: dict[str, An
                 "Pass the Simulator too (--model file.py:name)."
             )
         trained = skeleton(described) if simulator is None else as_described(simulator, described)
-        require_same_model(trained, manifest, folder)
+        same = require_same_model(trained, manifest, folder)
         null = null_file.read(folder, manifest["checksum"])
         if trained.frugal and null is None:
             raise InputError(
                 f"{folder} has no {null_file.FILE}, and cannot fit without it. If it is unfinished, resume it."
             )
         emulator = Emulator(on_stored_scales(trained, manifest), weights, manifest, null)
+        if null is not None and null.facts["simulator"] == null_file.BY_PROBE and same:
+            null.facts["simulator"] = emulator.model.identity
         if isinstance(emulator.model, TableModel) and null is not None:
             emulator.model.examples = Runs(**network.group(null.arrays, "examples"))
         covariates = None if probe["covariates"] is None else np.array(probe["covariates"])

@@ -1,8 +1,8 @@
 """Summarisers that need no training: a user's function, and maximum likelihood."""
 
+import uuid
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,15 @@ from numpy.typing import ArrayLike
 
 from emulators.arrays import Array, outer
 from emulators.errors import InputError
-from emulators.models.behaviour import behaviour
 from emulators.models.model import Model
+from emulators.models.recognition import recognise
 from emulators.summarizers.likelihood import maximize
 from emulators.summarizers.summarizer import Summarizer
 
 SummaryFunction = Callable[..., tuple[ArrayLike | Mapping[str, float], ArrayLike]]
 """From a block, and its covariates if it has any, to an estimate and a positive-definite matrix."""
+RECOGNISED_BLOCKS, RECOGNISED_SIZE = 32, 30
+"""A function is recognised by its summaries of this many blocks of this size, from all over the range."""
 
 
 class _Standardizing(Summarizer):
@@ -33,15 +35,14 @@ class _Standardizing(Summarizer):
     @property
     def identity(self) -> str:  # type: ignore[override]
         """Found anew each time, since a constant that the function reads may have been edited."""
-        return f"{self.kind}:{behaviour(self.function, self._replay)}"
-
-    def _replay(self) -> Array:
-        rng, size = np.random.default_rng(0), 30
-        theta = self.model.standard(self.model.random_shapes(rng, 4))
-        with suppress(Exception):  # the function may be written for blocks of one size; its code then stands alone
-            summaries = self.simulate_blocks(rng, theta, size, self.model.training_covariates(rng, [size])[0])
-            return np.concatenate([part.ravel() for part in summaries])
-        return np.zeros(0)
+        rng = np.random.default_rng(0)
+        theta = self.model.standard(self.model.random_shapes(rng, RECOGNISED_BLOCKS))
+        covariates = self.model.training_covariates(rng, [RECOGNISED_SIZE])[0]
+        try:
+            summaries = self.simulate_blocks(rng, theta, RECOGNISED_SIZE, covariates)
+        except Exception:  # it may be written for blocks of another size; it is then never taken for the same again
+            return uuid.uuid4().hex
+        return f"{self.kind}:{recognise([self.function], np.concatenate([part.ravel() for part in summaries]))}"
 
     @abstractmethod
     def _summarize(self, blocks: Array, covariates: Array | None) -> tuple[Array, Array]: ...

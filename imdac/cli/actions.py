@@ -26,6 +26,7 @@ from imdac.engine.options import Options
 from imdac.facade import Fit, result_of
 from imdac.output import exports, tables
 from imdac.reading.many import read_many
+from imdac.runtime.progress import showing
 
 MODEL_OPTIONS = ("alpha", "parameterization", "sd")
 ENGINE_OPTIONS = ("ranking", "calibration", "simulations", "seed")
@@ -35,9 +36,9 @@ def _say(text: str, aside: bool = True) -> None:
     print(tables.printable(text), file=sys.stderr if aside else sys.stdout)
 
 
-def _print_json(record: Any) -> None:
+def _print_json(arguments: SimpleNamespace, record: Any) -> None:
     """Print strict JSON: what is not finite becomes null."""
-    print(json.dumps(exports.strict(record)))
+    print(json.dumps(exports.strict(record)), file=arguments.json_output, flush=True)
 
 
 def _model(arguments: SimpleNamespace) -> Any:
@@ -71,7 +72,7 @@ def _report() -> Any:
 def _present(fit: Fit, arguments: SimpleNamespace) -> None:
     result, level, questions = result_of(fit), arguments.level, inputs.questions(arguments)
     if arguments.json:
-        _print_json(record := exports.record(result, level, questions))
+        _print_json(arguments, record := exports.record(result, level, questions))
         for note in record["warnings"]:
             _say(f"Warning: {note}")
     else:
@@ -79,7 +80,7 @@ def _present(fit: Fit, arguments: SimpleNamespace) -> None:
     writers: dict[str, Callable[[Path], Any]] = {
         "save": fit.save,
         "csv": lambda path: exports.write_csv(
-            exports.frame(result, level, questions).assign(checks_passed=fit.checks_passed), path
+            exports.frame(result, level, questions).assign(checks_passed=fit.checks_passed, status=fit.status), path
         ),
         "plot": lambda path: fit.plot(path, level=level),
         "forest": lambda path: fit.plot(path, kind="forest", level=level),
@@ -113,7 +114,7 @@ def _fit_many(arguments: SimpleNamespace, model: Any, options: dict[str, Any]) -
     results, level, questions = many.results_of(fits), arguments.level, inputs.questions(arguments)
     table = tables.table_of_many(results, fits.errors, level, questions)
     if arguments.json:
-        _print_json(exports.record_of_many(results, fits.errors, level, questions))
+        _print_json(arguments, exports.record_of_many(results, fits.errors, level, questions))
         for note in table.notes:
             _say(f"Warning: {note}")
     else:
@@ -135,7 +136,7 @@ def compare(arguments: SimpleNamespace) -> None:
     for note in data.warnings:
         _say(f"Warning: {note}")
     if arguments.json:
-        _print_json({"models": found.to_dict("index"), "verdict": found.attrs["verdict"]})
+        _print_json(arguments, {"models": found.to_dict("index"), "verdict": found.attrs["verdict"]})
     else:
         print(tables.comparison_table(found))
     _write(arguments, {"csv": lambda path: exports.write_csv(found, path)})
@@ -169,7 +170,7 @@ def coverage(arguments: SimpleNamespace) -> None:
         study = imdac.coverage(inputs.model(arguments), values, blocks=inputs.blocks(arguments.blocks), **options)
     if arguments.json:
         frames = {"points": study.points, "table": study.table, "undercovered": study.undercovered()}
-        _print_json({name: frame.to_dict("records") for name, frame in frames.items()})
+        _print_json(arguments, {name: frame.to_dict("records") for name, frame in frames.items()})
     else:
         print(study.summary())
     for name, path in picked(arguments, "plot", "map_").items():
@@ -183,7 +184,7 @@ def audit(arguments: SimpleNamespace) -> None:
         found = imdac.audit(inputs.model(arguments), blocks=inputs.blocks(arguments.blocks), **options)
     if arguments.json:
         record = {"level": found.level, "lowest": found.lowest, "target": found.target, "at": found.at}
-        _print_json(record | {"table": found.table.to_dict("records")})
+        _print_json(arguments, record | {"table": found.table.to_dict("records")})
     else:
         print(found.summary())
     if arguments.plot:
@@ -199,7 +200,7 @@ def train(arguments: SimpleNamespace) -> None:
     output = arguments.output or Path("runs") / Path(str(name)).name
     options = picked(arguments, "recipe", "n", "minutes", "steps", "seed", "resume", "overwrite", "device")
     try:
-        with inputs.spread(arguments), warnings.catch_warnings():
+        with showing(bars=True), inputs.spread(arguments), warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)
             warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
             imdac.train(model, output=output, simulations=cap, **options)

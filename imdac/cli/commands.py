@@ -1,5 +1,6 @@
 """The subcommands' signatures. Each hands its arguments, by name, to the function of the same name in `actions`."""
 
+from contextlib import nullcontext
 from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
@@ -8,13 +9,15 @@ from typing import Annotated, Any
 import typer
 
 from imdac.cli import options as o
+from imdac.cli.standard_output import reserved_output
 from imdac.runtime.version import __version__
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
 
 
 def _run(name: str, arguments: dict[str, Any]) -> None:
-    getattr(import_module("imdac.cli.actions"), name)(SimpleNamespace(**arguments))
+    with reserved_output() if arguments.get("json") else nullcontext() as json_output:
+        getattr(import_module("imdac.cli.actions"), name)(SimpleNamespace(**arguments, json_output=json_output))
 
 
 def _version(wanted: bool) -> None:

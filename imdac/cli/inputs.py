@@ -23,7 +23,7 @@ from imdac.results.answers import Questions
 from imdac.results.prediction import SIDES
 from imdac.runtime import parallel
 from imdac.runtime.extras import optional
-from imdac.runtime.progress import engine_progress
+from imdac.runtime.progress import showing
 
 CONNECT_SECONDS = 10
 
@@ -171,7 +171,7 @@ def check_outputs(arguments: SimpleNamespace) -> None:
 def working(arguments: SimpleNamespace) -> Iterator[None]:
     """Check the outputs, show progress, and spread the work."""
     check_outputs(arguments)
-    with spread(arguments), engine_progress():
+    with showing(bars=True), spread(arguments):
         yield
 
 

@@ -6,7 +6,21 @@ The levels of the checks add up to under 4%, so data from the model seldom raise
 from imdac.diagnostics.agreement import check_sites
 from imdac.diagnostics.check import Check
 from imdac.diagnostics.fixed import check_fixed
-from imdac.diagnostics.misfit import check_data
+from imdac.diagnostics.misfit import check_data, check_stored
+from imdac.diagnostics.plausibility import PLAUSIBLE
+from imdac.diagnostics.ranges import WITHIN_RANGES, check_audit, check_ranges
 from imdac.diagnostics.serial import IN_MAGNITUDES, IN_VALUES
 
-__all__ = ["IN_MAGNITUDES", "IN_VALUES", "Check", "check_data", "check_fixed", "check_sites"]
+__all__ = [
+    "IN_MAGNITUDES",
+    "IN_VALUES",
+    "PLAUSIBLE",
+    "WITHIN_RANGES",
+    "Check",
+    "check_audit",
+    "check_data",
+    "check_fixed",
+    "check_ranges",
+    "check_sites",
+    "check_stored",
+]

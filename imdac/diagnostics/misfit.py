@@ -1,8 +1,5 @@
 """Checks of the data against data sets simulated around the estimate."""
 
-import shlex
-from typing import Any
-
 import numpy as np
 
 from emulators.arrays import Array, diagonal, outer
@@ -17,6 +14,8 @@ from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics.agreement import check_blocks
 from imdac.diagnostics.check import Check, monte_carlo_pvalue, unexplained_pvalue
 from imdac.diagnostics.dependence import check_dependence
+from imdac.diagnostics.plausibility import check_plausibility, implausible
+from imdac.diagnostics.resemblance import resemblance
 from imdac.diagnostics.serial import check_leftover
 from imdac.engine.ranking import Pooled
 from imdac.observations.blocks import Run
@@ -31,6 +30,8 @@ SPREAD = 1.2
 """How far simulated thetas spread, in standard errors."""
 VECTOR_PARTS = 12
 """Few enough for REPLICATES to give their covariance."""
+STRETCHES = 32
+"""Of long data, this many stretches are compared with the simulations: evenly spaced ones, and the two most extreme."""
 
 
 def data_like(model: Model, rng: np.random.Generator, thetas: Array, layout: Layout) -> Array:
@@ -41,33 +42,67 @@ def data_like(model: Model, rng: np.random.Generator, thetas: Array, layout: Lay
 
 
 def check_data(summarizer: Summarizer, observed: Observations, sample: Run, pooled: Pooled, seed: int) -> list[Check]:
-    """Run every check that needs the observations."""
-    model, layout, rng = summarizer.model, sample.layout, stream(seed, "checks")
-    theta = np.clip(pooled.estimate[0], *model.bounds)
-    thetas = _thetas_around(model, rng, theta, pooled.covariance[0])
+    """Run every check that needs the observations. The first that fails also says what the data look like."""
     with np.errstate(all="ignore"):
-        values = sample.values[None]
-        summaries = [summarizer.summarize_rows(values, layout)]
-        for some in [thetas] if model.frugal else np.split(thetas, [FIRST_LOOK]):  # a table would repeat its nearest
-            others = data_like(model, rng, some, layout)
-            if not finite_rows(others).all():
-                warning = "The simulator always fails near the estimate, so nothing was checked."
-                return [Check("goodness of fit", None, warning)]
-            values = np.concatenate([values, others])
-            summaries.append(summarizer.summarize_rows(others, layout))
-            estimate, information = map(np.concatenate, zip(*summaries))
-            checks = _among_simulations(summarizer, observed, layout, theta, values, estimate, information)
-            if not any(check.warning or (check.pvalue or 1) <= IN_DOUBT for check in checks):
-                break
-        if not model.series and not _one_vector(model, layout):
-            checks[1:1] = check_dependence(model, observed, theta, rng, values[1:] if model.frugal else None)
+        checks = _checks(summarizer, observed, sample, pooled, stream(seed, "checks"))
+        failed = [index for index, check in enumerate(checks) if check.warning]
+        if failed and (advice := resemblance(observed, summarizer.model.discrete)):
+            checks[failed[0]] = checks[failed[0]]._replace(warning=f"{checks[failed[0]].warning} {advice}")
     return checks
 
 
+def _checks(
+    summarizer: Summarizer, observed: Observations, sample: Run, pooled: Pooled, rng: np.random.Generator
+) -> list[Check]:
+    model, layout = summarizer.model, sample.layout
+    theta = np.clip(pooled.estimate[0], *model.bounds)
+    thetas = _thetas_around(model, rng, theta, pooled.covariance[0])
+    values, stretches = sample.values[None], _stretches(model, observed, sample)
+    summaries = [summarizer.summarize_rows(values, layout)]
+    for some in [thetas] if model.frugal else np.split(thetas, [FIRST_LOOK]):  # a table would repeat its nearest
+        others = data_like(model, rng, some, layout)
+        if not finite_rows(others).all():
+            return [implausible(model, "the simulator always fails near the estimate, or gives infinite values")]
+        values = np.concatenate([values, others])
+        summaries.append(summarizer.summarize_rows(others, layout))
+        estimate, information = map(np.concatenate, zip(*summaries))
+        checks = _among_simulations(summarizer, observed, layout, theta, values, estimate, information)
+        checks.append(check_plausibility(model, stretches, values[1:]))
+        if not any(check.warning or (check.pvalue or 1) <= IN_DOUBT for check in checks):
+            break
+    if not model.series and not _one_vector(model, layout):
+        checks[1:1] = check_dependence(model, observed, theta, rng, values[1:] if model.frugal else None)
+    return [checks[-1], *checks[:-1]]
+
+
+def check_stored(model: Model, values: Array, layout: Layout, pooled: Pooled, seed: int) -> Check:
+    """Check the plausibility of a stored estimate, given data (n, ...) in the order of their layout."""
+    rng, theta = stream(seed, "checks"), np.clip(pooled.estimate[0], *model.bounds)
+    with np.errstate(all="ignore"):
+        thetas = _thetas_around(model, rng, theta, pooled.covariance[0])[:FIRST_LOOK]
+        return check_plausibility(model, values[None], data_like(model, rng, thetas, layout))
+
+
+def _stretches(model: Model, observed: Observations, sample: Run) -> Array:
+    """Return the sample and, where the law is the same throughout, other stretches of its length (s, n, ...)."""
+    n = len(sample.values)
+    if observed.n == n or model.own_covariates(observed.covariates) is not None:
+        return sample.values[None]
+    starts = np.linspace(0, observed.n - n, min(STRETCHES, -(-observed.n // n))).astype(int).tolist()
+    starts += [min(place, observed.n - n) for place in observed.spool.places_of_extremes()]
+    return np.array([sample.values, *(observed.spool.read(start, n) for start in starts)])
+
+
 def _thetas_around(model: Model, rng: np.random.Generator, theta: Array, covariance: Array) -> Array:
-    """Simulating at the estimate alone would blame the model for the estimate's own error, where that is not linear."""
-    spread, (low, high) = np.sqrt(diagonal(covariance)), model.bounds
+    """Return thetas (REPLICATES, p) with the estimate's location and scale, and with shapes around its shape.
+
+    Simulating at the estimated shape alone would blame the model for the estimate's own error, where that is not
+    linear. Location and scale have no range, so around a diverged estimate they would give data of any kind.
+    """
+    spread = np.sqrt(diagonal(covariance))
     errors = rng.multivariate_normal(0 * theta, covariance / outer(spread), REPLICATES, check_valid="ignore")
+    errors[:, : model.n_equivariant] = 0
+    low, high = model.bounds
     return np.clip(theta + SPREAD * spread * errors, np.where(low == 0, 0.1 * np.minimum(theta, spread), low), high)
 
 
@@ -96,7 +131,7 @@ def _among_simulations(
         steps = steps_of(covariates, values.shape[1])
         checks += check_leftover(model, values, steps, errors, model.own_covariates(covariates))
     checks += check_blocks(layout, estimate, information)
-    return [*checks, _familiarity(summarizer, values, layout), _rounding(values, observed.source)]
+    return [*checks, _familiarity(summarizer, values, layout), _rounding(values)]
 
 
 def _goodness_of_fit(model: Model, values: Array, estimates: Array, pointwise: bool) -> Check:
@@ -140,7 +175,7 @@ def _familiarity(summarizer: Summarizer, values: Array, layout: Layout) -> Check
     return Check("like the training data", None, warning if strange else None)
 
 
-def _rounding(values: Array, source: dict[str, Any]) -> Check:
+def _rounding(values: Array) -> Check:
     """Compare the share of the commonest value with that in simulations, which have ties only if the model does."""
 
     def commonest(row: Array) -> float:
@@ -152,11 +187,4 @@ def _rounding(values: Array, source: dict[str, Any]) -> Check:
         f"The data are heavily rounded or tied: one value makes up {share:.0%} of them, far more than the model "
         "gives. Use unrounded values, or a simulator that rounds in the same way."
     )
-    if heavy and np.mean(values[0] == 0) >= share:
-        name = shlex.quote((source.get("column") or "COLUMN").strip("'") + (">0" if (values[0] >= 0).all() else "!=0"))
-        how = "y[y != 0]" if source.get("steps") or not source else f"--where {name}"
-        warning = (
-            f"The data have a heap of zeros, tied at {share:.0%} of them, which the model cannot give. Fit the other "
-            f"values alone ({how}), or use a simulator that gives zeros too."
-        )
     return Check("rounding", None, warning if heavy else None)

@@ -12,10 +12,10 @@ def linearize(function: Function | Array, estimate: Array, covariance: Array, bo
         return estimate @ function, np.broadcast_to(function, estimate.shape)
     inside, gradient = np.clip(estimate, *bounds), np.empty_like(estimate)
     steps = 0.1 * np.sqrt(diagonal(covariance))
-    for j, (low, high) in enumerate(bounds.T):
-        below, above = inside.copy(), inside.copy()
-        below[:, j] = np.maximum(inside[:, j] - steps[:, j], low + 1e-9 * steps[:, j])
-        above[:, j] = np.minimum(inside[:, j] + steps[:, j], high)
-        with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
+        for j, (low, high) in enumerate(bounds.T):
+            below, above = inside.copy(), inside.copy()
+            below[:, j] = np.maximum(inside[:, j] - steps[:, j], low + 1e-9 * steps[:, j])
+            above[:, j] = np.minimum(inside[:, j] + steps[:, j], high)
             gradient[:, j] = (function(above) - function(below)) / (above[:, j] - below[:, j])
-    return function(inside) + ((estimate - inside) * gradient).sum(axis=1), gradient
+        return function(inside) + ((estimate - inside) * gradient).sum(axis=1), gradient

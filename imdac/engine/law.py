@@ -56,6 +56,11 @@ class Law(ABC):
     def null(self, statistic: Statistic, pooled: Pooled) -> Null:
         """Return the statistic's null law as these data sets see it."""
 
+    def knots(self, statistic: Profile, pooled: Pooled) -> Array:
+        """Return the values (K,) of one feature between which one data set's critical distance is linear."""
+        knots = self.null(statistic, pooled).knots
+        return np.zeros(0) if knots is None else knots[0]
+
     def lower_bound(self) -> "Law":
         """Return a law whose contours are no higher, and may be quicker to find."""
         return self

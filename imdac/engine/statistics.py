@@ -83,6 +83,13 @@ class Profile(Statistic):
         top, top_gradient, bottom, bottom_gradient = (np.stack(arrays, axis=1) for arrays in zip(*parts))
         return top, top_gradient, bottom, bottom_gradient
 
+    def standard_errors(self, pooled: Pooled) -> Array:
+        """Return the features' standard errors (r, k), by the delta method."""
+        top, gradient, bottom, bottom_gradient = self.linearized(pooled)
+        with np.errstate(all="ignore"):
+            gradient = (gradient - (top / bottom)[..., None] * bottom_gradient) / bottom[..., None]
+            return np.sqrt(diagonal(gradient @ pooled.covariance @ transpose(gradient)))
+
     def distance(self, pooled: Pooled, values: Array) -> Array:
         """Return the distances (r, v) to working values (r, v, k)."""
         top, gradient, bottom, bottom_gradient = self.linearized(pooled)

@@ -34,7 +34,7 @@ def record(result: Result, level: float, questions: Questions = NONE) -> dict[st
         else:
             found.setdefault(f"{row.kind}s", {})[row.name if row.probability is None else repr(row.probability)] = entry
     found |= {"fixed": dict(result.options.fixed)} if result.options.fixed else {}
-    found |= {"warnings": notes, "checks_passed": not result.failed}
+    found |= {"status": result.status, "warnings": notes, "checks_passed": not result.failed}
     found["checks"] = {name: check.pvalue for name, check in result.checks.items() if check.pvalue is not None}
     return strict(found | {key: source[key] for key in ("rows_used", "rows_dropped") if key in source})
 
@@ -61,11 +61,11 @@ def frame_of_many(results: Mapping[Any, Result], level: float, questions: Questi
     import pandas
 
     rows = [
-        (name, row.name, row.estimate, *row.interval, result.evidence.n, not result.failed)
+        (name, row.name, row.estimate, *row.interval, result.evidence.n, not result.failed, result.status)
         for name, result in results.items()
         for row in answers(result, level, questions)[0]
     ]
-    columns = ["name", "parameter", *COLUMNS, "n", "checks_passed"]
+    columns = ["name", "parameter", *COLUMNS, "n", "checks_passed", "status"]
     return pandas.DataFrame(rows, columns=columns).set_index(["name", "parameter"])
 
 

@@ -134,10 +134,8 @@ def table_of_many(
     rows, said = list[list[str]](), dict[str, list[str]]()
     for name, result in results.items():
         (found, notes), label = answers(result, level, questions), " ".join(str(name).split())[:LONGEST_NAME]
-        rows = rows or [["name", "n", "checks", *(answer.name for answer in found)]]
-        rows.append(
-            [label, f"{result.evidence.n:,}", "failed" if result.failed else "passed", *map(_in_one_cell, found)]
-        )
+        rows = rows or [["name", "n", "status", *(answer.name for answer in found)]]
+        rows.append([label, f"{result.evidence.n:,}", result.status, *map(_in_one_cell, found)])
         for note in notes:
             said.setdefault(note, []).append(label)
     notes = [f"{name} could not be fitted: {cause}" for name, cause in errors.items()]
@@ -158,14 +156,14 @@ def comparison_table(found: Any) -> Table:
     """Return `imdac.compare`'s DataFrame, with the data's own quantiles as a row."""
     names = [name for name in found.columns if f"data {name}" in found.columns]
     rows = [
-        ["model", "checks", *names],
+        ["model", "status", *names],
         ["the data", "", *(f"{found[f'data {name}'].dropna().iloc[0]:.4g}" for name in names)],
     ]
     for model, row in found.iterrows():
         rows.append(
             [
                 model,
-                "passed" if row.checks_passed else "failed",
+                row.status,
                 *("" if math.isnan(row[name]) else f"{row[name]:.4g}" for name in names),
             ]
         )
@@ -201,14 +199,14 @@ def _heading(result: Result, level: float) -> list[str]:
         size = f"n = {evidence.n:,} in {describe_blocks(evidence.layout.sizes.tolist())}"
     if len(evidence.sites) > 1:
         size += f", from {len(evidence.sites)} sites"
-    status = "valid" if options.calibration == "supremum" else "approximate"
-    status = "not guaranteed" if result.failed else status
     heading = [
         f"Model {_model_in_words(result)}: {size}",
-        f"{100 * level:g}% intervals, {status} ({options.ranking} ranking, {options.calibration} calibration)",
+        f"{100 * level:g}% intervals, {result.status} ({options.ranking} ranking, {options.calibration} calibration)",
     ]
     if result.failed:
         heading.append(f"Why: {reasons(result)}.")
+    elif result.unchecked:
+        heading.append("Why: the estimate could not be compared with the data, since the simulator is not at hand.")
     if result.robust_if_needed:
         heading.append("The robust intervals allow for dependence, and are approximate.")
     if "sites agree" in result.checks:

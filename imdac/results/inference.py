@@ -34,8 +34,6 @@ REGION_POINTS = {True: 101, False: 15}
 """Grid points along each side, by whether a contour value costs no simulation."""
 FARTHEST_TAIL = 1e-15
 """Nearer to 1, a float cannot hold a probability."""
-BOX_TRIALS = 4096
-"""A hypothesis is impossible if this many of its values, corners among them, all break the model's constraint."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,17 +93,22 @@ class Inference:
 
     def joint_contour(self, values: Mapping[str, ArrayLike]) -> Array:
         """Return the contour of the named parameters together."""
-        model, names = self.model, self._in_order(values)
-        if len(names) == model.n_parameters > 1:
-            theta = model.to_theta(dict(values))
-            return np.where(
-                model.allows(theta), joint.contour(self.law, statistics.joint(model), self.pooled, theta), 0
-            )
-        columns = [model.features[name].unreport(numbers(values[name])) for name in names]
+        names = self._in_order(values)
+        columns = [self.model.features[name].unreport(numbers(values[name])) for name in names]
         try:
             working = np.stack(np.broadcast_arrays(*columns), axis=-1)
         except ValueError as error:
             raise InputError(f"The values' shapes do not match: {[np.shape(column) for column in columns]}.") from error
+        return self._contour_at(names, working)
+
+    def _contour_at(self, names: list[str], working: Array) -> Array:
+        """Return the contour (...) at working values (..., k) of the named parameters."""
+        model = self.model
+        if len(names) == model.n_parameters > 1:
+            with np.errstate(invalid="ignore"):
+                theta = model.from_features(working)
+            contour = joint.contour(self.law, statistics.joint(model), self.pooled, theta)
+            return np.where(model.allows(theta), contour, 0)
         statistic = statistics.named(model, names)
         law, pooled = self.answering(statistic.key)
         return np.where(self._allowed(names, working), joint.contour(law, statistic, pooled, working), 0)
@@ -119,19 +122,24 @@ class Inference:
 
     def possibility(self, hypothesis: Mapping[str, Hypothesis]) -> float:
         """Return the largest contour at which every named parameter meets its hypothesis."""
-        names = self._in_order(hypothesis)
-        if len(names) == 1:
-            return self.marginal(names[0]).possibility(hypothesis[names[0]])
-        sides = [self.model.features[name].unreport(np.array(ends(name, hypothesis[name]))) for name in names]
+        sides = {}
+        for name in self._in_order(hypothesis):
+            feature = self.model.features[name]
+            low, high = feature.unreport(np.array(ends(name, hypothesis[name])))
+            if low > feature.bounds[0] or high < feature.bounds[1]:  # or else it is wholly free, and drops out
+                sides[name] = max(low, feature.bounds[0]), min(high, feature.bounds[1])
+        names = list(sides)
+        if len(names) < 2:
+            return self.marginal(names[0]).possibility(hypothesis[names[0]]) if names else 1.0
+        box = np.array(list(sides.values())).T
+        if (box[0] > box[1]).any() or np.isposinf(box[0]).any() or np.isneginf(box[1]).any():
+            return 0.0
         statistic = statistics.named(self.model, names)
-        if self.model.outline is not None:
-            low, high = np.clip(np.array(sides).T, *np.array([feature.bounds for feature in statistic.features]).T)
-            shares = np.clip(np.random.default_rng(0).uniform(-0.5, 1.5, (BOX_TRIALS, len(names))), 0, 1)
-            with np.errstate(invalid="ignore"):  # a location has no bounds, and no part in a constraint
-                if not self._allowed(names, low + shares * (high - low)).any():
-                    return 0.0
         law, pooled = self.answering(statistic.key)
-        return joint.box_possibility(law, statistic, pooled, np.array(sides).T)
+        start = joint.best_ranked(statistic, pooled, box)
+        if not law.cheap:
+            return float(self._contour_at(names, start))
+        return joint.supremum(partial(self._contour_at, names), start, statistic.standard_errors(pooled)[0], box)
 
     def necessity(self, hypothesis: Mapping[str, Hypothesis]) -> float:
         """Return one less the possibility that any named parameter fails its hypothesis."""

@@ -1,16 +1,21 @@
 """Inference on several parameters at once: contours, hypotheses and regions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from emulators.arrays import Array, diagonal
+from emulators.arrays import Array
 from imdac.engine import statistics
 from imdac.engine.law import Law
 from imdac.engine.ranking import Pooled
 
 VALUES_PER_PASS = 20_000
 """Bounds the memory that a fine grid takes."""
+SEARCH_STEPS = (8, 3, 3, 1, 1, 0.3, 0.3, 0.1, 0.03, 0.01)
+TRIALS, CLIMBERS, MOVED = 300, 6, 0.7
+"""Each round of a search tries so many points, around so many of the best. A trial moves this share of the
+coordinates, so that some stay on the hypothesis's edge, where the supremum usually is."""
 
 
 def contour(law: Law, statistic: statistics.Profile, pooled: Pooled, values: Array) -> Array:
@@ -21,24 +26,35 @@ def contour(law: Law, statistic: statistics.Profile, pooled: Pooled, values: Arr
     return np.concatenate(contours).reshape(values.shape[:-1])
 
 
-def box_possibility(law: Law, statistic: statistics.Profile, pooled: Pooled, box: Array) -> float:
-    """Return the contour at the best-ranked point of a box (2, k) of working values."""
+def best_ranked(statistic: statistics.Profile, pooled: Pooled, box: Array) -> Array:
+    """Return the working values (k,) within a box (2, k) that are least distant from the estimate."""
     from scipy.optimize import minimize
 
-    bounds = np.array([feature.bounds for feature in statistic.features]).T
-    low, high = np.maximum(box[0], bounds[0]), np.minimum(box[1], bounds[1])
-    if (low > high).any() or np.isneginf(high).any() or np.isposinf(low).any():
-        return 0.0
-    top, gradient, bottom, _ = (array[0] for array in statistic.linearized(pooled))
-    start = np.clip(top / bottom, low, high)
-    spread = np.sqrt(diagonal(gradient @ pooled.covariance[0] @ gradient.T)) / np.abs(bottom)
+    top, _, bottom, _ = (array[0] for array in statistic.linearized(pooled))
+    start, errors = np.clip(top / bottom, *box), statistic.standard_errors(pooled)[0]
 
     def squared(step: Array) -> float:
-        return float(statistic.distance(pooled, (start + spread * step)[None, None])[0, 0] ** 2)
+        return float(statistic.distance(pooled, (start + errors * step)[None, None])[0, 0] ** 2)
 
-    limits = np.stack([(low - start) / spread, (high - start) / spread], axis=1)
+    limits = ((box - start) / errors).T
     best = minimize(squared, np.zeros(len(start)), bounds=limits, method="L-BFGS-B", options={"eps": 1e-5}).x
-    return float(contour(law, statistic, pooled, np.clip(start + spread * best, low, high)))
+    return np.clip(start + errors * best, *box)
+
+
+def supremum(function: Callable[[Array], Array], start: Array, errors: Array, box: Array) -> float:
+    """Return the largest value in a box (2, k) of a contour, which takes points (m, k).
+
+    The null distribution changes with the values, so the best-ranked point `start` need not be the most possible. The
+    search moves from it in ever smaller random steps. They are in standard `errors`, so the data's units play no part.
+    """
+    rng, best, heights = np.random.default_rng(0), start[None], function(start[None])
+    for step in SEARCH_STEPS:
+        moves = step * errors * rng.normal(size=(TRIALS, len(start))) * (rng.random((TRIALS, len(start))) < MOVED)
+        trials = np.clip(best[rng.integers(len(best), size=TRIALS)] + moves, *box)
+        points, heights = np.vstack([best, trials]), np.r_[heights, function(trials)]
+        kept = np.argsort(-heights, kind="stable")[:CLIMBERS]
+        best, heights = points[kept], heights[kept]
+    return float(heights[0])
 
 
 @dataclass(frozen=True, eq=False)

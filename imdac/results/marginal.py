@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from emulators.arrays import Array, diagonal
+from emulators.arrays import Array
 from emulators.errors import FitWarning, InputError
 from imdac.engine import level_sets
 from imdac.engine.law import Law
+from imdac.engine.least_distance import CANDIDATES
 from imdac.engine.ranking import Pooled
 from imdac.engine.statistics import Profile
 from imdac.results import joint
@@ -118,8 +119,7 @@ class Marginal:
         return f"{why} {feature.remedy}".strip()
 
     def _error(self) -> float:
-        _, gradient, bottom, _ = (array[0, 0] for array in self._statistic.linearized(self._pooled))
-        return float(np.sqrt(gradient @ self._pooled.covariance[0] @ gradient) / abs(bottom))
+        return float(self._statistic.standard_errors(self._pooled)[0, 0])
 
     def spread_of_values(self, steps: Array) -> Array:
         # Internal, for differences: the values that lie so many linearised standard errors from the estimate.
@@ -128,6 +128,8 @@ class Marginal:
     def grid(self, level: float, stretch: float, count: int) -> Array:
         # Internal, for plots and regions: values that span the interval, stretched about the estimate.
         error = self._error()
+        if not np.isfinite(self._centre + error):
+            return np.full(count, np.nan)
         reach = self._feature.unreport(np.array(self.noted_interval(level)[0])) - self._centre
         reach = np.where(np.isfinite(reach), reach, [-4 * error, 4 * error])  # an unbounded end shows its start
         reach = np.array([min(reach[0], -error), max(reach[1], error)])
@@ -140,10 +142,13 @@ class Marginal:
         low, high = max(low, self._feature.bounds[0]), min(high, self._feature.bounds[1])
         if low > high or (np.isinf(low) and low == high):
             return 0.0
-        # The contour falls away from the estimate, but not always steadily, so search beyond the nearest value.
-        nearest, spread = np.clip(self._centre, low, high), np.sqrt(diagonal(self._pooled.covariance)).max()
-        steps = np.geomspace(1e-3, 1e6, 400 if self._law.cheap else 0) * max(spread, abs(nearest - self._centre))
-        return float(self._contour(np.unique(np.clip(nearest + np.r_[0, steps, -steps], low, high))).max())
+        # The contour falls away from the estimate, but not always steadily. Between its knots it has no peak.
+        candidates = np.array([self._centre])
+        if self._law.cheap:
+            knots = self._law.knots(self._statistic, self._pooled)
+            candidates = np.r_[self._centre + self._error() * CANDIDATES, knots, self._centre, low, high]
+        candidates = np.clip(candidates, low, high)
+        return float(self._contour(np.unique(candidates[np.isfinite(candidates)])).max())
 
     def necessity(self, hypothesis: Hypothesis) -> float:
         """Return one less the possibility of the opposite: how strongly the data support the hypothesis."""

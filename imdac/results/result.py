@@ -14,11 +14,9 @@ from emulators.models.closed_form import ClosedForm
 from emulators.models.model import Model
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
-from imdac.diagnostics import IN_MAGNITUDES, IN_VALUES, Check
-from imdac.engine import whole_range
+from imdac.diagnostics import IN_MAGNITUDES, IN_VALUES, PLAUSIBLE, Check
 from imdac.engine.jackknife import long_run_covariance
 from imdac.engine.options import Options
-from imdac.engine.ranking import Pooled
 from imdac.engine.validification import validify
 from imdac.observations.checked import Observations
 from imdac.observations.site import Site, layout_of, stacked
@@ -28,6 +26,8 @@ from imdac.results.prediction import predict
 from imdac.results.robust import robust_inference
 from imdac.runtime import parallel
 
+VALID, APPROXIMATE, NOT_GUARANTEED = "valid", "approximate", "not guaranteed"
+"""The values of a fit's `status`."""
 KEPT_POINTS = 100_000
 """Up to this many observations stay with a fit, for its plots; beyond it, a sample does."""
 LATEST_POINTS = 1000
@@ -79,6 +79,25 @@ class Result:
         """The names of the checks that failed, here or at any site."""
         at_sites = [name for site in self.evidence.sites for name in site.failed]
         return list(dict.fromkeys([*(name for name, check in self.checks.items() if check.warning), *at_sites]))
+
+    @property
+    def diverged(self) -> bool:
+        """Whether the estimate is so far out that its law cannot be computed, as with a scale of zero."""
+        with np.errstate(all="ignore"):
+            units = self.model.frame(self.valid.theta)[1]
+            return not np.isfinite([*self.valid.estimate.values(), *units**2, *units**-2.0]).all()
+
+    @property
+    def unchecked(self) -> bool:
+        """Whether the fit has data, and could not compare them with its estimate: an old file, without its model."""
+        return self.evidence.values is not None and PLAUSIBLE not in self.checks
+
+    @property
+    def status(self) -> str:
+        """The one verdict that the table, the plots, the report and the JSON all show."""
+        if self.failed:
+            return NOT_GUARANTEED
+        return VALID if self.options.calibration == "supremum" and not self.unchecked else APPROXIMATE
 
     @cached_property
     def robust(self) -> Inference:
@@ -156,17 +175,3 @@ def gather_cautions(sites: list[Site], checks: list[Check], valid: Inference) ->
     cautions = [f"{site.name}: {text}" if several else text for site in sites for text in site.warnings]
     cautions += [check.warning for check in checks if check.warning]
     return cautions + valid.model.notes(valid.theta, valid.pooled.covariance[0])
-
-
-def audit_cautions(summarizer: Summarizer, layout: Layout, pooled: Pooled) -> list[str]:
-    """Return a warning if the data are near a place where the emulator's audit fell short."""
-    close = whole_range.near(summarizer.null, "short", summarizer.model, layout, pooled)[0]
-    if summarizer.null is None or not close.any():
-        return []
-    places = [place for place, is_close in zip(summarizer.null.facts["short"], close) if is_close]
-    worst = min(places, key=lambda place: place["coverage"])
-    return [
-        f"This emulator's audit fell short near these data: at {summarizer.model.shape_in_words(worst['shape'])}, "
-        f"with {worst['n']} observations, a 90% interval covered {worst['coverage']:.0%}. The intervals here may be "
-        "too short. Train for longer, or narrow the ranges."
-    ]

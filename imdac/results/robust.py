@@ -88,6 +88,10 @@ class RobustLaw(Law):
         coefficients = statistic.model.time_covariates(np.zeros(1)).shape[1] + 1
         return _Wider(_Hotelling(1, coefficients if band else 1), law.null(statistic, own))
 
+    def knots(self, statistic: Profile, pooled: Pooled) -> Array:
+        law, own = self.independent.answering(statistic.key)
+        return law.knots(statistic, own)
+
     def probability(self, statistic: Profile, pooled: Pooled, values: Array) -> Array:
         law, own = self.independent.answering(statistic.key)
         return np.maximum(_Student().probability(statistic, pooled, values), law.probability(statistic, own, values))

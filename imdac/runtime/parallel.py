@@ -4,29 +4,23 @@ Each task carries its own random stream and uses one BLAS thread, so results do 
 """
 
 import os
-import sys
+import pickle
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
-from functools import cache
 from typing import Any, Protocol, TypeVar
 
-from threadpoolctl import ThreadpoolController
-
 from emulators.errors import InputError, require_count
+from imdac.runtime import blas, progress
 
 Result = TypeVar("Result")
-Progress = Callable[[str, int, int], None]
 
 MAX_THREADS = 8
 """Tasks hold the interpreter's lock part of the time, so more threads gain nothing."""
 MAX_WORKERS = 512
-QUIET_SECONDS = 20
-"""With no progress bar, work that lasts says how far it is this often."""
 
 
 class Client(Protocol):
@@ -41,9 +35,12 @@ class _Processes:
     """A client for local processes. Loky's take lambdas and notebook functions, and need no main guard."""
 
     def __init__(self, count: int) -> None:
+        import multiprocessing
+
         import loky
 
-        self._pool, self._count = loky.ProcessPoolExecutor(count), count
+        self._count, self._lifeline = count, multiprocessing.Pipe(duplex=False)
+        self._pool = loky.ProcessPoolExecutor(count, initializer=_exit_with_parent, initargs=self._lifeline[:1])
 
     def submit(self, func: Any, *args: Any, **kwargs: Any) -> Any:
         return func(*args) if func is _unwrap else self._pool.submit(func, *args)
@@ -55,10 +52,20 @@ class _Processes:
         self._pool.shutdown(kill_workers=True)
 
 
+def _exit_with_parent(lifeline: Any) -> None:
+    """Run in each worker. Only the parent holds the pipe's other end, which closes however the parent dies."""
+
+    def wait() -> None:
+        with suppress(EOFError, OSError):
+            lifeline.recv()
+        os._exit(1)
+
+    threading.Thread(target=wait, daemon=True).start()
+
+
 _ONE_AT_A_TIME = threading.RLock()
 """A Dask worker may have many threads, and takes this for a task that is not safe in them."""
 _CLIENT: ContextVar[Client | None] = ContextVar("client", default=None)
-PROGRESS: ContextVar[Progress | None] = ContextVar("progress", default=None)
 
 
 @contextmanager
@@ -76,7 +83,7 @@ def using(client: Client | None, workers: int | None = None) -> Iterator[None]:
         _require_same_code(client)
     token = _CLIENT.set(client or _CLIENT.get())
     try:
-        with _blas().limit(limits=1, user_api="blas"):
+        with blas.one_thread(), progress.showing():
             yield
     finally:
         _CLIENT.reset(token)
@@ -115,24 +122,6 @@ def n_workers() -> int:
     return 1 if client is None else max(1, len(client.nthreads()))
 
 
-def in_lines() -> Progress:
-    """Return a report of progress that prints a line now and then, and so nothing for quick work."""
-    last = time.monotonic()
-
-    def report(label: str, done: int, total: int) -> None:
-        nonlocal last
-        if time.monotonic() - last > QUIET_SECONDS:
-            last = time.monotonic()
-            print(f"{label}: {done / total:.0%}", file=sys.stderr)
-
-    return report
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 def _unwrap(wrapped: Any) -> Any:
     return wrapped.value
 
@@ -145,8 +134,13 @@ class _Opaque:
 
 
 def _call(function: Callable[..., Result], task: _Opaque, threads: bool) -> Result:
-    with nullcontext() if threads else _ONE_AT_A_TIME, _blas().limit(limits=1, user_api="blas"):
-        return function(*task.value)
+    with nullcontext() if threads else _ONE_AT_A_TIME:
+        return _on_one_thread(function, task.value)
+
+
+def _on_one_thread(function: Callable[..., Result], task: tuple[Any, ...]) -> Result:
+    with blas.one_thread():
+        return function(*task)
 
 
 def run(
@@ -163,21 +157,24 @@ def run(
     `threads` says that the function is safe to run concurrently, and `local` that it is not worth sending away.
     """
     client = None if local else _CLIENT.get()
-    report = (PROGRESS.get() or in_lines()) if label else None
+    display = progress.current()
+    if label and total > 1:
+        display.start(label)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(min(cores, MAX_THREADS)) as pool:
+    with _naming_failures(client), ThreadPoolExecutor(min(cores, MAX_THREADS)) as pool:
         if client is not None:
             # Submitted and not scattered, so that the scheduler can send it again if a worker dies.
             shared = client.submit(_unwrap, _Opaque(function), pure=False)
             futures = (client.submit(_call, shared, _Opaque(task), threads, pure=False) for task in tasks)
             results = _in_order(futures, 4 * max(2, sum(client.nthreads().values())))
         elif threads and cores > 1 and total != 1:
-            results = _in_order((pool.submit(function, *task) for task in tasks), 2 * min(cores, MAX_THREADS))
+            futures = (pool.submit(_on_one_thread, function, task) for task in tasks)
+            results = _in_order(futures, 2 * min(cores, MAX_THREADS))
         else:
-            results = (function(*task) for task in tasks)
+            results = (_on_one_thread(function, task) for task in tasks)
         for done, result in enumerate(results, 1):
-            if report is not None and total > 1:
-                report(label, done, total)
+            if label and total > 1:
+                display.show(label, done / total)
             yield result
 
 
@@ -186,18 +183,26 @@ def _in_order(futures: Iterable[Any], window: int) -> Iterator[Any]:
     for future in futures:
         waiting.append(future)
         if len(waiting) >= window:
-            yield _result(waiting.popleft())
+            yield waiting.popleft().result()
     while waiting:
-        yield _result(waiting.popleft())
+        yield waiting.popleft().result()
 
 
-def _result(future: Any) -> Any:
+@contextmanager
+def _naming_failures(client: Client | None) -> Iterator[None]:
+    """Say why a task did not reach a worker, or did not come back."""
     try:
-        return future.result()
+        yield
     except Exception as error:
-        if type(error).__name__ not in ("KilledWorker", "TerminatedWorkerError"):  # Dask's and loky's, loaded late
+        if type(error).__name__ in ("KilledWorker", "TerminatedWorkerError"):  # Dask's and loky's, loaded late
+            raise InputError(
+                "A worker died while running a task, as when it runs out of memory, or a simulator's compiled code "
+                "crashes. Look at the workers' logs, give each more memory, or run without them to see the fault."
+            ) from None
+        if client is None or not (isinstance(error, pickle.PicklingError) or "ould not serialize" in str(error)):
             raise
+        cause = str(error.__cause__ or error).strip().strip('"').strip().splitlines()[-1]
         raise InputError(
-            "A worker died while running a task, as when it runs out of memory, or a simulator's compiled code "
-            "crashes. Look at the workers' logs, give each more memory, or run without them to see the fault."
-        ) from None
+            f"The data or the simulator cannot be sent to the workers, since they cannot be pickled ({cause}). Pass "
+            "data as arrays, and open any file, lock or connection inside the function; or leave workers= out."
+        ) from error

@@ -86,16 +86,18 @@ def _learn(emulator: Emulator, simulations: int | None, seconds: float, report: 
 
 
 def _with_local_nulls(auditor: Auditor, finding: Finding, null: StoredNull) -> Finding:
-    """Try a local null at each place that fell short. Where it does better, fits will learn one."""
+    """Try a local null at each place that fell short. Where it does better, fits will learn one.
+
+    The better of two noisy figures is too high, so the choice is then measured on data sets that had no part in it.
+    """
     last, first = finding.search.trials[-1], auditor.summarizer.model.n_equivariant
     coverage = last.coverage.copy()
     for index, place in _places(finding, first).items():
         null.facts["weak"].append(place)
-        again = auditor.measure(last.thetas[[index]], last.replicates, RETRIAL_STREAM + index).coverage[0]
-        if again.min() > coverage[index].min():
-            coverage[index] = again
-        else:
+        local = auditor.measure(last.thetas[[index]], last.replicates, RETRIAL_STREAM + index).coverage[0]
+        if local.min() <= coverage[index].min():
             null.facts["weak"].pop()
+        coverage[index] = auditor.measure(last.thetas[[index]], last.replicates, 2 * RETRIAL_STREAM + index).coverage[0]
     trials = [*finding.search.trials[:-1], last._replace(coverage=coverage)]
     return Finding(finding.layout, Search(finding.search.names, trials, coverage.argmin(axis=1)))
 
@@ -123,3 +125,14 @@ def certify(
             if time.monotonic() > deadline:
                 break
     return findings
+
+
+def record_shortfalls(emulator: Emulator, layout: Layout, rounds: search.Rounds) -> list[dict[str, Any]]:
+    """Audit one more layout. What falls short replaces all that the null records for this number of observations."""
+    assert emulator.null is not None
+    auditor = Auditor(emulator, layout, Options(), LEVEL, search.usual_targets(emulator.model))
+    with parallel.using(None):
+        places = list(_places(Finding(layout, auditor.search(rounds, number=2)), emulator.model.n_equivariant).values())
+    facts = emulator.null.facts
+    facts["short"] = [place for place in facts["short"] if place["n"] != layout.sizes.sum()] + places
+    return places

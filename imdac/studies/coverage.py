@@ -17,7 +17,7 @@ from imdac.engine.simulation import cost, require_affordable, simulate_summaries
 from imdac.engine.validification import large_sample, validify
 from imdac.output.tables import describe_blocks
 from imdac.results.scale_curve import log_contour, log_intervals
-from imdac.runtime import parallel
+from imdac.runtime import progress
 from imdac.studies.study import Study
 
 SCALE_POSITIONS = np.linspace(0, 1, 11)
@@ -44,8 +44,7 @@ def run_study(
                 error = np.sqrt(share * (1 - share) / replicates)
                 length = np.nan if np.isnan(lengths).all() else np.nanmean(lengths)
                 rows.append((point, method, target, level, share, error, length, replicates))
-        if report := parallel.PROGRESS.get():
-            report("Studying", point + 1, len(thetas))
+        progress.current().show("Studying", (point + 1) / len(thetas))
 
     columns = ["point", "method", "target", "level", "coverage", "error", "length", "replicates"]
     title = f"{model.name}, {describe_blocks(layout.sizes.tolist())}: {len(thetas)} x {replicates:,} replicates"

@@ -17,7 +17,7 @@ from imdac.engine.ranking import Pooled, succeeded
 from imdac.engine.simulation import cost, require_affordable, simulate_summaries
 from imdac.engine.statistics import Profile, ScaleCurve, Statistic
 from imdac.engine.validification import validify
-from imdac.runtime import parallel
+from imdac.runtime import parallel, progress
 from imdac.runtime.streams import stream
 
 Rounds = Sequence[tuple[int, int]]
@@ -28,6 +28,8 @@ FEW_VALUES: Rounds = ((12, 250), (4, 1000), (2, 10_000))
 """For many blocks, where each true value needs several calibrations of its own, and each data set is dear."""
 REDUCED: Rounds = ((60, 150), (16, 500), (4, 2500))
 """The quality card's. It finds a coverage a few points short, and not one that is a single point short."""
+SURVEY: Rounds = ((700, 100), (240, 400), (80, 1200), (36, 4000))
+"""For mapping all of a shipped checkpoint's holes, and not just finding the deepest."""
 NUMBERS_PER_PASS = 1e7
 """Bounds the memory that block summaries take."""
 MEASURABLE = 0.5
@@ -136,6 +138,7 @@ class Auditor(NamedTuple):
         region = regions.whole_box(model, box)
         shapes = _first_shapes(model, rng, region, rounds[0][0])
         trials: list[Trial] = []
+        progress.current().start("Auditing")
         for index, (count, replicates) in enumerate(rounds):
             if trials:
                 worst = np.argsort(trials[-1].coverage.min(axis=1), kind="stable")[:count]
@@ -143,8 +146,7 @@ class Auditor(NamedTuple):
             if index == 1 and len(rounds) > 2:
                 shapes = _with_neighbours(model, rng, region, shapes)
             trials.append(self.measure(model.standard(shapes), replicates, len(rounds) * number + index))
-            if report := parallel.PROGRESS.get():
-                report("Auditing", index + 1, len(rounds))
+            progress.current().show("Auditing", (index + 1) / len(rounds))
         return Search(self.names, trials, chosen)
 
 

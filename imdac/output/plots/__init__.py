@@ -32,4 +32,6 @@ def kinds(result: Result) -> list[str]:
     has |= dict.fromkeys(("scale", "months", "basis"), result.model.needs_time and result.valid.law.cheap)
     has["density"] = has["data"] and has_one_law(result.model)
     has["autocorrelations"] = data.in_order(result)
+    if result.diverged:
+        has = {kind: has[kind] and kind in ("data", "contours") for kind in has}
     return [kind for kind in KINDS if has[kind]]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from imdac.output.plots.data import data_label, own_label
+from imdac.output.plots.data import data_label
 from imdac.output.plots.figures import GREY, LARGE_N, ROBUST, VALID, legend, literal, panels
 from imdac.results.inference import Inference
 from imdac.results.joint import Region
@@ -25,7 +25,7 @@ def marginals(result: Result, level: float) -> Figure:
     """Each parameter's own, large-n and any robust contours, with its confidence set."""
     robust = {"robust": result.robust_if_needed} if result.robust_if_needed else {}
     title = f"{literal(result.model.name)} fit" + f" of {data_label(result)}" * ("column" in result.evidence.source)
-    return overlaid({own_label(result): result.valid, **robust, "large-n": result.large_n}, level, title)
+    return overlaid({result.status: result.valid, **robust, "large-n": result.large_n}, level, title)
 
 
 def _free(inference: Inference) -> list[str]:
@@ -42,6 +42,9 @@ def overlaid(inferences: dict[str, Inference], level: float, title: str) -> Figu
         values = inferences.get("robust", first).marginal(name).grid(level, STRETCH, POINTS[first.law.cheap])
         peaks = np.clip([inference.estimate[name] for inference in inferences.values()], values[0], values[-1])
         values = np.sort(np.r_[values, peaks])
+        if not np.isfinite(values).all():
+            axes.set(xlabel=literal(name), xticks=[], title="diverged")
+            continue
         for label, inference in inferences.items():
             style = STYLES.get(label, {"color": VALID, "lw": 2})
             axes.plot(values, inference.marginal(name).contour(values), label=label, **style)
@@ -54,7 +57,7 @@ def overlaid(inferences: dict[str, Inference], level: float, title: str) -> Figu
     for axes in grid[::4]:
         axes.set_ylabel("possibility")
     figure.suptitle(title)
-    legend(figure, grid[0])
+    legend(figure, next((axes for axes in grid if axes.lines), grid[0]))
     return figure
 
 
@@ -79,7 +82,7 @@ def forest(result: Result, level: float) -> Figure:
     for axes, name in zip(grid, _free(combined)):
         axes.axvline(combined.estimate[name], color=GREY, lw=0.8, zorder=0)
     pvalue = result.checks["sites agree"].pvalue
-    figure.suptitle(f"{100 * level:g}% intervals; test that the sites agree: p = {pvalue:.3g}")
+    figure.suptitle(f"{100 * level:g}% intervals, {result.status}; test that the sites agree: p = {pvalue:.3g}")
     return figure
 
 
@@ -87,7 +90,7 @@ def forest_of_many(results: Mapping[Any, Result], level: float) -> Figure:
     """Each fit's own intervals."""
     rows = [(str(name), result.valid, LARGE_N if result.failed else VALID) for name, result in results.items()]
     figure, _ = _forest(rows, level, len(rows))
-    failed = "; in red, fits that failed a check" * any(result.failed for result in results.values())
+    failed = "; in red, those not guaranteed" * any(result.failed for result in results.values())
     figure.suptitle(f"{literal(rows[0][1].model.name)} fits: {100 * level:g}% intervals{failed}")
     return figure
 

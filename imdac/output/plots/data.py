@@ -31,13 +31,6 @@ def data_label(result: Result) -> str:
     return ", ".join([literal(source.get("column", "value").strip("'")), *source.get("steps", [])])
 
 
-def own_label(result: Result) -> str:
-    """Name a fit's own contours. They are called valid only under the default calibration, with every check passed."""
-    if result.failed:
-        return "not guaranteed"
-    return "valid" if result.options.calibration == "supremum" else result.options.calibration
-
-
 def _first_coordinate(result: Result) -> tuple[Array, str]:
     values = np.asarray(result.evidence.values)
     if result.model.size == 1:

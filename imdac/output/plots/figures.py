@@ -16,6 +16,13 @@ VALID, LARGE_N, ROBUST, GREY = "#0b62a4", "#d1495b", "#b07c00", "#8a8a8a"
 FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 
 
+class _ShownOnce(Figure):
+    """A notebook shows a cell's value, and then every open figure. So a figure that has been shown closes itself."""
+
+    def _repr_mimebundle_(self, **options: Any) -> None:
+        plt.close(self)
+
+
 def literal(text: str, length: int = 70) -> str:
     """Keep a user's text as text: no mathematics between dollar signs."""
     text = " ".join(printable(text).split())
@@ -29,7 +36,9 @@ def panels(
     columns = min(count, columns)
     rows = -(-count // columns)
     extent = (max(5.5, size[0] * columns), size[1] * rows + 0.5)
-    figure, grid = plt.subplots(rows, columns, figsize=extent, squeeze=False, layout="constrained", **options)
+    figure, grid = plt.subplots(
+        rows, columns, figsize=extent, squeeze=False, layout="constrained", FigureClass=_ShownOnce, **options
+    )
     for spare in grid.flat[count:]:
         spare.remove()
     for axes in grid.flat[:count]:

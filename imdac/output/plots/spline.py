@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from imdac.observations.times import positions
-from imdac.output.plots.data import own_label
 from imdac.output.plots.figures import LARGE_N, VALID, legend, panels
 from imdac.results.result import Result
 
@@ -29,7 +28,7 @@ def scale(result: Result, level: float) -> Figure:
             curve.time, curve.low, curve.high, color=VALID, alpha=alpha, lw=0, label=f"{100 * level:g}% {name}"
         )
     axes.plot(curve.time, curve.estimate, color=VALID, lw=2, label="estimate")
-    axes.set(ylabel="scale", yscale="log")
+    axes.set(ylabel="scale", yscale="log", title=f"The scale over time, {result.status}")
     _plain_log_axis(axes.yaxis)
     legend(figure, axes)
     return figure
@@ -57,7 +56,7 @@ def months(result: Result, level: float) -> Figure:
     for axes, label in zip(grid, np.unique(labels)):
         rows = curve[labels == label]
         rows = rows.iloc[:: -(-len(rows) // 31)]
-        for inference, colour, name in ((result.large_n, LARGE_N, "large-n"), (result.valid, VALID, own_label(result))):
+        for inference, colour, name in ((result.large_n, LARGE_N, "large-n"), (result.valid, VALID, result.status)):
             own = inference.curve.table(level, time=rows.time)
             values = own.estimate.to_numpy()[:, None] * (own.high / own.estimate).to_numpy()[:, None] ** np.linspace(
                 -1.6, 1.6, 41

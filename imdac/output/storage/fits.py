@@ -7,13 +7,16 @@ from dataclasses import asdict, replace
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from emulators.atomic import PathLike, write_atomically
 from emulators.errors import InputError
 from emulators.models.constraint import Outline
 from emulators.models.description import describe_scales
 from emulators.models.model import Model
+from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
-from imdac.diagnostics import Check
+from imdac.diagnostics import WITHIN_RANGES, Check, check_ranges, check_stored
 from imdac.engine.anchors import AnchorLaw
 from imdac.engine.fixing import holding
 from imdac.engine.law import LargeSampleLaw, Law, Table, TabulatedLaw
@@ -22,6 +25,7 @@ from imdac.engine.ranking import Pooled
 from imdac.engine.statistics import Statistic
 from imdac.engine.supremum import STANDARD, LearnedLaw
 from imdac.engine.validification import validify
+from imdac.observations.blocks import SAMPLE_POINTS
 from imdac.observations.checked import Observations
 from imdac.observations.site import layout_of, stacked
 from imdac.observations.spool import spooled
@@ -120,10 +124,32 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
     else:
         valid = replace(saved("valid"), law=_stored_law(record["law"], model, anew))
     checks = {check[0]: Check(*check) for check in record["checks"]}
+    added = [] if WITHIN_RANGES in checks else _later_checks(model, evidence, valid.pooled, options)
+    checks |= {check.name: check for check in added}
+    cautions = record["warnings"] + [check.warning for check in added if check.warning]
     long_run = long_run_for(model, _in_order(model, evidence), summarizer, options.seed)
     if record.get("long_run"):
         long_run = unpacked(record["long_run"]).copy
-    return Result(evidence, options, valid, saved("large_n"), checks, record["warnings"], summarizer, long_run)
+    return Result(evidence, options, valid, saved("large_n"), checks, cautions, summarizer, long_run)
+
+
+def _later_checks(model: Model, evidence: Evidence, pooled: Pooled, options: Options) -> list[Check]:
+    """Run the checks that an older file lacks, or an absurd estimate in it would open as valid."""
+    checks = [check_ranges(model, pooled, options.fixed, evidence.sites[0].reference["checkpoint"] is not None)]
+    if evidence.values is None:
+        return checks
+    in_time_order = _in_order(model, evidence)
+    if in_time_order is not None and not model.series:
+        covariates = in_time_order.covariates
+    else:
+        covariates = None if evidence.layout.covariates is None else np.vstack(evidence.layout.covariates)
+    n = min(len(evidence.values), model.size or SAMPLE_POINTS)
+    if covariates is not None and in_time_order is None and not model.series:
+        n = len(evidence.values)  # the rows are in another order than the values, so only all of them match
+    layout = Layout.in_order(model, np.array([n]), None if covariates is None else covariates[:n])
+    with suppress(InputError):  # the simulator is absent
+        checks.append(check_stored(model, evidence.values[:n], layout, pooled, options.seed))
+    return checks
 
 
 def _in_order(model: Model, evidence: Evidence) -> Observations | None:

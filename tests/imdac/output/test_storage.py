@@ -128,7 +128,6 @@ def test_version_2_checkpoint_keeps_its_scales_and_its_null(v2, monkeypatch):
     linear = imdac.Simulator("counts", v2[2].function, {"rate": imdac.Range(0.01, 50, "linear")})
     emulator, expected = imdac.load_emulator(v2[0] / "checkpoint", linear), v2[1]["checkpoint"]
     assert emulator.moments(expected["block"])[0] == pytest.approx(expected["mean"], rel=1e-4)
-    emulator.null.facts["simulator"] = emulator.model.identity  # the hash of its code depends on Python's version
     assert imdac.fit(expected["block"], emulator).interval("rate", 0.9) == pytest.approx(expected["interval"], rel=1e-4)
 
 
