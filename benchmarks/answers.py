@@ -19,10 +19,10 @@ from scipy import stats
 import imdac
 from emulators.models.feature import Feature
 from emulators.summarizers.layout import Layout
-from imdac.engine import fixing, statistics
-from imdac.engine.least_distance import LeastDistance
+from imdac.engine.calibration.simulation import simulate_summaries
 from imdac.engine.options import Options
-from imdac.engine.simulation import simulate_summaries
+from imdac.engine.ranking import fixing, targets
+from imdac.engine.ranking.targets import Profile
 from imdac.engine.validification import validify
 from imdac.results import prediction
 from imdac.results.difference import Difference
@@ -48,7 +48,7 @@ def tails(seed: int) -> None:
     for name, kind in (("g-and-k", "shortfall"), ("g-and-k", "quantile"), ("stable", "quantile")):
         model = (emulator := imdac.load_emulator(name)).model
         features = {f"{kind} {p}": Feature("", partial(getattr(model, kind), p)) for p in probabilities[kind]}
-        targets = {key: LeastDistance(model, [feature], key) for key, feature in features.items()}
+        targets = {key: Profile(model.space, [feature], key, linearize=False) for key, feature in features.items()}
         for n in (25, 200):
             audited(f"{name} {kind}s", emulator, n, targets, Options(seed=seed))
 
@@ -63,11 +63,11 @@ def fixed(seed: int) -> None:
     ]
     for name, parameter, value in cases:
         model = (emulator := imdac.load_emulator(name)).model
-        box = model.box.copy()
-        if parameter in model.ranges:
-            box[:, list(model.ranges).index(parameter)] = value
-        targets = {each: statistics.named(model, [each]) for each in model.features if each != parameter}
-        options = Options(seed=seed, fixed=fixing.checked(model, {parameter: value}))
+        box = model.space.box.copy()
+        if parameter in model.space.ranges:
+            box[:, list(model.space.ranges).index(parameter)] = value
+        targets = {each: targets.named(model.space, [each]) for each in model.space.features if each != parameter}
+        options = Options(seed=seed, fixed=fixing.checked(model.space, {parameter: value}))
         for n in (25, 200):
             audited(f"{name} with {parameter} = {value}", emulator, n, targets, options, box)
 
@@ -79,8 +79,8 @@ def inferences(emulator: Any, n: int, theta: Any, count: int, key: tuple) -> lis
         emulator, layout, Options(), *simulate_summaries(emulator, layout, np.tile(theta, (count, 1)), key)
     )
     return [
-        Inference(emulator.model, pooled.take(slice(i, i + 1)), law)
-        for rows, pooled, law in found
+        Inference(emulator.model, ranking.take(slice(i, i + 1)), calibration)
+        for rows, ranking, calibration in found
         for i in range(len(rows))
     ]
 
@@ -102,9 +102,10 @@ def lowest(
     }
     worst = min(again, key=lambda i: again[i].mean())
     share, error = again[worst].mean(), stats.sem(again[worst])
+    where = model.space.shape_in_words(thetas[worst, model.space.n_equivariant :])
     print(
         f"{title}: mean {first.mean():.1%}; lowest {share:.1%} (give or take {error:.1%}) at "
-        f"{model.shape_in_words(thetas[worst, model.n_equivariant :])} ({time.perf_counter() - started:.0f} s)",
+        f"{where} ({time.perf_counter() - started:.0f} s)",
         flush=True,
     )
 
@@ -114,18 +115,23 @@ def stable_shortfalls(seed: int) -> None:
 
     def measure(n: int, theta: Any, count: int, key: tuple) -> Any:
         layout, thetas, hits = Layout(np.array([n])), np.tile(theta, (count, 1)), np.zeros((count, 2), dtype=bool)
-        for rows, pooled, law in validify(local, layout, Options(), *simulate_summaries(local, layout, thetas, key)):
+        for rows, ranking, calibration in validify(
+            local, layout, Options(), *simulate_summaries(local, layout, thetas, key)
+        ):
             for column, p in enumerate((0.01, 0.95)):
-                statistic = LeastDistance(model, [Feature("", partial(model.shortfall, p))], f"shortfall {p}")
-                hits[rows, column] = covered(statistic, pooled, law, thetas[rows], 0.9)[:, 0]
+                target = Profile(
+                    model.space, [Feature("", partial(model.shortfall, p))], f"shortfall {p}", linearize=False
+                )
+                hits[rows, column] = covered(target, ranking, calibration, thetas[rows], 0.9)[:, 0]
                 for i in np.flatnonzero(~hits[rows, column]):
-                    shortfall = Inference(model, pooled.take(slice(i, i + 1)), law).tail(p, True)
+                    shortfall = Inference(model, ranking.take(slice(i, i + 1)), calibration).tail(p, True)
                     hits[rows[i], column] = shortfall.contour(float(model.shortfall(p, theta))) > 0.1
         return hits
 
-    model = (emulator := imdac.load_emulator("stable")).model
+    emulator = imdac.load_emulator("stable")
+    model: Any = emulator.model
     local = imdac.Emulator(model, emulator.weights, emulator.manifest)
-    thetas = model.standard(np.array(list(product((-1, 0.2, 1), (1.02, 1.1, 1.25, 1.5, 1.8, 2)))))
+    thetas = model.space.standard_theta(np.array(list(product((-1, 0.2, 1), (1.02, 1.1, 1.25, 1.5, 1.8, 2)))))
     for n in (25, 200):
         lowest(f"stable shortfalls, n = {n}", model, partial(measure, n), (150, 1500), seed, thetas)
 
@@ -150,7 +156,7 @@ def differences(seed: int) -> None:
 
     def measure(emulator: Any, theta: Any, count: int, key: tuple) -> Any:
         pairs = zip(*(inferences(emulator, n, theta, count, (*key, n)) for n in (25, 60)))
-        names = emulator.model.features
+        names = emulator.model.space.features
         return np.array(
             [
                 [Difference(a.marginal(name), b.marginal(name), []).possibility(0) > 0.1 for name in names]

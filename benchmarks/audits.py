@@ -9,11 +9,11 @@ import command
 import numpy as np
 
 import imdac
+from emulators.models.dependence import with_steps
 from emulators.models.feature import Feature
-from emulators.models.steps import with_steps
 from emulators.summarizers.layout import Layout
-from imdac.engine.least_distance import LeastDistance
 from imdac.engine.options import Options
+from imdac.engine.ranking.targets import Profile
 from imdac.runtime import parallel
 from imdac.studies.audit import Audit, run_audit
 from imdac.studies.search import Auditor, usual_targets
@@ -48,7 +48,9 @@ def functions(seed: int) -> None:
     emulator = imdac.load_emulator("g-and-k")
     model, layout = emulator.model, Layout(np.array([200]))
     ratio = {"g / k": Feature("g / k", lambda theta: theta[..., 2] / theta[..., 3])}
-    targets: dict[str, Any] = {name: LeastDistance(model, [feature], name) for name, feature in ratio.items()}
+    targets: dict[str, Any] = {
+        name: Profile(model.space, [feature], name, linearize=False) for name, feature in ratio.items()
+    }
     # A function's null is learned around each data set, so take the route that groups data sets by their box.
     local = imdac.Emulator(model, emulator.weights, emulator.manifest)
     started, auditor = time.perf_counter(), Auditor(local, layout, Options(seed=seed), 0.9, targets)

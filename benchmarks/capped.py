@@ -17,7 +17,7 @@ from audits import audits
 
 import imdac
 from emulators.learning import collecting
-from emulators.models.failures import finite_rows
+from emulators.simulators.failures import finite_rows
 from imdac.runtime import parallel
 
 CAP, MINUTES = 30_000, 2.5
@@ -68,8 +68,8 @@ MODELS = {
 
 
 def true_values(model: Any) -> list[dict[str, float]]:
-    shapes = model.random_shapes(np.random.default_rng(5), VALUES)
-    return [{name: float(value) for name, value in model.to_parameters(shape).items()} for shape in shapes]
+    shapes = model.space.random_shapes(np.random.default_rng(5), VALUES)
+    return [{name: float(value) for name, value in model.space.to_parameters(shape).items()} for shape in shapes]
 
 
 def report(title: str, measure: Any, model: Any) -> Any:
@@ -96,11 +96,11 @@ def ours(emulator: Any) -> Any:
 
 def from_table(model: Any, shapes: Any, data: Any) -> Any:
     """Train on a table. The result is given its simulator back, which serves only to measure its coverage."""
-    table = imdac.Simulations(model.to_parameters(shapes), data, series=model.series)
+    table = imdac.Simulations(model.space.to_parameters(shapes), data, series=model.series)
     found = imdac.train(table, n=model.size, progress=False)
     ranges = {
-        name: imdac.Range(values.min(), values.max(), "log" if name in found.model.scales else "linear")
-        for name, values in model.to_parameters(shapes).items()
+        name: imdac.Range(values.min(), values.max(), "log" if name in found.model.space.scales else "linear")
+        for name, values in model.space.to_parameters(shapes).items()
     }
     twin = imdac.Simulator(model.name, model.function, ranges, series=model.series).for_training(model.size, True)
     return imdac.Emulator(twin, found.weights, found.manifest, found.null)
@@ -126,13 +126,13 @@ def theirs(model: Any, shapes: Any, data: Any) -> Any:
         standardize="all",
         **({"inference_conditions": ["y"]} if model.size == 1 else summaries),
     )
-    table = {"theta": np.transpose(list(model.to_parameters(shapes[ran]).values())), "y": shaped(data[ran])}
+    table = {"theta": np.transpose(list(model.space.to_parameters(shapes[ran]).values())), "y": shaped(data[ran])}
     workflow.fit_offline(table, epochs=10**4, batch_size=32, callbacks=[clock], verbose=0, keep_optimizer=True)
 
     def measure(values: list[dict[str, float]], count: int, seed: int) -> Any:
         rng, covered, lengths = np.random.default_rng(seed), [], []
         for value in values:
-            y = model.simulate(rng, np.tile(model.to_theta(value), (count, 1)), model.size)
+            y = model.simulate(rng, np.tile(model.space.to_theta(value), (count, 1)), model.size)
             y = y[finite_rows(y)]  # as in our own studies, a failed run is no data set
             with redirect_stderr(io.StringIO()):  # its progress bars
                 draws = workflow.sample(num_samples=DRAWS, conditions={"y": shaped(y)})["theta"]
@@ -159,10 +159,10 @@ def study(name: str, stages: list[str]) -> None:
         print(f"  capped over unlimited: {ratios.mean(axis=0).round(2)} on average, at most {ratios.max():.2f}")
     if "table" in stages:
         rng, model, started = np.random.default_rng(0), model.for_training(n, True), time.perf_counter()
-        data = model.run(rng, shapes := model.random_shapes(rng, CAP), n, None)
+        data = model.run(rng, shapes := model.space.random_shapes(rng, CAP), n, None)
         tabled = from_table(model, shapes, data)
         lengths = report(f"from a table, in {time.perf_counter() - started:.0f} s", ours(tabled), model)
-        if model.constraint is None:  # a table knows no constraint, so the search would leave the model
+        if model.space.constraint is None:  # a table knows no constraint, so the search would leave the model
             audits(tabled, [{}], 0)
     if "table" in stages and "stock" in stages:
         ratios = lengths / report("stock BayesFlow", theirs(model, shapes, data), model)
@@ -181,7 +181,7 @@ def workers() -> None:
         with parallel.using(None, count):
             collecting.collect(
                 model,
-                model.random_shapes,
+                model.space.random_shapes,
                 2000,
                 0,
                 None,

@@ -97,7 +97,7 @@ def against_exact(emulator: Any, name: str) -> None:
     y = model.function(np.random.default_rng(1), np.tile([truth["a"], truth["b"]], (REPLICATES, 1)), SIZES[name])
     surface = np.full((REPLICATES, len(a), len(b)), -np.inf)
     for column, value in enumerate(b):
-        allowed = model.allows(np.c_[a, np.full(len(a), value)])
+        allowed = model.space.allows(np.c_[a, np.full(len(a), value)])
         surface[:, allowed, column] = likelihood(y, a[allowed], value)
     table = imdac.coverage(emulator, truth, n=SIZES[name], levels=[0.9], replicates=2000).table
     for parameter, grid, other in (("a", a, 2), ("b", b, 1)):

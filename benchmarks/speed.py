@@ -123,8 +123,8 @@ def stable_law() -> None:
     """Time a new law's first 10,000 values. SciPy's are timed on every hundredth, and scaled."""
     from scipy.stats import levy_stable
 
-    from emulators.laws.frozen import frozen
-    from emulators.laws.stable import StableLaw
+    from emulators.families.frozen import frozen
+    from emulators.families.stable.distribution import StableDistribution
 
     def seconds(function: Callable[[Any], Any], values: Any) -> float:
         start = time.perf_counter()
@@ -133,9 +133,11 @@ def stable_law() -> None:
 
     chances = np.random.default_rng(0).random(10_000)
     for alpha, beta in ((0.8, 0.5), (1.5, 0.3), (1.9, -0.5)):
-        points, ratios = frozen(StableLaw(alpha, beta), "stable").ppf(chances), {}
+        points, ratios = frozen(StableDistribution(alpha, beta), "stable").ppf(chances), {}
         for name, values in (("pdf", points), ("cdf", points), ("ppf", chances)):
-            ours = np.median([seconds(getattr(frozen(StableLaw(alpha, beta), ""), name), values) for _ in range(5)])
+            ours = np.median(
+                [seconds(getattr(frozen(StableDistribution(alpha, beta), ""), name), values) for _ in range(5)]
+            )
             ratios[name] = round(100 * seconds(getattr(levy_stable(alpha, beta), name), values[::100]) / ours)
         print(f"alpha = {alpha}, beta = {beta}: {ratios} times as fast")
 

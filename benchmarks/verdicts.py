@@ -10,8 +10,9 @@ import numpy as np
 from scipy import signal, stats
 
 import imdac
+from emulators.models.protocols import VaryingScale
 from imdac import catalog
-from imdac.engine import regions
+from imdac.engine.calibration import boxes
 
 FITS = 300
 
@@ -27,15 +28,17 @@ def inside(seed: int) -> None:
     sizes = {"g-and-k": (20, 200, 2000), "stable": (20, 200, 2000), "exponential": (5, 200)}
     sizes |= {"g-and-k-ar": (100, 365, 2000), "stable-sv": (100, 1000), "spline-g-and-k-ar": (365,)}
     for name, ns in sizes.items():
-        model = catalog.resolve(name, "moments", {}).model
-        shapes = regions.draw_shapes(model, rng, regions.whole_box(model), FITS, overhang=0)
-        for column, coordinate in enumerate(model.ranges):
-            if scale := model.scales.get(coordinate):
-                shapes[:, column] = scale.working(rng.uniform(*scale.ends, FITS))
+        model: Any = catalog.resolve(name, "moments", {}).model
+        shapes = boxes.draw_shapes(model.space, rng, boxes.whole_box(model.space), FITS, overhang=0)
+        for column, coordinate in enumerate(model.space.ranges):
+            if scale := model.space.scales.get(coordinate):
+                shapes[:, column] = scale.working(rng.uniform(scale.ends[0], scale.ends[1], FITS))
         for n in ns:
-            time = np.arange(n) if model.needs_time else None
+            time = np.arange(n) if isinstance(model, VaryingScale) else None
             rows = None if time is None else np.c_[model.time_covariates(time / (n - 1)), time]
-            fits = [imdac.fit(y, name, time=time) for y in model.simulate(rng, model.standard(shapes), n, rows)]
+            fits = [
+                imdac.fit(y, name, time=time) for y in model.simulate(rng, model.space.standard_theta(shapes), n, rows)
+            ]
             failed = Counter(check for fit in fits for check, found in fit.checks.items() if found.warning)
             valid = np.mean([fit.status == "valid" for fit in fits])
             print(f"{name}, n = {n}: {valid:.1%} valid; {dict(failed)}", flush=True)

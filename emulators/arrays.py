@@ -51,6 +51,12 @@ def outer(vectors: Array) -> Array:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
+def invert(matrices: Array) -> Array:
+    """Invert positive-definite matrices (..., p, p), whatever the units of their coordinates."""
+    stretch = outer(diagonal(matrices) ** -0.5)
+    return np.linalg.inv(matrices * stretch) * stretch
+
+
 def digest(*arrays: ArrayLike) -> str:
     """Return a hash of the arrays' values."""
     state = hashlib.sha256()

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from emulators.errors import FitWarning, InputError, TrainingError
     from emulators.models.scales import Range
-    from emulators.models.simulator import Simulator
-    from emulators.models.table import Simulations
+    from emulators.simulators.simulator import Simulator
+    from emulators.simulators.table import Simulations
     from emulators.summarizers.emulator import Emulator
     from imdac.catalog import load_emulator
     from imdac.comparing import compare, difference
@@ -54,8 +54,8 @@ __all__ = [
 _HOMES = {
     "emulators.errors": ("FitWarning", "InputError", "TrainingError"),
     "emulators.models.scales": ("Range",),
-    "emulators.models.simulator": ("Simulator",),
-    "emulators.models.table": ("Simulations",),
+    "emulators.simulators.simulator": ("Simulator",),
+    "emulators.simulators.table": ("Simulations",),
     "emulators.summarizers.emulator": ("Emulator",),
     "imdac.catalog": ("load_emulator",),
     "imdac.comparing": ("compare", "difference"),

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 import emulators
-from emulators import models
+from emulators import families
 from emulators.atomic import PathLike
 from emulators.errors import InputError, require_choice
 from emulators.models.closed_form import ClosedForm
-from emulators.models.conformance import check_simulator
-from emulators.models.description import serves
-from emulators.models.model import Model
-from emulators.models.simulator import Simulator
+from emulators.models.model import BuiltIn, Model
 from emulators.networks.checkpoint import MANIFEST, Manifest, read_manifest
+from emulators.simulators.conformance import check_simulator
+from emulators.simulators.simulator import Simulator
 from emulators.summarizers import checkpoints
+from emulators.summarizers.description import serves
 from emulators.summarizers.emulator import Emulator
 from emulators.summarizers.formulas import Formulas
 from emulators.summarizers.own_summaries import MaximumLikelihood, OwnFunction, SummaryFunction
@@ -52,8 +52,8 @@ def load_emulator(path: PathLike, simulator: Simulator | None = None, **options:
     """
     if simulator is not None and not isinstance(simulator, Simulator):
         raise InputError(f"simulator must be an imdac.Simulator, not {type(simulator).__name__}.")
-    if isinstance(path, str) and path in models.MODELS and simulator is None:
-        return _shipped_for(models.build(path, options))
+    if isinstance(path, str) and path in families.MODELS and simulator is None:
+        return _shipped_for(families.build(path, options))
     return checkpoints.load(path, simulator, options)
 
 
@@ -71,10 +71,10 @@ _load_shipped = cache(checkpoints.load)
 def ships(summarizer: Summarizer) -> bool:
     """Whether `recall` could find a summariser with no help."""
     checksums = (None, *(manifest["checksum"] for manifest in _shipped().values()))
-    return summarizer.model.built_in and summarizer.kind in SUMMARIES and summarizer.checksum in checksums
+    return isinstance(summarizer.model, BuiltIn) and summarizer.kind in SUMMARIES and summarizer.checksum in checksums
 
 
-def _shipped_for(model: Model, checksum: str | None = None) -> Emulator:
+def _shipped_for(model: BuiltIn, checksum: str | None = None) -> Emulator:
     for folder, manifest in _shipped().items():
         if serves(manifest["model"], model) and checksum in (None, manifest["checksum"]):
             loaded = _load_shipped(folder)
@@ -92,14 +92,14 @@ def _untrained(model: Model, summaries: str | SummaryFunction) -> Summarizer:
 
 
 @lru_cache(maxsize=32)
-def _built_in(name: str, options: tuple[tuple[str, Any], ...]) -> Model:
-    return models.build(name, dict(options))
+def _built_in(name: str, options: tuple[tuple[str, Any], ...]) -> BuiltIn:
+    return families.build(name, dict(options))
 
 
-def _find(model: ModelArgument, options: dict[str, Any]) -> Model | Emulator:
+def _find(model: ModelArgument, options: dict[str, Any]) -> BuiltIn | Simulator | Emulator:
     """Return what a `model=` argument stands for, with its options set."""
-    if isinstance(model, str) and (model in models.MODELS or not os.path.isdir(model)):
-        models.build(model, options)  # refuses bad options, before they are hashed
+    if isinstance(model, str) and (model in families.MODELS or not os.path.isdir(model)):
+        families.build(model, options)  # refuses bad options, before they are hashed
         hashable = {
             name: tuple(value) if isinstance(value, list | np.ndarray) else value for name, value in options.items()
         }
@@ -109,7 +109,7 @@ def _find(model: ModelArgument, options: dict[str, Any]) -> Model | Emulator:
     if isinstance(model, Emulator):
         return checkpoints.with_options(model, options)
     if not isinstance(model, Simulator):
-        raise InputError(f"model must be an emulator, a Simulator, or one of: {', '.join(models.MODELS)}.")
+        raise InputError(f"model must be an emulator, a Simulator, or one of: {', '.join(families.MODELS)}.")
     if options:
         raise InputError(f"Unknown option {next(iter(options))!r}: a Simulator takes none.")
     return model
@@ -144,10 +144,10 @@ def recall(
         raise InputError(f"This needs your own model {described['name']!r}. Pass it as model= (--model, --checkpoint).")
     options = {}
     if described["built_in"]:
-        require_choice("model", described["name"], models.MODELS)
-        options = models.MODELS[described["name"]].former_defaults | described["options"]
+        require_choice("model", described["name"], families.MODELS)
+        options = {**families.MODELS[described["name"]].former_defaults, **described["options"]}
     if stored["checkpoint"] and model in (None, described["name"]):
-        model, options = _shipped_for(models.build(described["name"], options), stored["checkpoint"]), {}
+        model, options = _shipped_for(families.build(described["name"], options), stored["checkpoint"]), {}
     found = resolve(described["name"] if model is None else model, summaries or kind, options)
     if reference_to(found) != stored:
         raise InputError(f"These summaries are from {in_words(stored)}, not from {in_words(reference_to(found))}.")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from emulators.errors import FitWarning, InputError
-from emulators.models import MODELS
+from emulators.families import MODELS
 from imdac import catalog
 from imdac.catalog import ModelArgument
 from imdac.diagnostics import IN_MAGNITUDES, IN_VALUES, PLAUSIBLE
@@ -17,7 +17,7 @@ from imdac.facade import Fit, result_of
 from imdac.fitting import fitted
 from imdac.observations.checked import Data, Observations, Times, prepare
 from imdac.results.difference import Difference
-from imdac.results.prediction import distribution, has_one_law
+from imdac.results.prediction import distribution, has_one_distribution
 from imdac.results.result import Result
 from imdac.runtime import parallel
 
@@ -58,7 +58,7 @@ def difference(
     values: list[Any] = [result.evidence.values for result in results]
     if first is second or (values[0] is not None and np.array_equal(*values)):
         raise InputError("The two fits are of the same data, and a difference needs independent samples.")
-    if not all(result.valid.law.cheap for result in results):
+    if not all(result.valid.calibration.tabulated for result in results):
         raise InputError('A difference needs calibration="supremum" or "anchor".')
     if any(result.failed for result in results):
         warnings.warn(
@@ -69,7 +69,7 @@ def difference(
         each.valid.marginal(asked) if isinstance(asked, str) and quantile is None else each.valid.tail(asked, False)
         for each in results
     )
-    return Difference(one, other, [result.valid.law for result in results])
+    return Difference(one, other, [result.valid.calibration for result in results])
 
 
 def compare(
@@ -160,7 +160,7 @@ def _row(outcome: Result | str, values: Any, probabilities: list[float]) -> dict
         return {"checks_passed": False, "failed": outcome, "status": "not fitted"}
     row: dict[str, Any] = {"checks_passed": not outcome.failed, "failed": ", ".join(outcome.failed), "n": len(values)}
     row["status"] = outcome.status
-    if has_one_law(outcome.model) and PLAUSIBLE not in outcome.failed:
+    if has_one_distribution(outcome.model) and PLAUSIBLE not in outcome.failed:
         for probability, own in zip(probabilities, distribution(outcome.valid).ppf(probabilities)):
             row |= {f"q{probability:g}": own, f"data q{probability:g}": np.quantile(values, probability)}
     return row | {name: check.pvalue for name, check in outcome.checks.items() if check.pvalue is not None}

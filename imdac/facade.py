@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from emulators.arrays import Array
 from emulators.atomic import PathLike
 from emulators.errors import FitWarning, InputError, require_choice
-from emulators.models.description import on_stored_scales, skeleton
-from emulators.models.simulator import Simulator
+from emulators.simulators.simulator import Simulator
+from emulators.summarizers.description import on_stored_scales, skeleton
 from emulators.summarizers.own_summaries import SummaryFunction
 from imdac import catalog
 from imdac.observations.checked import Times
@@ -121,7 +121,7 @@ class _Questions:
         self, hypothesis: Mapping[str, Hypothesis] | None = None, /, *, level: float = DEFAULT_LEVEL, **more: Hypothesis
     ) -> Decision:
         """Test a hypothesis, given as to `possibility`. A true one is rejected with probability at most 1 - level."""
-        level = self._inference.law.require_level(level)
+        level = self._inference.calibration.require_level(level)
         pvalue = self.possibility(hypothesis, **more)
         return Decision(pvalue, pvalue <= 1 - level + 1e-12)
 
@@ -149,7 +149,7 @@ class _Questions:
 
     def expectation(self, function: ParameterFunction) -> Interval:
         """Return the lower and upper expectations of a function of the parameters, under the joint contour."""
-        return expectations(self._inference.law, self._inference.model, self._inference.pooled, function)
+        return expectations(self._inference.calibration, self._inference.model, self._inference.ranking, function)
 
     def scale_curve(
         self, level: float = DEFAULT_LEVEL, *, simultaneous: bool = False, time: Times | None = None
@@ -208,6 +208,8 @@ class Fit(_Questions):
     status
         "valid"; "approximate", under a calibration with no guarantee or if a check could not run; or
         "not guaranteed", if a check failed.
+    calibration
+        Where the `null` distribution came from, the `combiner`, the number of `simulations`, and the `margin`.
     checks_passed
         Whether every check passed, at every site. It is False just when the status is "not guaranteed".
     """
@@ -220,6 +222,7 @@ class Fit(_Questions):
         self.blocks: list[int] = result.evidence.layout.sizes.tolist()
         self.large_n = Approximate(result.large_n, "large-n")
         self.checks = result.checks
+        self.calibration = result.calibration
         self.status = result.status
         self.checks_passed = not result.failed
         self.warnings = result.warnings
@@ -276,7 +279,7 @@ class Fit(_Questions):
         return tables.fit_table(self._result, level)
 
     def _shown(self) -> tables.Table:
-        return self.summary(min(DEFAULT_LEVEL, 1 - self._inference.law.resolution))
+        return self.summary(min(DEFAULT_LEVEL, 1 - self._inference.calibration.resolution))
 
     def __repr__(self) -> str:
         return str(self._shown())
@@ -297,7 +300,7 @@ class Fit(_Questions):
         from imdac.output import plots
 
         require_choice("kind of plot for this fit", kind, plots.kinds(self._result))
-        figure = plots.KINDS[kind](self._result, self._inference.law.require_level(level))
+        figure = plots.KINDS[kind](self._result, self._inference.calibration.require_level(level))
         return plots.figures.finish(figure, path)
 
     def report(self, path: PathLike, *, level: float = DEFAULT_LEVEL) -> None:

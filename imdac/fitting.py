@@ -16,10 +16,10 @@ from emulators.summarizers.summarizer import Summarizer
 from emulators.versioning import parse_versioned
 from imdac import catalog, diagnostics
 from imdac.catalog import ModelArgument, ModelOption
-from imdac.engine import fixing, validification
-from imdac.engine.law import LargeSampleLaw, Law
+from imdac.engine import validification
+from imdac.engine.approximate.large_sample import LargeSample
 from imdac.engine.options import Options, checked_seed
-from imdac.engine.ranking import Pooled
+from imdac.engine.ranking import fixing
 from imdac.engine.validification import Combined
 from imdac.facade import Fit, Summaries, restored
 from imdac.observations.blocks import Blocks, BlockSizes, split
@@ -31,10 +31,12 @@ from imdac.results.inference import Inference
 from imdac.results.result import (
     KEPT_POINTS,
     LATEST_POINTS,
+    CalibrationRecord,
     Evidence,
     Result,
     gather_cautions,
     long_run_for,
+    typical_margin,
 )
 from imdac.runtime import parallel
 
@@ -114,7 +116,7 @@ def fit(
     """
     options = Options(ranking, calibration, simulations, anchors, checked_seed(seed))
     summarizer = catalog.resolve(model, summaries, model_options)
-    options = replace(options, fixed=fixing.checked(summarizer.model, fixed))
+    options = replace(options, fixed=fixing.checked(summarizer.model.space, fixed))
     with parallel.using(client, workers):
         return _announced(
             fitted(prepare(data, summarizer.model, time, covariates), summarizer, options, blocks, shuffle)
@@ -128,13 +130,9 @@ def fitted(
     parts = split(observed, summarizer, blocks, options.seed, shuffle)
     site = summarize_site("data", observed, summarizer, parts)
     combined = _combine(summarizer, [site], parts.layout, options)
-    pooled = validification.rank(combined)
-    law = validification.calibrate(combined, pooled)
-
-    free = validification.rank(validification.unfixed(combined))
-    checks = diagnostics.check_data(summarizer, observed, parts.sample, free, options.seed)
+    checks = diagnostics.check_data(summarizer, observed, parts.sample, combined.ranking, options.seed)
     checks += diagnostics.check_fixed(combined)
-    return _concluded(_evidence(site, observed, parts), combined, pooled, law, checks, observed)
+    return _concluded(_evidence(site, observed, parts), combined, checks, observed)
 
 
 def combine(
@@ -168,11 +166,8 @@ def combine(
     layout = layout_of(sites)
     with parallel.using(client):
         combined = _combine(summarizer, sites, layout, options)
-        pooled = validification.rank(combined)
-        law = validification.calibrate(combined, pooled)
-
-        checks = diagnostics.check_sites(summarizer, sites, pooled.estimate[0], options.seed)
-        return _announced(_concluded(Evidence(sites, layout), combined, pooled, law, checks, None))
+        checks = diagnostics.check_sites(summarizer, sites, combined.ranking.estimate[0], options.seed)
+        return _announced(_concluded(Evidence(sites, layout), combined, checks, None))
 
 
 def load(
@@ -213,7 +208,7 @@ def _combine(summarizer: Summarizer, sites: list[Site], layout: Layout, options:
     rough = validification.large_sample(summarizer, layout, options.ranking, *summaries)
     if np.isfinite(rough.estimate).all():
         combined = next(validification.combine(summarizer, layout, options, *summaries))
-        if np.isfinite(combined.estimate).all() and np.isfinite(combined.covariance).all():
+        if np.isfinite(combined.ranking.estimate).all() and np.isfinite(combined.ranking.covariance).all():
             return combined
     raise InputError("The blocks' summaries are too far apart to combine. Look for extreme values, or mixed units.")
 
@@ -230,32 +225,33 @@ def _evidence(site: Site, observed: Observations, parts: Blocks) -> Evidence:
 
 
 def _concluded(
-    evidence: Evidence,
-    combined: Combined,
-    pooled: Pooled,
-    law: Law,
-    checks: list[diagnostics.Check],
-    observed: Observations | None,
+    evidence: Evidence, combined: Combined, checks: list[diagnostics.Check], observed: Observations | None
 ) -> Result:
-    """Assemble the result."""
-    summarizer, options = combined.route.pipeline.summarizer, combined.route.options
+    """Rank and calibrate, and assemble the result."""
+    plan = combined.plan
+    summarizer, options, space = plan.pipeline.summarizer, plan.options, plan.pipeline.summarizer.model.space
+    model, ranking = fixing.holding(summarizer.model, options.fixed), validification.rank(combined)
+    valid = Inference(model, ranking, validification.calibrate(plan, ranking), evidence.time, evidence.n)
+
     summaries = stacked(evidence.sites, summarizer.model)
     rough = validification.large_sample(summarizer, evidence.layout, options.ranking, *summaries)
-    model, rough = (
-        fixing.holding(summarizer.model, options.fixed),
-        fixing.conditioned(summarizer.model, options.fixed, rough),
+    large_n = Inference(
+        model, fixing.conditioned(space, options.fixed, rough), LargeSample(), evidence.time, evidence.n
     )
-    valid = Inference(model, pooled, law, evidence.time, evidence.n)
-    large_n = Inference(model, rough, LargeSampleLaw(), evidence.time, evidence.n)
-    checks = [
-        *checks,
-        diagnostics.check_ranges(summarizer.model, pooled, options.fixed, summarizer.checksum is not None),
-    ]
-    checks += diagnostics.check_audit(summarizer, evidence.layout, pooled)
-    cautions = gather_cautions(evidence.sites, checks, valid)
-    by_name = {check.name: check for check in checks}
-    long_run = long_run_for(summarizer.model, observed, lambda: summarizer, options.seed)
-    return Result(evidence, options, valid, large_n, by_name, cautions, lambda: summarizer, long_run)
+
+    checks = [*checks, diagnostics.check_ranges(summarizer.model, ranking, options.fixed, bool(summarizer.checksum))]
+    checks += diagnostics.check_audit(summarizer, evidence.layout, ranking)
+    return Result(
+        evidence,
+        options,
+        valid,
+        large_n,
+        CalibrationRecord(*plan.choice, validification.simulations_of(plan), typical_margin(valid)),
+        {check.name: check for check in checks},
+        gather_cautions(evidence.sites, checks, valid),
+        lambda: summarizer,
+        long_run_for(summarizer.model, observed, lambda: summarizer, options.seed),
+    )
 
 
 def _announced(result: Result) -> Fit:

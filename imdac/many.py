@@ -14,8 +14,8 @@ from emulators.errors import FitWarning, InputError
 from emulators.summarizers.summarizer import Summarizer
 from imdac import catalog, fitting
 from imdac.catalog import ModelArgument
-from imdac.engine import fixing
 from imdac.engine.options import Options
+from imdac.engine.ranking import fixing
 from imdac.facade import Fit, result_of
 from imdac.observations import numbers
 from imdac.observations.checked import Observations, prepare
@@ -136,7 +136,7 @@ def fit_tasks(tasks: dict[Any, Task], model: ModelArgument, given: dict[str, Any
     """Fit each, with these other arguments of `imdac.fit`. What is wrong with those is refused at once."""
     own = {name: given[name] for name in given if name in signature(fitting.fit).parameters}
     summarizer = catalog.resolve(model, own.get("summaries", "moments"), {k: given[k] for k in given if k not in own})
-    own["fixed"] = fixing.checked(summarizer.model, own.get("fixed"))
+    own["fixed"] = fixing.checked(summarizer.model.space, own.get("fixed"))
     options = Options(**{field.name: own[field.name] for field in fields(Options) if field.name in own})
     work = partial(_attempt, summarizer, options, own.get("blocks"), own.get("shuffle"))
     outcomes = parallel.run(work, tasks.values(), threads=summarizer.thread_safe, label="Fitting", total=len(tasks))

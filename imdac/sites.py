@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from emulators.errors import FitWarning, InputError
+from emulators.models.protocols import VaryingScale
 from emulators.summarizers.formulas import Formulas
 from emulators.summarizers.own_summaries import SummaryFunction
 from emulators.summarizers.reference import reference_to
 from imdac import catalog, diagnostics
 from imdac.catalog import ModelArgument, ModelOption
 from imdac.engine.options import checked_seed
-from imdac.engine.validification import rough_estimate
+from imdac.engine.validification import rough_ranking
 from imdac.facade import Summaries
 from imdac.observations.blocks import BlockSizes, split
 from imdac.observations.checked import Data, Times, prepare
@@ -40,7 +41,7 @@ def summarize(
     are, and their warnings travel with the summaries. So do the places of a series' gaps.
     """
     seed, summarizer = checked_seed(seed), catalog.resolve(model, summaries, model_options)
-    if summarizer.model.needs_time or summarizer.model.covariates is not None:
+    if isinstance(summarizer.model, VaryingScale) or summarizer.model.covariates is not None:
         raise InputError(
             f"The {summarizer.model.name} model is calibrated on each row's covariates, which are raw data. Use fit."
         )
@@ -50,8 +51,8 @@ def summarize(
         site = summarize_site(str(name), observed, summarizer, parts)
         if site.sizes.min() < 2:
             raise InputError("The summary of a block of one point is that point. Use fewer blocks.")
-        pooled = rough_estimate(summarizer, parts.layout, *stacked([site], summarizer.model))
-        checks = diagnostics.check_data(summarizer, observed, parts.sample, pooled, seed)
+        ranking = rough_ranking(summarizer, parts.layout, *stacked([site], summarizer.model))
+        checks = diagnostics.check_data(summarizer, observed, parts.sample, ranking, seed)
     site.warnings.extend(check.warning for check in checks if check.warning)
     site.failed.extend(check.name for check in checks if check.warning)
     for message in site.warnings:
@@ -98,7 +99,7 @@ def published(
     if (
         not len(values)
         or not (
-            np.isfinite(values) & (values > summarizer.model.bounds[0]) & (errors > 1e-100) & (errors < 1e100)
+            np.isfinite(values) & (values > summarizer.model.space.bounds[0]) & (errors > 1e-100) & (errors < 1e100)
         ).all()
     ):
         raise InputError("Each study needs a finite estimate in the parameter's range, and a positive standard error.")

@@ -9,7 +9,7 @@ from emulators.errors import InputError, require_count
 from emulators.summarizers.own_summaries import SummaryFunction
 from imdac import catalog
 from imdac.catalog import ModelArgument, ModelOption
-from imdac.engine.law import LargeSampleLaw
+from imdac.engine.calibration.contracts import checked_level
 from imdac.engine.options import Options, checked_seed
 from imdac.observations.blocks import BlockSizes
 from imdac.observations.checked import Times
@@ -67,7 +67,7 @@ def coverage(
     options = Options(ranking, calibration, simulations, anchors, checked_seed(seed))
     summarizer = catalog.resolve(model, summaries, model_options)
     replicates = require_count("replicates", replicates, 1, 10**6)
-    wanted = [LargeSampleLaw().require_level(level) for level in np.atleast_1d(np.array(levels, dtype=object))]
+    wanted = [checked_level(level) for level in np.atleast_1d(np.array(levels, dtype=object))]
     if not wanted:
         raise InputError("Give at least one level.")
     thetas = true_values(summarizer.model, parameters, options.seed)
@@ -118,7 +118,7 @@ def audit(
     """
     options = Options(ranking, calibration, simulations, anchors, checked_seed(seed))
     summarizer = catalog.resolve(model, summaries, model_options)
-    level = LargeSampleLaw().require_level(level)
+    level = checked_level(level)
     layout = study_layout(summarizer, blocks, n, time, covariates, options.seed)
     with parallel.using(client, workers):
         return run_audit(Auditor(summarizer, layout, options, level, usual_targets(summarizer.model)))

@@ -16,15 +16,15 @@ from emulators.learning import collecting
 from emulators.learning.planning import chosen_settings, model_for, plan_for
 from emulators.learning.recipe import Recipe
 from emulators.learning.sources import Parts, divided
-from emulators.models import conformance, pace
-from emulators.models.failures import Failures, finite_rows
 from emulators.models.model import Model
-from emulators.models.simulator import Simulator
-from emulators.models.table import Runs, Simulations, TableModel
 from emulators.networks import null_file, stack
+from emulators.simulators import conformance, pace
+from emulators.simulators.failures import Failures, finite_rows
+from emulators.simulators.simulator import Simulator
+from emulators.simulators.table import Runs, Simulations, TableModel
 from emulators.summarizers.emulator import Emulator
 from imdac.catalog import ModelOption
-from imdac.engine.forecast import WORTH_SAYING
+from imdac.engine.calibration.running_time import WORTH_SAYING
 from imdac.runtime import parallel
 from imdac.runtime.progress import Progress, showing
 
@@ -115,7 +115,7 @@ def train(
         stack.load("Training")  # slow, so only once the input is known to be good
         from emulators.learning.loop import Run
 
-        reserved = 0 if built.frugal else time.monotonic() - started + 3 + card * _closing_seconds(plan)
+        reserved = 0 if built.most_runs else time.monotonic() - started + 3 + card * _closing_seconds(plan)
         run = Run(
             built, plan, folder, resume=resume, overwrite=overwrite, device=device, report=report, reserved=reserved
         )
@@ -146,8 +146,10 @@ def _check(model: Model, plan: Recipe, resume: bool) -> float:
     """Time the simulator, say so if it will be slow, and check it. Return the seconds that a run takes."""
     seconds = 0.0
     if isinstance(model, Simulator) and plan.simulations:
-        if plan.simulations < 2 * conformance.most_runs(model):
-            raise InputError(f"With these parameters, simulations must be at least {2 * conformance.most_runs(model)}.")
+        if plan.simulations < 2 * conformance.runs_to_check(model):
+            raise InputError(
+                f"With these parameters, simulations must be at least {2 * conformance.runs_to_check(model)}."
+            )
         seconds = pace.seconds_per_capped_run(model)
         total, remedy = (
             seconds * plan.simulations / parallel.n_workers(),
@@ -164,7 +166,7 @@ def _check(model: Model, plan: Recipe, resume: bool) -> float:
             f"Running this simulator for training will take {pace.in_words(total)}. To shorten it, {remedy}.",
             file=sys.stderr,
         )
-    if not (resume and model.frugal):  # its runs would count twice against the cap
+    if not (resume and model.most_runs):  # its runs would count twice against the cap
         conformance.check_simulator(model)
     if isinstance(model, Simulator):
         model.failures = Failures(model)  # the check's runs favour corners, and would mislead
@@ -187,7 +189,7 @@ def _collected(
     def progress(share: float) -> None:
         report({"stage": "runs", "progress": share})
 
-    cap = (plan.simulations or 0) - conformance.most_runs(model)
+    cap = (plan.simulations or 0) - conformance.runs_to_check(model)
     return collecting.collect(model, partial(design, model), cap, plan.seed, folder, seconds_per_run, _spread, progress)
 
 
@@ -245,6 +247,6 @@ def conclude(emulator: Emulator, plan: Recipe, folder: Path | None, report: Call
     if folder is not None:
         null_file.write(folder, emulator.null, emulator.manifest["checksum"])
     table = quality_card(emulator, findings, folder)
-    if emulator.null.facts["short"]:
+    if emulator.null.short:
         warnings.warn(table.notes[0], FitWarning, stacklevel=3)
     return table

@@ -11,7 +11,7 @@ from emulators.arrays import Array, Weights, namespace
 from emulators.learning.devices import Devices, KeyedGenerator
 from emulators.learning.recipe import Recipe
 from emulators.learning.sources import Ahead, Source, Spread, in_turn
-from emulators.models.model import Model
+from emulators.models.model import BuiltIn, Model
 from emulators.models.units import centre_and_scale
 from emulators.networks import guess, magnitude_encoding, vector_encoding
 from emulators.networks.encoding import Encoded
@@ -33,7 +33,9 @@ SPREAD_FLOOR = 1e-2
 
 def size_ladder(model: Model, recipe: Recipe) -> Array:
     """Return the block sizes (groups, rungs) to train at; the network interpolates between them in log size."""
-    rungs = 2 if model.jittable and not model.built_in else 6  # a JAX simulator compiles once for each size
+    rungs = (
+        2 if model.backend == "jax" and not isinstance(model, BuiltIn) else 6
+    )  # a JAX simulator compiles once for each size
     groups = 1 if recipe.block_sizes[0] == recipe.block_sizes[1] else N_GROUPS
     return np.geomspace(*recipe.block_sizes, groups * rungs).round().astype(int).reshape(groups, rungs)
 
@@ -45,8 +47,8 @@ def simulate_encoded(
     xp = namespace(settings)
     settings, blocks = source(rng, settings, size, covariates)
     encoded = encode_blocks(model, blocks, covariates, fixed)
-    d = len(model.ranges)
-    theta = xp.concatenate([xp.zeros((len(settings), model.n_equivariant)), settings[:, :d]], axis=1)
+    d = len(model.space.ranges)
+    theta = xp.concatenate([xp.zeros((len(settings), model.space.n_equivariant)), settings[:, :d]], axis=1)
     target = (theta - encoded.offset) / encoded.factor @ xp.linalg.inv(encoded.mixing).T
     return encoded, full_context(encoded, scaled_conditions(model, settings[:, d:])), target.astype(xp.float32)
 
@@ -80,13 +82,13 @@ def _measure_units(model: Model, source: Source, rng: np.random.Generator, size:
     rows = model.training_covariates(rng, [size])[0]
     data = source(rng, model.training_settings(rng, BLOCKS_FOR_UNITS), size, rows)[1]
     if size < vector_encoding.FEWEST_FOR_A_SET:
-        return {"places": vector_encoding.measure_places(data, model.location_scale)}
+        return {"places": vector_encoding.measure_places(data, model.space.location_scale)}
     by_coordinate = data.reshape(BLOCKS_FOR_UNITS * size, -1).T
     units = np.hstack(centre_and_scale(np.sort(by_coordinate))).T.astype(float)
     if (rows := model.own_covariates(rows)) is not None:
         spread = np.where(np.ptp(rows, axis=0) > 0, rows.std(axis=0), 1)
         units = np.hstack([units, [rows.mean(axis=0), spread]])
-    if model.location_scale:
+    if model.space.location_scale:
         return {"units": units}
     sizes = np.where(by_coordinate != 0, np.abs(by_coordinate), units[1, : len(by_coordinate), None])
     return {"units": units, "tiny": np.maximum(sizes.min(axis=1), FINEST * np.median(sizes, axis=1)).astype(float)}
@@ -100,7 +102,7 @@ def _fit_guess(model: Model, source: Source, rng: np.random.Generator, sizes: li
         settings, blocks = source(rng, model.training_settings(rng, BLOCKS_PER_DESIGN), size, rows)
         shapes.append(settings)
         magnitudes.append(magnitude_encoding.describe(blocks, model.own_covariates(rows), fixed).magnitudes)
-    target = 2 * (np.vstack(shapes) - model.box.mean(axis=0)) / np.ptp(model.box, axis=0)
+    target = 2 * (np.vstack(shapes) - model.space.box.mean(axis=0)) / np.ptp(model.space.box, axis=0)
     return {f"guess/{name}": array for name, array in guess.fit(np.vstack(magnitudes), target).items()}
 
 
@@ -150,7 +152,11 @@ def batches(
     def on_devices(size: int, padded: int, rng: np.random.Generator, settings: Array, covariates: Array | None) -> Any:
         return jitted(size, padded, jax.random.key(rng.integers(2**31)), devices.shard(settings), covariates)
 
-    there = devices.simulate_there and model.jittable and not (model.series or model.frugal or model.constraint)
+    there = (
+        devices.simulate_there
+        and model.backend == "jax"
+        and not (model.series or model.most_runs or model.space.constraint)
+    )
     batch = Ahead(
         partial(_batch, model, ladder, rows, recipe.seed, on_devices if there else on_host),
         in_turn if there else spread,

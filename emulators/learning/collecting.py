@@ -14,9 +14,9 @@ from emulators.arrays import Array
 from emulators.atomic import write_atomically
 from emulators.errors import InputError, TrainingError
 from emulators.learning.sources import Spread
-from emulators.models.failures import Failures, finite_rows
-from emulators.models.simulator import Simulator
-from emulators.models.table import Runs
+from emulators.simulators.failures import Failures, finite_rows
+from emulators.simulators.simulator import Simulator
+from emulators.simulators.table import Runs
 
 FOLDER, FORMAT, VERSION = "runs", "imdac-runs", 1
 TASK_SECONDS, MOST_CALLS = 0.1, 64

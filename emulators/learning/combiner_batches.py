@@ -10,9 +10,10 @@ from emulators.errors import TrainingError
 from emulators.learning.batches import size_ladder
 from emulators.learning.recipe import Recipe
 from emulators.learning.sources import Ahead, Spread
-from emulators.models.failures import finite_rows, refilled
+from emulators.models.protocols import VaryingScale
 from emulators.networks import combiner
 from emulators.networks.inputs import scaled_conditions
+from emulators.simulators.failures import finite_rows, refilled
 from emulators.summarizers.emulator import Emulator
 
 BANDS = ((1, 4, 192), (5, 16, 48), (17, combiner.MAX_BLOCKS, 16))
@@ -51,7 +52,9 @@ class CombinerBatches:
         for _ in range(LAYOUTS):
             n_sizes = most if rng.random() < UNEQUAL_SHARE else 1
             sizes = rng.choice(self.ladder, n_sizes) * np.ones(most, dtype=int)
-            if self.model.series and self.model.needs_time:  # only all the blocks together fill the time span
+            if self.model.series and isinstance(
+                self.model, VaryingScale
+            ):  # only all the blocks together fill the time span
                 sizes = sizes[: rng.integers(least, most + 1)]
             theta, conditions, estimate, information = self._summaries(rng, sizes, rows * steps // (LAYOUTS * REUSES))
             for _ in range(REUSES):
@@ -70,11 +73,11 @@ class CombinerBatches:
         """Choose blocks that could be a data set by themselves."""
         if not self.model.series:
             return rng.permutation(most)[: rng.integers(least, most + 1)]
-        count = most if self.model.needs_time else rng.integers(least, most + 1)
+        count = most if isinstance(self.model, VaryingScale) else rng.integers(least, most + 1)
         return rng.integers(most - count + 1) + np.arange(count)
 
     def _summaries(self, rng: np.random.Generator, sizes: Array, m: int) -> tuple[Array, Array, Array, Array]:
-        model, d = self.model, len(self.model.ranges)
+        model, d = self.model, len(self.model.space.ranges)
         settings = model.training_settings(rng, m)
         covariates = model.training_covariates(rng, sizes.tolist())
         if model.series:
@@ -91,4 +94,4 @@ class CombinerBatches:
         emulator.conditions = conditions
         summaries = list(map(emulator.summarize, blocks, covariates))
         estimate, information = (np.stack(arrays, axis=1) for arrays in zip(*summaries))
-        return model.standard(settings[:, :d]), conditions, estimate, information
+        return model.space.standard_theta(settings[:, :d]), conditions, estimate, information

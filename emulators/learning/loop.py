@@ -19,11 +19,11 @@ from emulators.learning.devices import Devices
 from emulators.learning.optimizer import OPTIMIZER, make_step, schedule
 from emulators.learning.recipe import Recipe
 from emulators.learning.run_state import RunState
-from emulators.models.description import fingerprint, on_stored_scales, require_same_model
 from emulators.models.model import Model
 from emulators.networks import checkpoint
 from emulators.networks.flow import in_order, numbered
 from emulators.summarizers import checkpoints
+from emulators.summarizers.description import fingerprint, on_stored_scales, require_same_model
 from emulators.summarizers.emulator import Emulator
 
 LOG = "training.jsonl"
@@ -115,7 +115,7 @@ class Run:
         emulator = self._assemble({})
         if self.folder is not None:
             checkpoint.write(self.folder, emulator.weights, emulator.manifest)
-            if not self.model.frugal:  # or else it cannot fit until it has its null
+            if not self.model.most_runs:  # or else it cannot fit until it has its null
                 self.finish()
         return emulator
 
@@ -165,10 +165,12 @@ class Run:
         weights, moments = jax.device_put((weights, moments), self.devices.replicated)
 
         def record() -> None:
-            kept = jax.device_put(state.best, self.devices.replicated) if self.model.frugal and state.best else weights
+            kept = (
+                jax.device_put(state.best, self.devices.replicated) if self.model.most_runs and state.best else weights
+            )
             held_out = float(np.mean([float(score(kept, batch)[1]) for batch in objective.held_out]))
             state.weights, state.optimizer = jax.device_get(weights), numbered(jax.tree.leaves(moments))
-            if held_out < state.best_score and not self.model.frugal:
+            if held_out < state.best_score and not self.model.most_runs:
                 state.best, state.best_score = state.weights, held_out
             self._save(held_out)
 
@@ -192,7 +194,7 @@ class Run:
             now = time.monotonic()
             compiled_now = state.step == first_step + 1  # that step's time says nothing of the others'
             state.progress = self._advance(0.0 if compiled_now else now - stepped_at)
-            if self.model.frugal:
+            if self.model.most_runs:
                 state.average = _averaged(state.average, jax.device_get(weights), state.step)
                 if state.step % LOOK_STEPS == 0 or state.progress >= 1:
                     look()
@@ -204,7 +206,7 @@ class Run:
                 saved_at = time.monotonic()
             elif state.step % REPORT_STEPS == 0:
                 self.report({"stage": STAGES[state.stage], "progress": state.progress})
-        chosen = state.best if self.model.frugal else state.weights
+        chosen = state.best if self.model.most_runs else state.weights
         self.state = RunState(state.run, state.stage + 1, finished=state.finished | chosen)
 
     def _require_finite(self, loss: Any) -> None:

@@ -57,7 +57,7 @@ def emulator_objective(
     `kept` holds the constants of a run that resumes, and is empty otherwise. Without `parts`, every batch is simulated.
     """
     source = partial(sources.simulated, model) if parts is None else partial(sources.kept, parts.training)
-    fixed, p = network.group(kept, "fixed") or measure_inputs(model, recipe, source), model.n_parameters
+    fixed, p = network.group(kept, "fixed") or measure_inputs(model, recipe, source), model.space.n_parameters
     if parts is None:
         batch = batches(model, recipe, source, fixed, devices, spread)
         held_out = [batch(HELD_OUT + index) for index in range(max(1, HELD_OUT_BLOCKS // recipe.batch_size))]
@@ -112,7 +112,7 @@ def _seeded_flow(p: int, recipe: Recipe) -> Any:
 
 def combiner_objective(emulator: Emulator, recipe: Recipe, spread: sources.Spread) -> Objective:
     """The combiner, by Gaussian log score, on summaries from the finished emulator."""
-    batches, p = CombinerBatches(emulator, recipe, spread), emulator.model.n_parameters
+    batches, p = CombinerBatches(emulator, recipe, spread), emulator.model.space.n_parameters
     rng = np.random.default_rng([recipe.seed, 4])
     held_out = {"bands": [batches.band(rng, *band, LAYOUTS * REUSES // 2) for band in batches.bands]}
     blocks, _, context, _, _ = held_out["bands"][0]

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from emulators import models
+from emulators import families
 from emulators.atomic import PathLike
 from emulators.errors import InputError, require_count
 from emulators.learning.recipe import Recipe, make_recipe, read_settings
@@ -11,9 +11,10 @@ from emulators.learning.run_state import RunState
 from emulators.learning.sources import SHARES
 from emulators.models.closed_form import ClosedForm
 from emulators.models.model import Model
-from emulators.models.simulator import Simulator
-from emulators.models.table import Runs, Simulations
+from emulators.models.protocols import VaryingScale
 from emulators.networks.vector_encoding import FEWEST_FOR_A_SET
+from emulators.simulators.simulator import Simulator
+from emulators.simulators.table import Runs, Simulations
 
 DEFAULT_MINUTES = 5.0
 SERIES_SETTINGS = {"block_sizes": (50, 500), "point_widths": (24,), "batch_size": 256}
@@ -64,8 +65,8 @@ def model_for(
     if cap is not None:
         raise InputError("simulations= is for a Simulator of your own. The built-in ones are quick, and need no cap.")
     if described and described["built_in"] and model in (None, described["name"]):
-        return models.rebuild(described["name"], described["options"]), None
-    named = models.build(model or chosen["model"], chosen.get("options", {}))
+        return families.rebuild(described["name"], described["options"]), None
+    named = families.build(model or chosen["model"], chosen.get("options", {}))
     if isinstance(named, ClosedForm):
         raise InputError(f"The {named.name} model has closed-form summaries and needs no training.")
     if n is not None:
@@ -76,10 +77,10 @@ def model_for(
 def plan_for(model: Model, chosen: dict[str, Any], runs: Runs | None, vectors: bool) -> Recipe:
     """Fill in the settings that suit the model. Only a run of it can tell whether it gives `vectors`."""
     usual: dict[str, Any] = {}
-    if model.covariates is not None or model.needs_time or vectors:
+    if model.covariates is not None or isinstance(model, VaryingScale) or vectors:
         usual["point_widths"] = (24, 12)
     usual |= SERIES_SETTINGS if model.series else {}
-    usual |= KEPT_SETTINGS if model.frugal else {}
+    usual |= KEPT_SETTINGS if model.most_runs else {}
     chosen = usual | chosen | {"model": model.name}
     if model.size:
         chosen |= {"n": model.size, "combiner_steps": 0}
@@ -87,7 +88,7 @@ def plan_for(model: Model, chosen: dict[str, Any], runs: Runs | None, vectors: b
         chosen["simulations"] = len(runs.data)
     if chosen.get("steps") is None and chosen.get("minutes") is None:
         chosen["minutes"] = DEFAULT_MINUTES
-        if model.frugal:  # a budget in steps gives the same weights however the runs were spread
+        if model.most_runs:  # a budget in steps gives the same weights however the runs were spread
             recipe = make_recipe(chosen)
             per_epoch = SHARES["training"] * (recipe.simulations or 0) / recipe.batch_size
             chosen |= {"minutes": None, "steps": max(round(MOST_EPOCHS * per_epoch), FEWEST_STEPS)}

@@ -8,10 +8,10 @@ import numpy as np
 
 from emulators.arrays import Array, namespace
 from emulators.errors import TrainingError
-from emulators.models.failures import finite_rows, refilled
 from emulators.models.model import Model
-from emulators.models.simulator import Simulator
-from emulators.models.table import Runs
+from emulators.simulators.failures import finite_rows, refilled
+from emulators.simulators.simulator import Simulator
+from emulators.simulators.table import Runs
 
 Source = Callable[[Any, Array, int, Array | None], tuple[Array, Array]]
 """From a generator, settings (m, .), a size and covariates to m blocks, and the settings that they really have."""
@@ -46,7 +46,7 @@ def simulated(model: Model, rng: Any, settings: Array, size: int, covariates: Ar
     if isinstance(model, Simulator) and model.failures.mostly:
         raise TrainingError(model.failures.reason_to_stop(model.runner.trace))
     if not ran.any():
-        where = model.shape_in_words(settings[0])
+        where = model.space.shape_in_words(settings[0])
         raise TrainingError(f"The simulator returned non-finite values at {where}. Narrow the ranges, or mend it.")
     return settings[refilled(ran)], blocks[refilled(ran)]
 

@@ -5,15 +5,11 @@ from abc import abstractmethod
 import numpy as np
 
 from emulators.arrays import Array
-from emulators.models.model import Model
+from emulators.models.model import BuiltIn
 
 
-class ClosedForm(Model):
+class ClosedForm(BuiltIn):
     """A model for which a block's mean is sufficient, and every ranking of the summaries is a pivot."""
-
-    location_scale = False
-    has_formulas = True
-    ranges = {}  # noqa: RUF012
 
     @abstractmethod
     def summary(self, size: float, mean: Array) -> tuple[Array, Array]:

@@ -32,7 +32,7 @@ def describe(model: Model, sizes: Array, estimate: Array, information: Array, co
     r, n_blocks, p = estimate.shape
     share = sizes / sizes.sum()
     plain = share @ estimate
-    unit = model.frame(plain)[1]
+    unit = model.space.offset_and_factor(plain)[1]
     gaps = (estimate - plain[:, None]) / unit[:, None]
     information = information * outer(unit)[:, None]
     total = information.sum(axis=1)
@@ -51,11 +51,11 @@ def describe(model: Model, sizes: Array, estimate: Array, information: Array, co
         3 * (coupling - total_coupling[:, None]),
         np.broadcast_to(np.log(share * n_blocks)[:, None], (r, n_blocks, 1)),
     ]
-    low, high = model.box
+    low, high = model.space.box
     layout = [np.log(n_blocks) / 2 - 1, 2 / n_blocks - 1, np.log(sizes.mean() / 70)]
-    width = np.concatenate([np.ones(model.n_equivariant), (high - low) / 2])
+    width = np.concatenate([np.ones(model.space.n_equivariant), (high - low) / 2])
     context = [
-        3 * (base[:, model.n_equivariant :] - (low + high) / 2) / (high - low),
+        3 * (base[:, model.space.n_equivariant :] - (low + high) / 2) / (high - low),
         np.log(spread * np.sqrt(sizes.mean()) / width),
         np.log(spread * total_sharpness / np.sqrt(n_blocks)),
         shift / spread,

@@ -3,8 +3,9 @@
 import numpy as np
 
 from emulators.arrays import Array, Weights, namespace, transpose
+from emulators.models.dependence import steps_of, without_steps
 from emulators.models.model import Model
-from emulators.models.steps import steps_of, without_steps
+from emulators.models.protocols import VaryingScale
 from emulators.networks.curve_encoding import encode_curve
 from emulators.networks.encoding import Encoded, compress, encode, standardize
 from emulators.networks.magnitude_encoding import encode_magnitudes
@@ -15,15 +16,15 @@ from emulators.networks.vector_encoding import encode_vector
 def encode_blocks(model: Model, blocks: Array, covariates: Array | None, fixed: Weights) -> Encoded:
     """Encode blocks (m, n, ...) with the encoder that suits the model. `fixed` holds the checkpoint's constants."""
     if "places" in fixed:
-        return encode_vector(blocks, fixed, model.box, model.location_scale)
+        return encode_vector(blocks, fixed, model.space.box, model.space.location_scale)
     if not model.series:
         return _encode_as_set(model, blocks, covariates, fixed)
     rows = without_steps(covariates)
     encoded = _encode_as_set(model, blocks, rows, fixed)
     features, k = transpose(encoded.points), int(np.prod(blocks.shape[2:]))
-    if model.needs_time:  # the residual, its rank's score, and the sharpness
+    if isinstance(model, VaryingScale):  # the residual, its rank's score, and the sharpness
         compressed, others = features[:, :1], features[:, 2:]
-    elif model.location_scale and blocks.ndim == 2 and rows is None:  # this encoding has sorted the points
+    elif model.space.location_scale and blocks.ndim == 2 and rows is None:  # this encoding has sorted the points
         compressed = compress(standardize(blocks, encoded.offset[:, :1], encoded.factor[:, :1]))[:, None]
         others = features[:, :0]
     else:
@@ -32,17 +33,17 @@ def encode_blocks(model: Model, blocks: Array, covariates: Array | None, fixed: 
 
 
 def _encode_as_set(model: Model, blocks: Array, covariates: Array | None, fixed: Weights) -> Encoded:
-    if model.needs_time:
+    if isinstance(model, VaryingScale):
         assert covariates is not None
-        return encode_curve(blocks, covariates, model.box)
+        return encode_curve(blocks, covariates, model.space.box)
     if "tiny" in fixed:
-        return encode_magnitudes(blocks, covariates, fixed, model.box)
-    return encode(blocks, covariates, fixed["units"], model.box, model.location_scale)
+        return encode_magnitudes(blocks, covariates, fixed, model.space.box)
+    return encode(blocks, covariates, fixed["units"], model.space.box, model.space.location_scale)
 
 
 def scaled_conditions(model: Model, values: Array) -> Array:
     """Map values (..., c) of the model's conditions to [-1.5, 1.5]."""
-    low, high = np.array(list(model.conditions.values()), dtype=float).reshape(-1, 2).T
+    low, high = np.array(list(model.space.conditions.values()), dtype=float).reshape(-1, 2).T
     return 3 * (values - (low + high) / 2) / (high - low)
 
 

@@ -6,11 +6,15 @@ from typing import Any
 import numpy as np
 import safetensors
 
-from emulators import models
+from emulators import families
 from emulators.arrays import Array, Weights, diagonal
 from emulators.atomic import PathLike
 from emulators.errors import InputError
-from emulators.models.description import (
+from emulators.models.model import BuiltIn, Model, options_of
+from emulators.networks import checkpoint, null_file
+from emulators.simulators.simulator import Simulator
+from emulators.simulators.table import Runs, TableModel
+from emulators.summarizers.description import (
     as_described,
     fingerprint,
     on_stored_scales,
@@ -18,10 +22,6 @@ from emulators.models.description import (
     serves,
     skeleton,
 )
-from emulators.models.model import Model
-from emulators.models.simulator import Simulator
-from emulators.models.table import Runs, TableModel
-from emulators.networks import checkpoint, network, null_file
 from emulators.summarizers.emulator import Emulator
 
 PROBE_TOLERANCE = 2e-3
@@ -57,7 +57,9 @@ def assemble(model: Model, weights: Weights, recipe: dict[str, Any], seconds: fl
     if isinstance(model, Simulator) and model.size:
         block = model.probe
     else:
-        block = model.simulate(rng, model.standard(model.box.mean(axis=0)[None]), size, covariates).astype(float)
+        block = model.simulate(
+            rng, model.space.standard_theta(model.space.box.mean(axis=0)[None]), size, covariates
+        ).astype(float)
     block = np.where(np.isfinite(block), block, rng.random(block.shape))  # any block will do, if that run failed
     manifest["probe"] |= {
         "block": block.tolist(),
@@ -81,15 +83,15 @@ def load(folder: PathLike, simulator: Model | None = None, options: dict[str, An
         trained = skeleton(described) if simulator is None else as_described(simulator, described)
         same = require_same_model(trained, manifest, folder)
         null = null_file.read(folder, manifest["checksum"])
-        if trained.frugal and null is None:
+        if trained.most_runs and null is None:
             raise InputError(
                 f"{folder} has no {null_file.FILE}, and cannot fit without it. If it is unfinished, resume it."
             )
         emulator = Emulator(on_stored_scales(trained, manifest), weights, manifest, null)
-        if null is not None and null.facts["simulator"] == null_file.BY_PROBE and same:
-            null.facts["simulator"] = emulator.model.identity
-        if isinstance(emulator.model, TableModel) and null is not None:
-            emulator.model.examples = Runs(**network.group(null.arrays, "examples"))
+        if null is not None and null.simulator == null_file.BY_PROBE and same:
+            null.simulator = emulator.model.identity
+        if isinstance(emulator.model, TableModel) and null is not None and null.examples:
+            emulator.model.examples = Runs(*null.examples)
         covariates = None if probe["covariates"] is None else np.array(probe["covariates"])
         output = _probe_output(emulator, np.array(probe["block"]), covariates)
         if not np.allclose(output, probe["output"], rtol=PROBE_TOLERANCE, atol=PROBE_TOLERANCE):
@@ -105,8 +107,8 @@ def with_options(emulator: Emulator, options: dict[str, Any]) -> Emulator:
     """Return the emulator with some of its model's options changed."""
     if not options:
         return emulator
-    if emulator.model.built_in:
-        model = models.rebuild(emulator.model.name, emulator.model.options | options)
+    if isinstance(emulator.model, BuiltIn):
+        model = families.rebuild(emulator.model.name, options_of(emulator.model) | options)
         if serves(emulator.manifest["model"], model):
             return Emulator(model, emulator.weights, emulator.manifest, emulator.null)
     raise InputError(

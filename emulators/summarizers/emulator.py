@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from emulators.arrays import Array, Weights, apply, diagonal, outer, transpose
 from emulators.errors import InputError, require_count
+from emulators.models.dependence import with_steps
 from emulators.models.model import Model
-from emulators.models.steps import with_steps
+from emulators.models.protocols import VaryingScale
 from emulators.networks import combiner, network, stack
 from emulators.networks.encoding import Encoded
 from emulators.networks.inputs import encode_blocks, full_context, normalize, scaled_conditions
-from emulators.networks.null_file import StoredNull
+from emulators.networks.learned_null import StoredNull
 from emulators.summarizers.summarizer import Summarizer
 
 N_DRAWS = 1000
@@ -40,7 +41,7 @@ class Emulator(Summarizer):
         self.block_sizes = (manifest["block_sizes"][0], manifest["block_sizes"][1])
         self.thread_safe = True
         self._fixed, self._summary = network.group(weights, "fixed"), network.group(weights, "summary")
-        self.conditions = scaled_conditions(model, np.array(model.condition_values))
+        self.conditions = scaled_conditions(model, np.array(model.space.condition_values))
         if learned := network.group(weights, "combiner"):
             self.combiner = partial(combiner.combine, model, learned, self.conditions)
 
@@ -81,7 +82,7 @@ class Emulator(Summarizer):
             ]
             hidden = network.trunk(self._summary, np.concatenate(pooled))
             outputs = network.dense(self._summary, "head", hidden)
-            return encoded, hidden, *network.moments(outputs, self.model.n_parameters)
+            return encoded, hidden, *network.moments(outputs, self.model.space.n_parameters)
 
     def summarize(self, blocks: Array, covariates: Array | None = None) -> tuple[Array, Array]:
         """Reduce blocks (m, n, ...) to estimates (m, p) and information (m, p, p), in working coordinates."""
@@ -109,7 +110,7 @@ class Emulator(Summarizer):
         stack.load("Taking the flow's draws")
         from emulators.networks.flow import TrainedFlow
 
-        return TrainedFlow(self.weights, self.model.n_parameters, self.manifest["recipe"])
+        return TrainedFlow(self.weights, self.model.space.n_parameters, self.manifest["recipe"])
 
     def sample(self, blocks: Array, covariates: Array | None, n_draws: int, rng: np.random.Generator) -> Array:
         """Return the flow's draws of theta (m, n_draws, p)."""
@@ -118,7 +119,7 @@ class Emulator(Summarizer):
         residuals = self._flow.sample(hidden, rng.standard_normal((len(blocks), n_draws, max(2, p))))[..., :p]
         targets = mean[:, None] + residuals @ transpose(np.linalg.inv(factor))
         theta = encoded.offset[:, None] + encoded.factor[:, None] * (targets @ encoded.mixing.T)
-        return self.model.constrained(np.clip(theta, *self.model.training_bounds))
+        return self.model.space.constrained(np.clip(theta, *self.model.space.training_bounds))
 
     def flow_log_density(self, blocks: Array, covariates: Array | None, theta: Array) -> Array:
         """Return the flow's log density (m,) of each block's theta (m, p), for two parameters or more."""
@@ -137,12 +138,12 @@ class Emulator(Summarizer):
                 f"Expected one block of finite observations, each of shape {self.model.observation_shape}."
             )
         require_count("The block's size", len(values), *self.block_sizes)
-        if self.model.covariates is None and not self.model.needs_time:
+        if self.model.covariates is None and not isinstance(self.model, VaryingScale):
             return values[None], None
         rows = np.asarray(covariates, dtype=float)
         if rows.shape[:1] != values.shape[:1]:
             raise InputError("This model needs covariates=, one row for each observation of the block.")
-        rows = self.model.time_covariates(rows) if self.model.needs_time else rows.reshape(len(rows), -1)
+        rows = self.model.time_covariates(rows) if isinstance(self.model, VaryingScale) else rows.reshape(len(rows), -1)
         return values[None], with_steps(rows, np.arange(len(rows))) if self.model.series else rows
 
     def draws(
@@ -156,11 +157,11 @@ class Emulator(Summarizer):
         """
         rng = np.random.default_rng(require_count("seed", seed, 0))
         theta = self.sample(*self._one_block(block, covariates), require_count("n_draws", n_draws, 1, 10**6), rng)
-        return self.model.to_parameters(theta[0])
+        return self.model.space.to_parameters(theta[0])
 
     def moments(self, block: ArrayLike, *, covariates: ArrayLike | None = None) -> tuple[Array, Array]:
         """Return the moment head's mean (p,) and covariance (p, p) for one block (coordinates: docs/models.md)."""
-        estimate, information = self.model.to_stored(*self.summarize(*self._one_block(block, covariates)))
+        estimate, information = self.model.space.to_stored(*self.summarize(*self._one_block(block, covariates)))
         return estimate[0], np.linalg.inv(information[0])
 
     def distance(self, blocks: Array, covariates: Array | None) -> Array:

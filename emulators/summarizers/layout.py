@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from emulators.arrays import Array, digest
-from emulators.models.model import Model
-from emulators.models.steps import steps_of, with_steps, without_steps
+from emulators.models.dependence import steps_of, with_steps, without_steps
+from emulators.models.model import BuiltIn, Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ class Layout:
         """Simulate a data set (n, ...) at each theta (r, p), laid out block after block."""
         if self.series is not None:
             pieces = [(int(self.sizes[run].sum()), self.joined(run)) for run in self.each_series]
-        elif self.covariates is None and model.built_in:
+        elif self.covariates is None and isinstance(model, BuiltIn):
             pieces = [(int(self.sizes.sum()), None)]
         else:
             pieces = list(zip(self.sizes.tolist(), self.block_covariates))

@@ -7,6 +7,7 @@ import numpy as np
 from emulators.arrays import Array, outer, transpose
 from emulators.errors import InputError
 from emulators.models.model import Model
+from emulators.models.protocols import HasDensity
 
 ITERATIONS = 40
 STEP = 1e-4
@@ -17,9 +18,10 @@ LogDensity = Callable[[Array], Array]
 
 def maximize(model: Model, blocks: Array, covariates: Array | None) -> tuple[Array, Array]:
     """Return estimates (m, p) and observed information (m, p, p) for standardised blocks, by projected Newton."""
-    (m, n), p = blocks.shape[:2], model.n_parameters
-    unit = np.concatenate([np.ones(model.n_equivariant), np.ptp(model.box, axis=0)])
-    low, high = model.bounds / unit + [[2 * STEP], [-2 * STEP]]
+    assert isinstance(model, HasDensity)
+    (m, n), p = blocks.shape[:2], model.space.n_parameters
+    unit = np.concatenate([np.ones(model.space.n_equivariant), np.ptp(model.space.box, axis=0)])
+    low, high = model.space.bounds / unit + [[2 * STEP], [-2 * STEP]]
 
     def density_of(rows: Array) -> LogDensity:
         data = blocks[rows]
@@ -32,8 +34,8 @@ def maximize(model: Model, blocks: Array, covariates: Array | None) -> tuple[Arr
 
         return log_density
 
-    starts = model.standard(model.random_shapes(np.random.default_rng(0), 8 * p)) / unit
-    if model.location_scale:
+    starts = model.space.standard_theta(model.space.random_shapes(np.random.default_rng(0), 8 * p)) / unit
+    if model.space.location_scale:
         starts[:, 1] = np.resize([-0.3, -1.0, 0.5, -0.3], len(starts))
     active, everything = np.arange(m), density_of(np.arange(m))
     heights = np.array([everything(np.tile(start, (m, 1))).sum(axis=1) for start in starts])

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from emulators.arrays import Array, outer
 from emulators.errors import InputError
 from emulators.models.model import Model
-from emulators.models.recognition import recognise
+from emulators.models.protocols import HasDensity
+from emulators.simulators.recognition import recognise
 from emulators.summarizers.likelihood import maximize
 from emulators.summarizers.summarizer import Summarizer
 
@@ -36,7 +37,7 @@ class _Standardizing(Summarizer):
     def identity(self) -> str:  # type: ignore[override]
         """Found anew each time, since a constant that the function reads may have been edited."""
         rng = np.random.default_rng(0)
-        theta = self.model.standard(self.model.random_shapes(rng, RECOGNISED_BLOCKS))
+        theta = self.model.space.standard_theta(self.model.space.random_shapes(rng, RECOGNISED_BLOCKS))
         covariates = self.model.training_covariates(rng, [RECOGNISED_SIZE])[0]
         try:
             summaries = self.simulate_blocks(rng, theta, RECOGNISED_SIZE, covariates)
@@ -49,13 +50,13 @@ class _Standardizing(Summarizer):
 
     def summarize(self, blocks: Array, covariates: Array | None = None) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
-            standard, placement = self.model.standardize(np.asarray(blocks, dtype=float))
+            standard, placement = self.model.space.standardize(np.asarray(blocks, dtype=float))
             estimate, information = self._summarize(standard, self.model.own_covariates(covariates))
             information = (information + information.swapaxes(1, 2)) / 2
             usable = np.isfinite(estimate.sum(axis=1) + information.sum(axis=(1, 2)))
             usable[usable] = np.linalg.eigvalsh(information[usable])[:, 0] > 0
             estimate[~usable], information[~usable] = np.nan, np.nan
-            offset, factor = self.model.frame(placement)
+            offset, factor = self.model.space.offset_and_factor(placement)
             return offset + factor * estimate, information / outer(factor)
 
 
@@ -65,6 +66,8 @@ class MaximumLikelihood(_Standardizing):
     kind = "mle"
 
     def __init__(self, model: Model) -> None:
+        if not isinstance(model, HasDensity):
+            raise InputError(f"The density of {model.name} is not known. A Simulator takes one as log_density=.")
         super().__init__(model, getattr(model, "density", None))
 
     def _summarize(self, blocks: Array, covariates: Array | None) -> tuple[Array, Array]:
@@ -79,7 +82,7 @@ class OwnFunction(_Standardizing):
         super().__init__(model, function)
 
     def _call(self, block: Array, covariates: Array | None) -> tuple[Array, Array]:
-        p = self.model.n_parameters
+        p = self.model.space.n_parameters
         try:
             result = self.function(block) if covariates is None else self.function(block, covariates)
         except (ArithmeticError, np.linalg.LinAlgError):  # a numerical failure, which calibration allows for
@@ -87,28 +90,28 @@ class OwnFunction(_Standardizing):
         try:
             estimate, information = result
             if isinstance(estimate, Mapping):
-                estimate = [estimate[name] for name in self.model.features]
+                estimate = [estimate[name] for name in self.model.space.features]
             return np.array(estimate, dtype=float).reshape(p), np.array(information, dtype=float).reshape(p, p)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(
                 f"A summary function must return an estimate of shape {(p,)} and a matrix of shape {(p, p)}, for "
-                f"{', '.join(self.model.features)}: {error}"
+                f"{', '.join(self.model.space.features)}: {error}"
             ) from error
 
     def _summarize(self, blocks: Array, covariates: Array | None) -> tuple[Array, Array]:
         reported, information = (np.array(part) for part in zip(*(self._call(block, covariates) for block in blocks)))
-        columns = [f.unreport(values) for f, values in zip(self.model.features.values(), reported.T)]
-        theta = self.model.from_features(np.stack(columns, axis=1))
-        on_a_scale = np.isin(self.model.coordinates, list(self.model.scales))
-        theta = np.where(on_a_scale, np.clip(theta, *self.model.bounds), theta)  # a rate of 0 has no logarithm
+        columns = [f.unreport(values) for f, values in zip(self.model.space.features.values(), reported.T)]
+        theta = self.model.space.from_features(np.stack(columns, axis=1))
+        on_a_scale = np.isin(self.model.space.coordinates, list(self.model.space.scales))
+        theta = np.where(on_a_scale, np.clip(theta, *self.model.space.bounds), theta)  # a rate of 0 has no logarithm
 
         def at(step: Array) -> Array:
-            return np.stack(list(self.model.to_parameters(theta + step).values()), axis=1)
+            return np.stack(list(self.model.space.to_parameters(theta + step).values()), axis=1)
 
         jacobian = np.stack([(at(step) - at(-step)) / 2e-6 for step in 1e-6 * np.eye(theta.shape[1])], axis=2)
         # Formulas such as n / mean are infinite for all-zero counts, which are data: keep the estimate, with the
         # little information that the ranges alone give.
         unknown = np.isinf(information).any(axis=(1, 2)) & self.model.discrete
         information = jacobian.swapaxes(1, 2) @ information @ jacobian
-        information[unknown] = np.diag(np.nan_to_num(np.ptp(self.model.bounds, axis=0), posinf=1) ** -2.0)
+        information[unknown] = np.diag(np.nan_to_num(np.ptp(self.model.space.bounds, axis=0), posinf=1) ** -2.0)
         return theta, information

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from emulators.models.description import describe_model
+from emulators.summarizers.description import describe_model
 from emulators.summarizers.summarizer import Summarizer
 
 Reference = dict[str, Any]

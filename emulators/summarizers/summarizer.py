@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from emulators.arrays import Array
-from emulators.models.failures import finite_rows, refilled
 from emulators.models.model import Model
-from emulators.networks.null_file import StoredNull
+from emulators.networks.learned_null import StoredNull
+from emulators.simulators.failures import finite_rows, refilled
 from emulators.summarizers.layout import Layout
 
 Combiner = Callable[[Array, Array, Array], tuple[Array, Array]]
@@ -81,7 +81,7 @@ class Summarizer(ABC):
 
     def summarize_rows(self, values: Array, layout: Layout) -> tuple[Array, Array]:
         """Summarise data sets (r, n, ...) that are laid out block after block: (r, B, p) and (r, B, p, p)."""
-        r, p, starts = len(values), self.model.n_parameters, np.cumsum(layout.sizes) - layout.sizes
+        r, p, starts = len(values), self.model.space.n_parameters, np.cumsum(layout.sizes) - layout.sizes
         estimate, information = np.empty((r, len(layout), p)), np.empty((r, len(layout), p, p))
         for slots, covariates in layout.kinds:
             size = layout.sizes[slots[0]]

@@ -15,14 +15,14 @@ import numpy as np
 
 import imdac
 from emulators.errors import FitWarning, InputError
-from emulators.models import MODELS
+from emulators.families import MODELS
 from emulators.models.closed_form import ClosedForm
 from imdac import catalog
 from imdac.cli import inputs
 from imdac.cli.inputs import picked
-from imdac.engine import fixing
-from imdac.engine.law import LargeSampleLaw
+from imdac.engine.calibration.contracts import checked_level
 from imdac.engine.options import Options
+from imdac.engine.ranking import fixing
 from imdac.facade import Fit, result_of
 from imdac.output import exports, tables
 from imdac.reading.many import read_many
@@ -45,7 +45,7 @@ def _model(arguments: SimpleNamespace) -> Any:
     """Return the model. Everything that is quick to check is checked here, before the file is read."""
     model = inputs.model(arguments)
     summarizer = catalog.resolve(model, arguments.summaries, picked(arguments, *MODEL_OPTIONS))
-    fixed = fixing.checked(summarizer.model, inputs.fixed(getattr(arguments, "fix", None)))
+    fixed = fixing.checked(summarizer.model.space, inputs.fixed(getattr(arguments, "fix", None)))
     Options(**picked(arguments, *ENGINE_OPTIONS), fixed=fixed)
     inputs.blocks(arguments.blocks)
     inputs.questions(arguments)
@@ -90,7 +90,7 @@ def _present(fit: Fit, arguments: SimpleNamespace) -> None:
 
 
 def fit(arguments: SimpleNamespace) -> None:
-    LargeSampleLaw().require_level(arguments.level)
+    checked_level(arguments.level)
     with inputs.working(arguments):
         model, options = _model(arguments), picked(arguments, "shuffle", "summaries", *ENGINE_OPTIONS, *MODEL_OPTIONS)
         options |= {"blocks": inputs.blocks(arguments.blocks), "fixed": inputs.fixed(arguments.fix)}
@@ -155,7 +155,7 @@ def summarize(arguments: SimpleNamespace) -> None:
 
 
 def combine(arguments: SimpleNamespace) -> None:
-    LargeSampleLaw().require_level(arguments.level)
+    checked_level(arguments.level)
     with inputs.working(arguments):
         result = imdac.combine(arguments.files, model=inputs.model(arguments), **picked(arguments, *ENGINE_OPTIONS))
     result_of(result).evidence.source["command"] = shlex.join(["imdac", *sys.argv[1:]])
@@ -221,14 +221,14 @@ def models(arguments: SimpleNamespace) -> None:
                 if math.isfinite(feature.bounds[1])
                 else ""
             )
-            for name, feature in summarizer.model.features.items()
+            for name, feature in summarizer.model.space.features.items()
         ]
         how = (
             "closed form"
             if isinstance(summarizer.model, ClosedForm)
             else "emulator, blocks of {} to {}".format(*summarizer.block_sizes)
         )
-        print(f"{name}: {summarizer.model.description}\n    parameters: {', '.join(parameters)}\n    summaries:  {how}")
+        print(f"{name}: {MODELS[name].description}\n    parameters: {', '.join(parameters)}\n    summaries:  {how}")
 
 
 def demo(arguments: SimpleNamespace) -> None:

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from emulators.errors import InputError, require_choice
-from emulators.models.simulator import Simulator
-from emulators.models.table import Simulations
+from emulators.simulators.simulator import Simulator
+from emulators.simulators.table import Simulations
 from imdac import catalog
 from imdac.results.answers import Questions
 from imdac.results.prediction import SIDES

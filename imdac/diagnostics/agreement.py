@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from emulators.arrays import Array
+from emulators.arrays import Array, invert
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics.check import Check, monte_carlo_pvalue
-from imdac.engine.ranking import invert, weighted_mean
+from imdac.engine.combining.blocks import weighted_mean
 from imdac.observations.site import Site, layout_of, stacked
 from imdac.runtime.streams import stream
 
@@ -42,7 +42,7 @@ def check_sites(summarizer: Summarizer, sites: list[Site], theta: Array, seed: i
         return []
     model, rng = summarizer.model, stream(seed, "agreement")
     mean_errors = _series_errors if model.series else _independent_errors
-    means, covariances = mean_errors(summarizer, sites, np.clip(theta, *model.bounds), rng)
+    means, covariances = mean_errors(summarizer, sites, np.clip(theta, *model.space.bounds), rng)
     information = np.broadcast_to(invert(covariances), (len(means), *covariances.shape))
     pvalue = monte_carlo_pvalue(_heterogeneity(means, information))
     warning = (
@@ -57,7 +57,10 @@ def _series_errors(
 ) -> tuple[Array, Array]:
     """As `_independent_errors`. A long series is stood in for by its start, whose errors are scaled down."""
     model, means = summarizer.model, []
-    (offset, factor), standard = model.frame(theta), model.standard(theta[None, model.n_equivariant :])
+    (offset, factor), standard = (
+        model.space.offset_and_factor(theta),
+        model.space.standard_theta(theta[None, model.space.n_equivariant :]),
+    )
     for site in sites:
         start = layout_of([site]).take(np.flatnonzero(np.cumsum(site.sizes) - site.sizes < STAND_IN))
         estimates = summarizer.simulate_layout(rng, np.repeat(standard, REPLICATES, axis=0), start)[0]
@@ -74,7 +77,10 @@ def _independent_errors(
 ) -> tuple[Array, Array]:
     """Return each site's observed and then simulated mean errors (1 + REPLICATES, sites, p), and their covariances."""
     model = summarizer.model
-    (offset, factor), standard = model.frame(theta), model.standard(theta[None, model.n_equivariant :])
+    (offset, factor), standard = (
+        model.space.offset_and_factor(theta),
+        model.space.standard_theta(theta[None, model.space.n_equivariant :]),
+    )
     blocks = [(site.sizes, stacked([site], model)[0][0]) for site in sites]
     if summarizer.sufficient and summarizer.combiner is not None:
         wholes = [summarizer.combiner(s.sizes, s.estimates[None], s.information[None])[0] for s in sites]

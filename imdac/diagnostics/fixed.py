@@ -1,9 +1,12 @@
 """The check that the data allow the values at which parameters are held."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from imdac.diagnostics.check import Check
-from imdac.engine import fixing, statistics, validification
+from imdac.engine import validification
+from imdac.engine.ranking import fixing, targets
 from imdac.engine.validification import Combined
 
 LEVEL = 0.005
@@ -11,15 +14,14 @@ LEVEL = 0.005
 
 def check_fixed(combined: Combined) -> list[Check]:
     """Read each value's contour in the fit that holds none, with Bonferroni's correction."""
-    model, fixed = combined.route.pipeline.summarizer.model, combined.route.options.fixed
+    plan, ranking = combined.plan, combined.ranking
+    model, fixed = plan.pipeline.summarizer.model, plan.options.fixed
     if not fixed:
         return []
-    free = validification.unfixed(combined)
-    pooled = validification.rank(free)
-    law = validification.calibrate(free, pooled)
+    calibration = validification.calibrate(plan._replace(options=replace(plan.options, fixed=())), ranking)
     contours = [
-        law.contour(statistics.named(model, [name]), pooled, np.full((1, 1, 1), value)).item()
-        for (name, _), value in zip(fixed, fixing.working_values(model, fixed))
+        calibration.contour(targets.named(model.space, [name]), ranking, np.full((1, 1, 1), value)).item()
+        for (name, _), value in zip(fixed, fixing.working_values(model.space, fixed))
     ]
     pvalue, (name, value) = min(1.0, len(fixed) * min(contours)), fixed[int(np.argmin(contours))]
     warning = (

@@ -3,12 +3,13 @@
 import numpy as np
 
 from emulators.arrays import Array, diagonal, outer
-from emulators.models.failures import finite_rows, refilled
+from emulators.models.dependence import steps_of
 from emulators.models.model import Model
-from emulators.models.steps import steps_of
+from emulators.models.protocols import HasExamples
 from emulators.networks.series_encoding import rank_scores
 from emulators.networks.vector_encoding import FEWEST_FOR_A_SET
 from emulators.normal import normal_cdf, normal_quantile
+from emulators.simulators.failures import finite_rows, refilled
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics.agreement import check_blocks
@@ -17,7 +18,7 @@ from imdac.diagnostics.dependence import check_dependence
 from imdac.diagnostics.plausibility import check_plausibility, implausible
 from imdac.diagnostics.resemblance import resemblance
 from imdac.diagnostics.serial import check_leftover
-from imdac.engine.ranking import Pooled
+from imdac.engine.ranking.contract import Ranking
 from imdac.observations.blocks import Run
 from imdac.observations.checked import Observations
 from imdac.runtime.streams import stream
@@ -36,15 +37,14 @@ STRETCHES = 32
 
 def data_like(model: Model, rng: np.random.Generator, thetas: Array, layout: Layout) -> Array:
     """Return a data set (n, ...) at each theta (r, p) or, for a model with no simulator, near them."""
-    data = model.examples_near(thetas)
-    data = layout.simulate(model, rng, thetas) if data is None else data
+    data = model.examples_near(thetas) if isinstance(model, HasExamples) else layout.simulate(model, rng, thetas)
     return data[refilled(finite_rows(data))]
 
 
-def check_data(summarizer: Summarizer, observed: Observations, sample: Run, pooled: Pooled, seed: int) -> list[Check]:
+def check_data(summarizer: Summarizer, observed: Observations, sample: Run, ranking: Ranking, seed: int) -> list[Check]:
     """Run every check that needs the observations. The first that fails also says what the data look like."""
     with np.errstate(all="ignore"):
-        checks = _checks(summarizer, observed, sample, pooled, stream(seed, "checks"))
+        checks = _checks(summarizer, observed, sample, ranking, stream(seed, "checks"))
         failed = [index for index, check in enumerate(checks) if check.warning]
         if failed and (advice := resemblance(observed, summarizer.model.discrete)):
             checks[failed[0]] = checks[failed[0]]._replace(warning=f"{checks[failed[0]].warning} {advice}")
@@ -52,14 +52,14 @@ def check_data(summarizer: Summarizer, observed: Observations, sample: Run, pool
 
 
 def _checks(
-    summarizer: Summarizer, observed: Observations, sample: Run, pooled: Pooled, rng: np.random.Generator
+    summarizer: Summarizer, observed: Observations, sample: Run, ranking: Ranking, rng: np.random.Generator
 ) -> list[Check]:
     model, layout = summarizer.model, sample.layout
-    theta = np.clip(pooled.estimate[0], *model.bounds)
-    thetas = _thetas_around(model, rng, theta, pooled.covariance[0])
+    theta = np.clip(ranking.estimate[0], *model.space.bounds)
+    thetas = _thetas_around(model, rng, theta, ranking.covariance[0])
     values, stretches = sample.values[None], _stretches(model, observed, sample)
     summaries = [summarizer.summarize_rows(values, layout)]
-    for some in [thetas] if model.frugal else np.split(thetas, [FIRST_LOOK]):  # a table would repeat its nearest
+    for some in [thetas] if model.most_runs else np.split(thetas, [FIRST_LOOK]):  # a table would repeat its nearest
         others = data_like(model, rng, some, layout)
         if not finite_rows(others).all():
             return [implausible(model, "the simulator always fails near the estimate, or gives infinite values")]
@@ -71,15 +71,15 @@ def _checks(
         if not any(check.warning or (check.pvalue or 1) <= IN_DOUBT for check in checks):
             break
     if not model.series and not _one_vector(model, layout):
-        checks[1:1] = check_dependence(model, observed, theta, rng, values[1:] if model.frugal else None)
+        checks[1:1] = check_dependence(model, observed, theta, rng, values[1:] if model.most_runs else None)
     return [checks[-1], *checks[:-1]]
 
 
-def check_stored(model: Model, values: Array, layout: Layout, pooled: Pooled, seed: int) -> Check:
+def check_stored(model: Model, values: Array, layout: Layout, ranking: Ranking, seed: int) -> Check:
     """Check the plausibility of a stored estimate, given data (n, ...) in the order of their layout."""
-    rng, theta = stream(seed, "checks"), np.clip(pooled.estimate[0], *model.bounds)
+    rng, theta = stream(seed, "checks"), np.clip(ranking.estimate[0], *model.space.bounds)
     with np.errstate(all="ignore"):
-        thetas = _thetas_around(model, rng, theta, pooled.covariance[0])[:FIRST_LOOK]
+        thetas = _thetas_around(model, rng, theta, ranking.covariance[0])[:FIRST_LOOK]
         return check_plausibility(model, values[None], data_like(model, rng, thetas, layout))
 
 
@@ -101,8 +101,8 @@ def _thetas_around(model: Model, rng: np.random.Generator, theta: Array, covaria
     """
     spread = np.sqrt(diagonal(covariance))
     errors = rng.multivariate_normal(0 * theta, covariance / outer(spread), REPLICATES, check_valid="ignore")
-    errors[:, : model.n_equivariant] = 0
-    low, high = model.bounds
+    errors[:, : model.space.n_equivariant] = 0
+    low, high = model.space.bounds
     return np.clip(theta + SPREAD * spread * errors, np.where(low == 0, 0.1 * np.minimum(theta, spread), low), high)
 
 
@@ -121,7 +121,7 @@ def _among_simulations(
 ) -> list[Check]:
     """Rank the first of some data sets (r, n, ...) among the others, given their block summaries."""
     model = summarizer.model
-    offset, factor = model.frame(theta)
+    offset, factor = model.space.offset_and_factor(theta)
     errors = (layout.sizes / layout.sizes.sum() @ estimate - offset) / factor
     if _one_vector(model, layout):
         return [_fit_of_vector(model, values, errors), _familiarity(summarizer, values, layout)]

@@ -49,7 +49,7 @@ def check_plausibility(model: Model, observed: Array, simulated: Array) -> Check
     observed, simulated = _by_coordinate(observed), _by_coordinate(simulated)
     n = observed.shape[-1]
     centre, scale = centre_and_scale(np.sort(observed[0]))
-    own, usual = (_statistics(each, centre, scale, model.series) for each in (observed, simulated))
+    own, usual = (_statistics(each, centre, scale, bool(model.series)) for each in (observed, simulated))
     low, middle, high = np.quantile(usual, [0.1, 0.5, 0.9], axis=1, keepdims=True)
 
     # The estimate's own error is of order 1 / sqrt(n), even where a statistic varies less, as at a support's end.

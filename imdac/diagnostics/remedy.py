@@ -2,9 +2,10 @@
 
 import shlex
 
-from emulators.models.g_and_k_ar import GAndKAR, SplineGAndKAR
-from emulators.models.model import Model
-from emulators.models.stable_sv import StableSV
+from emulators.families.g_and_k.series import GAndKAR, SplineGAndKAR
+from emulators.families.stable.volatility import StableSV
+from emulators.models.model import BuiltIn, Model
+from emulators.models.protocols import VaryingScale
 from imdac.observations.checked import Observations
 
 OTHER_MODELS_FLAGS = ("--model", "--checkpoint", "--alpha", "--parameterization", "--sd", "--blocks", "--summaries")
@@ -13,9 +14,9 @@ OTHER_MODELS_FLAGS = ("--model", "--checkpoint", "--alpha", "--parameterization"
 
 def remedy(model: Model, observed: Observations, in_magnitudes: bool) -> str:
     """Return the advice. It repeats the user's own command, if there was one, with the model changed."""
-    if not model.built_in:
+    if not isinstance(model, BuiltIn):
         return "Use the robust intervals (fit.robust), or simulate the dependence too, with series=True."
-    name = SplineGAndKAR.name if model.needs_time else StableSV.name if in_magnitudes else GAndKAR.name
+    name = SplineGAndKAR.name if isinstance(model, VaryingScale) else StableSV.name if in_magnitudes else GAndKAR.name
     if observed.n < GAndKAR.min_observations:
         return f"Use the robust intervals (fit.robust): the {name} model needs {GAndKAR.min_observations} observations."
     words = shlex.split(observed.source.get("command", ""))

@@ -1,10 +1,10 @@
-"""The choices that determine a calibration, and the simulation budgets that follow from them."""
+"""The choices that determine a calibration."""
 
 from dataclasses import dataclass
 
 from emulators.errors import InputError, require_choice, require_count
-from imdac.engine.ranking import RANKINGS
 
+RANKINGS = ("debiased", "weighted", "paper")
 CALIBRATIONS = ("supremum", "anchor", "anchors", "fresh", "importance")
 DEFAULT_SEED = 0
 

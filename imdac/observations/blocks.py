@@ -54,7 +54,7 @@ def block_sizes(n: int, blocks: BlockSizes, summarizer: Summarizer) -> Array:
             raise InputError(f"The block sizes add up to {sizes.sum():,}, but there are {n:,} usable observations.")
     if sizes.min() < least or sizes.max() > largest:
         raise InputError(
-            f"Blocks{' of a series' * summarizer.model.series} must hold {least} to {largest:,} points, and one "
+            f"Blocks{' of a series' * bool(summarizer.model.series)} must hold {least} to {largest:,} points, and one "
             f"would hold {sizes.min() if sizes.min() < least else sizes.max():,}. "
             f"For {n:,} points use {fewest:,} to {n // least:,} blocks, or leave blocks out."
         )
@@ -141,7 +141,7 @@ def summarize_blocks(summarizer: Summarizer, blocks: Blocks) -> tuple[Array, Arr
 
     def tasks() -> Iterator[tuple[Array, Layout]]:
         for run in blocks.runs:
-            if summarizer.model.location_scale:
+            if summarizer.model.space.location_scale:
                 _require_spread(run)
             yield run.values[None], run.layout
 

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from emulators.arrays import Array
 from emulators.errors import InputError
+from emulators.models.dependence import with_steps
 from emulators.models.model import Model
-from emulators.models.simulator import checked_covariates
-from emulators.models.steps import with_steps
+from emulators.models.protocols import VaryingScale
+from emulators.simulators.simulator import checked_covariates
 from imdac.observations import codes, grid, numbers
 from imdac.observations.clock_changes import without_clock_changes
 from imdac.observations.frames import plain
@@ -81,7 +82,7 @@ def _numeric(data: Any) -> Array:
     if raw.dtype.kind in "biuf":
         values = raw.astype(float, copy=False)
     else:
-        cells = [numbers.written(cell) for cell in raw.ravel()]
+        cells = [numbers.written(cell) for cell in raw.ravel().tolist()]
         values, unreadable = numbers.parse(cells, numbers.decimal_mark(cells, [], None), set())
         if unreadable:
             raise InputError(f"The data are non-numeric: position {unreadable[0]} holds {cells[unreadable[0]]!r}.")
@@ -99,7 +100,7 @@ def prepare(data: Data, model: Model, time: Times | None, covariates: ArrayLike 
         raise InputError("Data from imdac.read bring their own time and covariates. Name those columns there.")
     else:
         data = plain(data)
-        if time is None and (model.needs_time or model.series):
+        if time is None and (isinstance(model, VaryingScale) or model.series):
             time = time_in_index(data)
         observed = _from_arrays(_numeric(data), model, time, covariates)
     _require_usable(observed, model)
@@ -170,9 +171,10 @@ def _require_usable(observed: Observations, model: Model) -> None:
         )
     low, high = np.inf, -np.inf
     for chunk in observed.spool.chunks():
-        model.check_data(chunk)
         low, high = min(low, chunk.min()), max(high, chunk.max())
-    if low == high and (model.location_scale or not (model.size or model.discrete)):  # all-zero counts are data
+    if low < model.lowest_value:
+        raise InputError(f"The {model.name} model's data cannot be negative; found {low:g}. Choose another model.")
+    if low == high and (model.space.location_scale or not (model.size or model.discrete)):  # all-zero counts are data
         raise InputError(f"The data are constant: every value is {low:g}. Check the column.")
 
 
@@ -196,15 +198,15 @@ def _steps(observed: Observations, model: Model) -> Array:
 def _attach_covariates(observed: Observations, model: Model) -> None:
     if model.covariates is None and observed.covariates is not None:
         raise InputError(f"The {model.name} model takes no covariates.")
-    if (model.needs_time or model.covariates is not None) and observed.n > MAX_WITH_COVARIATES:
+    if (isinstance(model, VaryingScale) or model.covariates is not None) and observed.n > MAX_WITH_COVARIATES:
         raise InputError(
             f"With times or covariates, the limit is {MAX_WITH_COVARIATES:,} points. Aggregate them (--daily)."
         )
-    if model.needs_time:
+    if isinstance(model, VaryingScale):
         if observed.time is None:
             raise InputError(f"The {model.name} model needs each observation's time: pass time= (--time).")
-        if len(np.unique(observed.time)) < 2 * model.n_parameters:
-            raise InputError(f"The {model.name} model needs at least {2 * model.n_parameters} distinct times.")
+        if len(np.unique(observed.time)) < 2 * model.space.n_parameters:
+            raise InputError(f"The {model.name} model needs at least {2 * model.space.n_parameters} distinct times.")
         observed.covariates = model.time_covariates(positions(observed.time))
     elif model.covariates is not None:
         if observed.covariates is None and len(model.covariates) == observed.n:

@@ -4,6 +4,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
+from emulators.models.dependence import Series
 from emulators.models.model import Model
 
 MAX_SERIES = 2_000_000
@@ -26,7 +27,7 @@ def steps_for(model: Model, time: Array | None, places: Array | None, n: int) ->
             f"Times are repeated {len(same):,} times, first at {_in_words(time[same[0]])}, and a series has one value "
             "at each. Keep one site's rows (--where), or pool each day's (--daily)."
         )
-    if time is None or model.rows_are_steps or n < 2:
+    if time is None or model.series == Series(rows_are_steps=True) or n < 2:
         steps = np.arange(n) if places is None else places - places[0]
     else:
         steps, warnings = _on_grid(time)

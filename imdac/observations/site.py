@@ -6,8 +6,8 @@ import numpy as np
 
 from emulators.arrays import Array, digest
 from emulators.errors import InputError
+from emulators.models.dependence import steps_of
 from emulators.models.model import Model
-from emulators.models.steps import steps_of
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.reference import Reference, in_words, reference_to
 from emulators.summarizers.summarizer import Summarizer
@@ -36,7 +36,7 @@ class Site:
 
 def summarize_site(name: str, observed: Observations, summarizer: Summarizer, blocks: Blocks) -> Site:
     """Reduce each block to its summary."""
-    estimates, information = summarizer.model.to_stored(*summarize_blocks(summarizer, blocks))
+    estimates, information = summarizer.model.space.to_stored(*summarize_blocks(summarizer, blocks))
     sizes, reference = blocks.layout.sizes, reference_to(summarizer)
     steps = None
     if summarizer.model.series and observed.covariates is not None:
@@ -59,7 +59,7 @@ def stacked(sites: list[Site], model: Model) -> tuple[Array, Array]:
     """Return all the estimates (1, B, p) and information (1, B, p, p), as one data set for the engine."""
     estimates = np.concatenate([site.estimates for site in sites])
     information = np.concatenate([site.information for site in sites])
-    return model.from_stored(estimates[None], information[None])
+    return model.space.from_stored(estimates[None], information[None])
 
 
 def require_combinable(sites: list[Site], labels: list[str]) -> None:

@@ -35,6 +35,7 @@ def record(result: Result, level: float, questions: Questions = NONE) -> dict[st
             found.setdefault(f"{row.kind}s", {})[row.name if row.probability is None else repr(row.probability)] = entry
     found |= {"fixed": dict(result.options.fixed)} if result.options.fixed else {}
     found |= {"status": result.status, "warnings": notes, "checks_passed": not result.failed}
+    found["calibration"] = result.calibration._asdict()
     found["checks"] = {name: check.pvalue for name, check in result.checks.items() if check.pvalue is not None}
     return strict(found | {key: source[key] for key in ("rows_used", "rows_dropped") if key in source})
 

@@ -9,7 +9,7 @@ import jinja2
 
 from emulators.arrays import digest
 from emulators.atomic import PathLike, write_atomically
-from emulators.models.description import library_versions
+from emulators.summarizers.description import library_versions
 from emulators.summarizers.reference import in_words
 from imdac.output import plots, tables
 from imdac.results.answers import NONE, Questions
@@ -41,6 +41,8 @@ def _recipe(result: Result, level: float) -> dict[str, object]:
         "blocks": tables.describe_blocks(evidence.layout.sizes.tolist()),
         "level": level,
         **options,
+        "null distribution": result.calibration,
+        "combiner": result.calibration.combiner,
     }
     if evidence.values is not None and len(evidence.values) == evidence.n:
         recipe["SHA-256 of the values"] = digest(evidence.values)
@@ -79,7 +81,11 @@ def write_report_of_many(
 ) -> None:
     """Write the page of many fits."""
     first = next(iter(results.values()))
-    recipe = {name: value for name, value in _recipe(first, level).items() if not name.startswith(("SHA", "blocks"))}
+    recipe = {
+        name: value
+        for name, value in _recipe(first, level).items()
+        if not name.startswith(("SHA", "blocks", "null", "combiner"))
+    }
     figures = {"forest": _inline(plots.contours.forest_of_many(results, level), "Each fit's own intervals.")}
     table = tables.table_of_many(results, errors, level, questions)
     _write(path, "many.html.jinja", title=f"{first.model.name} fits", table=table, figures=figures, recipe=recipe)

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from html import escape
 from typing import Any
 
+from emulators.models.model import options_of
 from imdac.results.answers import NONE, Answer, Questions, answers
 from imdac.results.inference import Inference
 from imdac.results.result import Result
@@ -183,7 +184,9 @@ def _in_one_cell(answer: Answer) -> str:
 
 
 def _model_in_words(result: Result) -> str:
-    settings = [f"{name} = {value}" for name, value in result.model.options.items() if isinstance(value, str | float)]
+    settings = [
+        f"{name} = {value}" for name, value in options_of(result.model).items() if isinstance(value, str | float)
+    ]
     return ", ".join([result.model.name, *settings])
 
 

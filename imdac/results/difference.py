@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from emulators.arrays import Array
 from emulators.errors import FitWarning
 from emulators.normal import chi_tail, normal_quantile
-from imdac.engine.law import Law
+from imdac.engine.calibration.contracts import Calibration
 from imdac.results.marginal import DEFAULT_LEVEL, Hypothesis, Interval, Marginal, ends, numbers
 
 STEPS = np.sinh(np.sinh(np.linspace(0, 3.3, 200)))
@@ -44,8 +44,12 @@ class Difference:
         What is compared, and the first fit's estimate less the second's.
     """
 
-    def __init__(self, first: Marginal, second: Marginal, laws: list[Law]) -> None:
-        self.name, self.estimate, self._laws = f"the difference in {first.name}", first.estimate - second.estimate, laws
+    def __init__(self, first: Marginal, second: Marginal, calibrations: list[Calibration]) -> None:
+        self.name, self.estimate, self._calibrations = (
+            f"the difference in {first.name}",
+            first.estimate - second.estimate,
+            calibrations,
+        )
         self._sides = [(_Reach(first, side), _Reach(second, -side)) for side in (-1, 1)]
 
     def __repr__(self) -> str:
@@ -68,7 +72,7 @@ class Difference:
 
     def confidence_set(self, level: float = DEFAULT_LEVEL) -> list[Interval]:
         """Return the values whose contour exceeds 1 - level, as a list of one interval."""
-        level = max(law.require_level(level) for law in self._laws)
+        level = max(calibration.require_level(level) for calibration in self._calibrations)
         down, up = self._reach(np.array([normal_quantile((1 + level) / 2)]))[:, 0].tolist()
         return [(-down, up)]
 

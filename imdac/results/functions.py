@@ -9,9 +9,9 @@ from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.models.feature import Feature
 from emulators.models.model import Model
-from imdac.engine import statistics
-from imdac.engine.law import Law
-from imdac.engine.ranking import Pooled
+from imdac.engine.calibration.contracts import Calibration
+from imdac.engine.ranking import targets
+from imdac.engine.ranking.contract import Ranking
 from imdac.results.joint import contour
 
 ParameterFunction = Callable[[dict[str, Array]], ArrayLike]
@@ -26,7 +26,7 @@ REACH = 6
 
 def evaluate(function: ParameterFunction, model: Model, theta: Array) -> Array:
     """Apply a user's function of the parameters to theta (..., p), one point at a time if it takes no arrays."""
-    parameters = model.to_parameters(theta)
+    parameters = model.space.to_parameters(theta)
 
     def at_one_point(*values: Array) -> ArrayLike:
         try:
@@ -49,28 +49,32 @@ def evaluate(function: ParameterFunction, model: Model, theta: Array) -> Array:
 
 def limits(feature: Feature, model: Model) -> tuple[float, float]:
     """Return the limits that a model's constraint sets on a function of the shape alone."""
-    if model.constraint is None:
+    if model.space.constraint is None:
         return feature.bounds
-    theta = model.standard(model.constraint.inside[:100])
-    in_other_units = theta + (np.arange(model.n_parameters) < model.n_equivariant)
+    theta = model.space.standard_theta(model.space.constraint.inside[:100])
+    in_other_units = theta + (np.arange(model.space.n_parameters) < model.space.n_equivariant)
     if not np.array_equal(feature.working(theta), feature.working(in_other_units), equal_nan=True):
         return feature.bounds
-    return model.constraint.extremes(lambda shape: feature.working(model.standard(shape)))
+    return model.space.constraint.extremes(lambda shape: feature.working(model.space.standard_theta(shape)))
 
 
-def expectations(law: Law, model: Model, pooled: Pooled, function: ParameterFunction) -> tuple[float, float]:
+def expectations(
+    calibration: Calibration, model: Model, ranking: Ranking, function: ParameterFunction
+) -> tuple[float, float]:
     """Return the Choquet integrals of a function: its least and largest values over each level set, averaged.
 
     Level sets are searched along rays from the estimate: random ones, and those where the function changes fastest.
     """
-    if not law.cheap:
+    if not calibration.tabulated:
         raise InputError('Expectations need calibration="supremum" or "anchor".')
-    p = model.n_parameters
-    root = np.linalg.cholesky(pooled.covariance[0])
+    p = model.space.n_parameters
+    root = np.linalg.cholesky(ranking.covariance[0])
 
     def theta_at(steps: Array) -> Array:
-        theta = pooled.estimate[0] + steps @ root.T
-        return model.constrained(np.clip(theta, np.nextafter(model.bounds[0], np.inf), model.bounds[1]))
+        theta = ranking.estimate[0] + steps @ root.T
+        return model.space.constrained(
+            np.clip(theta, np.nextafter(model.space.bounds[0], np.inf), model.space.bounds[1])
+        )
 
     slope = evaluate(function, model, theta_at(np.eye(p))) - evaluate(function, model, theta_at(-np.eye(p)))
     random_rays = np.random.default_rng(0).normal(size=(RANDOM_RAYS if p > 1 else 0, p))
@@ -78,10 +82,10 @@ def expectations(law: Law, model: Model, pooled: Pooled, function: ParameterFunc
     rays = rays / np.linalg.norm(rays, axis=1, keepdims=True)
     radii = np.linspace(0, REACH + np.sqrt(p), STEPS_PER_RAY if p > 1 else 10 * STEPS_PER_RAY)
     theta = theta_at((radii[:, None, None] * np.vstack([rays, -rays])).reshape(-1, p))
-    possibility = contour(law, statistics.joint(model), pooled, theta)
+    possibility = contour(calibration, targets.joint(model.space), ranking, theta)
 
     # Level sets finer than the simulations resolve are taken to be the finest resolved one.
-    n_resolved = int((possibility > max(law.resolution * 1.001, 1e-6)).sum())
+    n_resolved = int((possibility > max(calibration.resolution * 1.001, 1e-6)).sum())
     order = np.argsort(-possibility)[: max(1, n_resolved)]
     heights = evaluate(function, model, theta)[order]
     if not np.isfinite(heights).all():

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from emulators.arrays import Array
-from imdac.engine import statistics
-from imdac.engine.law import Law
-from imdac.engine.ranking import Pooled
+from imdac.engine.calibration.contracts import Calibration
+from imdac.engine.ranking.contract import Ranking
+from imdac.engine.ranking.targets import Profile
 
 VALUES_PER_PASS = 20_000
 """Bounds the memory that a fine grid takes."""
@@ -18,23 +18,22 @@ TRIALS, CLIMBERS, MOVED = 300, 6, 0.7
 coordinates, so that some stay on the hypothesis's edge, where the supremum usually is."""
 
 
-def contour(law: Law, statistic: statistics.Profile, pooled: Pooled, values: Array) -> Array:
+def contour(calibration: Calibration, target: Profile, ranking: Ranking, values: Array) -> Array:
     """Return the contour (...) at working values (..., k)."""
     flat = values.reshape(-1, values.shape[-1])
     pieces = np.array_split(flat, 1 + len(flat) // VALUES_PER_PASS)
-    contours = [law.contour(statistic, pooled, piece[None])[0] for piece in pieces]
+    contours = [calibration.contour(target, ranking, piece[None])[0] for piece in pieces]
     return np.concatenate(contours).reshape(values.shape[:-1])
 
 
-def best_ranked(statistic: statistics.Profile, pooled: Pooled, box: Array) -> Array:
+def best_ranked(target: Profile, ranking: Ranking, box: Array) -> Array:
     """Return the working values (k,) within a box (2, k) that are least distant from the estimate."""
     from scipy.optimize import minimize
 
-    top, _, bottom, _ = (array[0] for array in statistic.linearized(pooled))
-    start, errors = np.clip(top / bottom, *box), statistic.standard_errors(pooled)[0]
+    start, errors = np.clip(ranking.tangent(target).value[0], *box), ranking.standard_errors(target)[0]
 
     def squared(step: Array) -> float:
-        return float(statistic.distance(pooled, (start + errors * step)[None, None])[0, 0] ** 2)
+        return float(ranking.distance(target, (start + errors * step)[None, None])[0, 0] ** 2)
 
     limits = ((box - start) / errors).T
     best = minimize(squared, np.zeros(len(start)), bounds=limits, method="L-BFGS-B", options={"eps": 1e-5}).x

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from emulators.arrays import Array
 from emulators.errors import FitWarning, InputError
-from imdac.engine import level_sets
-from imdac.engine.law import Law
-from imdac.engine.least_distance import CANDIDATES
-from imdac.engine.ranking import Pooled
-from imdac.engine.statistics import Profile
+from imdac.engine.calibration.contracts import Calibration
+from imdac.engine.ranking import level_sets
+from imdac.engine.ranking.contract import Ranking
+from imdac.engine.ranking.least_distance import CANDIDATES
+from imdac.engine.ranking.targets import Profile
 from imdac.results import joint
 
 DEFAULT_LEVEL = 0.95
@@ -56,19 +56,18 @@ class Marginal:
         The number's name, and the value where its contour is one.
     """
 
-    def __init__(self, statistic: Profile, pooled: Pooled, law: Law) -> None:
-        self._statistic, self._pooled, self._law = statistic, pooled, law
-        (self._feature,) = statistic.features
+    def __init__(self, target: Profile, ranking: Ranking, calibration: Calibration) -> None:
+        self._target, self._ranking, self._calibration = target, ranking, calibration
+        (self._feature,) = target.features
         self.name = self._feature.name
-        top, _, bottom, _ = statistic.linearized(pooled)
-        self._centre = float(np.clip(top[0, 0] / bottom[0, 0], *self._feature.bounds))
+        self._centre = float(np.clip(ranking.tangent(target).value[0, 0], *self._feature.bounds))
         self.estimate = float(self._feature.report(np.asarray(self._centre)))
 
     def __repr__(self) -> str:
         return f"<Marginal {self.name}: estimate {self.estimate:.4g}>"
 
     def _contour(self, working: Array) -> Array:
-        return joint.contour(self._law, self._statistic, self._pooled, working[..., None])
+        return joint.contour(self._calibration, self._target, self._ranking, working[..., None])
 
     def contour(self, values: ArrayLike) -> Array:
         """Return the contour at the values, as an array of their shape."""
@@ -77,7 +76,7 @@ class Marginal:
 
     def confidence_set(self, level: float = DEFAULT_LEVEL) -> list[Interval]:
         """Return the values whose contour exceeds 1 - level, as intervals: usually one, but maybe none or more."""
-        pieces = self._law.confidence_set(self._statistic, self._pooled, level)[0]
+        pieces = self._calibration.confidence_set(self._target, self._ranking, level)[0]
         return level_sets.merged(self._feature.report(pieces))
 
     def interval(self, level: float = DEFAULT_LEVEL) -> Interval:
@@ -119,7 +118,7 @@ class Marginal:
         return f"{why} {feature.remedy}".strip()
 
     def _error(self) -> float:
-        return float(self._statistic.standard_errors(self._pooled)[0, 0])
+        return float(self._ranking.standard_errors(self._target)[0, 0])
 
     def spread_of_values(self, steps: Array) -> Array:
         # Internal, for differences: the values that lie so many linearised standard errors from the estimate.
@@ -144,8 +143,8 @@ class Marginal:
             return 0.0
         # The contour falls away from the estimate, but not always steadily. Between its knots it has no peak.
         candidates = np.array([self._centre])
-        if self._law.cheap:
-            knots = self._law.knots(self._statistic, self._pooled)
+        if self._calibration.tabulated:
+            knots = self._calibration.knots(self._target, self._ranking)
             candidates = np.r_[self._centre + self._error() * CANDIDATES, knots, self._centre, low, high]
         candidates = np.clip(candidates, low, high)
         return float(self._contour(np.unique(candidates[np.isfinite(candidates)])).max())

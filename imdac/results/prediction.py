@@ -6,43 +6,48 @@ import numpy as np
 
 from emulators.arrays import Array, diagonal, outer
 from emulators.errors import InputError, require_choice
-from emulators.laws.sample import SampleLaw
+from emulators.families.sample import SampleDistribution
 from emulators.models.model import Model
+from emulators.models.protocols import Forecasts, HasDistribution, VaryingScale
+from emulators.models.sampling import draw_observations, require_one_distribution
 from emulators.normal import normal_quantile
-from imdac.engine import statistics
-from imdac.engine.simulated_tails import require_one_law
+from imdac.engine.ranking import targets
 from imdac.results.inference import Inference
 from imdac.results.marginal import Interval
 from imdac.runtime.streams import stream
 
 SIDES = ("both", "lower", "upper")
-SAMPLE, FRUGAL_RUNS = 10**6, 200
-"""A simulator's law is that of this many values; or, where runs are dear, of this many runs."""
-THETAS = {False: 2000, True: 48}
-"""The mixture's parts, by whether each is dear."""
+SAMPLE = 10**6
+"""A simulator's distribution is that of this many values, unless its runs are dear."""
+THETAS = 2000
+"""A prediction mixes the distributions at this many values of theta, unless the model asks for another number."""
 FEWEST_DRAWS, IN_THE_TAIL, MOST_DRAWS = 200_000, 1000, 20_000_000
 """With so many draws beyond an end, its chance is right to 3% of itself."""
 MATCHED_LEVEL, MOST_WIDENING = 0.9, 3.0
 
 
-def has_one_law(model: Model) -> bool:
+def has_one_distribution(model: Model) -> bool:
     """Whether all observations come from one law of single numbers, which can be had without dear runs."""
-    return not (model.needs_time or model.observation_shape or model.covariates is not None or model.frugal)
+    return not (
+        isinstance(model, VaryingScale) or model.observation_shape or model.covariates is not None or model.most_runs
+    )
 
 
 def distribution(inference: Inference) -> Any:
     """Return the frozen SciPy distribution at the estimate."""
-    from emulators.laws.frozen import frozen
+    from emulators.families.frozen import frozen
 
     model, theta = inference.model, inference.theta
-    if model.has_formulas:
+    if isinstance(model, HasDistribution):
         return model.distribution(theta)
-    require_one_law(model)
+    require_one_distribution(model)
 
     def draw(rng: np.random.Generator, count: int) -> Array:
-        return _successes(model.draw_next(rng, theta[None], max(count, 1), None))[:count]
+        return _successes(draw_observations(model, rng, theta[None], max(count, 1), None))[:count]
 
-    return frozen(SampleLaw(draw, FRUGAL_RUNS * (model.size or 1) if model.frugal else SAMPLE), model.name)
+    return frozen(
+        SampleDistribution(draw, model.most_runs * (model.size or 1) if model.most_runs else SAMPLE), model.name
+    )
 
 
 def _successes(draws: Array) -> Array:
@@ -54,12 +59,12 @@ def _successes(draws: Array) -> Array:
 
 def _widening(inference: Inference) -> float:
     """Return how much further the calibration lets the truth lie than the standard errors alone would."""
-    model, law = inference.model, inference.law
-    if not law.cheap or law.resolution > 1 - MATCHED_LEVEL:
+    model, calibration = inference.model, inference.calibration
+    if not calibration.tabulated or calibration.resolution > 1 - MATCHED_LEVEL:
         return 1.0
     nulls = (
-        law.null(statistics.named(model, [name]), inference.pooled)
-        for name, each in model.features.items()
+        calibration.null(targets.named(model.space, [name]), inference.ranking)
+        for name, each in model.space.features.items()
         if each.identified
     )
     ratios = [np.median(null.critical(MATCHED_LEVEL)) / normal_quantile((1 + MATCHED_LEVEL) / 2) for null in nulls]
@@ -68,36 +73,37 @@ def _widening(inference: Inference) -> float:
 
 def plausible_thetas(inference: Inference, rng: np.random.Generator, count: int) -> Array:
     """Draw thetas (count, p) around the estimate, in opposite pairs, with just the widened covariance."""
-    model, covariance = inference.model, inference.pooled.covariance[0]
-    steps = rng.normal(size=(count // 2, model.n_parameters))
+    model, covariance = inference.model, inference.ranking.covariance[0]
+    steps = rng.normal(size=(count // 2, model.space.n_parameters))
     steps = steps @ np.linalg.inv(np.linalg.cholesky(steps.T @ steps / len(steps))).T
     errors = np.sqrt(diagonal(covariance))
     variances, axes = np.linalg.eigh(covariance / outer(errors))
     moves = _widening(inference) * errors * (np.vstack([steps, -steps]) * np.sqrt(np.abs(variances)) @ axes.T)
     # A rate has no range but must stay positive, so it moves on a log scale.
-    positive = (model.bounds[0] == 0) & np.isinf(model.bounds[1])
+    positive = (model.space.bounds[0] == 0) & np.isinf(model.space.bounds[1])
     relative = np.divide(moves, inference.theta, out=np.zeros_like(moves), where=positive)
     thetas = np.where(positive, inference.theta * np.exp(relative - relative.var(axis=0) / 2), inference.theta + moves)
-    return model.constrained(np.clip(thetas, *model.bounds))
+    return model.space.constrained(np.clip(thetas, *model.space.bounds))
 
 
 def predict(inference: Inference, past: Array | None, level: float, side: str, seed: int) -> Interval:
     """Return the interval for the next observation; for a series, given its latest values."""
     require_choice("side", side, SIDES)
     model, rng, tail = inference.model, stream(seed, "prediction"), (1 - level) / (2 if side == "both" else 1)
-    require_one_law(model)
-    if model.series and model.has_formulas and past is None:
+    require_one_distribution(model)
+    if model.series and isinstance(model, Forecasts) and past is None:
         raise InputError("A series is predicted from its latest values, and this fit does not hold them.")
-    parts, draws = THETAS[model.dear_forecast], max(FEWEST_DRAWS, IN_THE_TAIL / min(tail, 1 - tail))
-    if model.frugal:
-        parts, draws = FRUGAL_RUNS, FRUGAL_RUNS * (model.size or 1)
+    parts = model.forecast_thetas if isinstance(model, Forecasts) else THETAS
+    draws = max(FEWEST_DRAWS, IN_THE_TAIL / min(tail, 1 - tail))
+    if model.most_runs:
+        parts, draws = model.most_runs, model.most_runs * (model.size or 1)
     if draws > MOST_DRAWS or draws * tail < 5:
         raise InputError(f"The simulations cannot resolve a prediction at level {level}. Lower the level.")
     thetas = plausible_thetas(inference, rng, parts)
     with np.errstate(all="ignore"):
-        values = _successes(model.draw_next(rng, thetas, int(draws // parts), past)).reshape(parts, -1)
+        values = _successes(draw_observations(model, rng, thetas, int(draws // parts), past)).reshape(parts, -1)
     # Near the end of a range, estimates all err one way. So it must hold with any shape on either side of its estimate.
-    halves = [half for shape in thetas.T[model.n_equivariant :] for half in np.split(np.argsort(shape), 2)]
+    halves = [half for shape in thetas.T[model.space.n_equivariant :] for half in np.split(np.argsort(shape), 2)]
     halves = halves or [np.arange(parts)]
     low = min(np.quantile(values[half], tail, method="lower") for half in halves)
     high = max(np.quantile(values[half], 1 - tail, method="higher") for half in halves)

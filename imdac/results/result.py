@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,9 @@ from emulators.models.model import Model
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics import IN_MAGNITUDES, IN_VALUES, PLAUSIBLE, Check
-from imdac.engine.jackknife import long_run_covariance
+from imdac.engine.approximate.jackknife import long_run_covariance
+from imdac.engine.calibration.contracts import checked_level
+from imdac.engine.calibration.supremum import Supremum
 from imdac.engine.options import Options
 from imdac.engine.validification import validify
 from imdac.observations.checked import Observations
@@ -32,6 +34,42 @@ KEPT_POINTS = 100_000
 """Up to this many observations stay with a fit, for its plots; beyond it, a sample does."""
 LATEST_POINTS = 1000
 """A longer series keeps this many of its last values too, for predictions."""
+
+
+class CalibrationRecord(NamedTuple):
+    """How a fit was calibrated: `fit.calibration`.
+
+    Attributes
+    ----------
+    null
+        Where the null distribution came from: "learned in training", "learned around the data" or "Monte Carlo"; or
+        the name of one of the paper's calibrations.
+    combiner
+        How the blocks were combined: "the summariser's own", "weighted mean", "regression" or "many blocks".
+    simulations
+        The number of simulated data sets behind the null.
+    margin
+        By how much its quantiles were raised near the estimate, on the scale of a log distance. Intervals are longer
+        by about this share.
+
+    What an older saved fit did not record is None.
+    """
+
+    null: str | None
+    combiner: str | None
+    simulations: int | None
+    margin: float | None
+
+    def __str__(self) -> str:
+        size = f", from {self.simulations:,} simulations" if self.simulations else ""
+        margin = f", with a margin of {self.margin:.3f}" if self.margin else ""
+        return f"{self.null or 'from an earlier release'}{size}{margin}"
+
+
+def typical_margin(inference: Inference) -> float:
+    """Return the margin near the estimate. Only a learned null has one."""
+    calibration = inference.calibration
+    return calibration.typical_margin(inference.ranking) if isinstance(calibration, Supremum) else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +102,7 @@ class Result:
     options: Options
     valid: Inference
     large_n: Inference
+    calibration: CalibrationRecord
     checks: dict[str, Check]
     cautions: list[str]
     summarizer: Callable[[], Summarizer]
@@ -84,7 +123,7 @@ class Result:
     def diverged(self) -> bool:
         """Whether the estimate is so far out that its law cannot be computed, as with a scale of zero."""
         with np.errstate(all="ignore"):
-            units = self.model.frame(self.valid.theta)[1]
+            units = self.model.space.offset_and_factor(self.valid.theta)[1]
             return not np.isfinite([*self.valid.estimate.values(), *units**2, *units**-2.0]).all()
 
     @property
@@ -115,7 +154,7 @@ class Result:
     def intervals(self, level: float) -> tuple[dict[str, Interval], list[str]]:
         """Return every parameter's interval at a level, and the warnings that go with them."""
         intervals, notes = {}, list(self.cautions)
-        for name in self.model.features:
+        for name in self.model.space.features:
             intervals[name], own_notes = self.valid.marginal(name).noted_interval(level)
             notes += own_notes
         return intervals, notes
@@ -123,8 +162,8 @@ class Result:
     @cached_property
     def warnings(self) -> list[str]:
         """The cautions and, where they cost no simulation, the notes on the default level's intervals."""
-        law = self.valid.law
-        at_hand = law.cheap and law.resolution <= 1 - DEFAULT_LEVEL
+        calibration = self.valid.calibration
+        at_hand = calibration.tabulated and calibration.resolution <= 1 - DEFAULT_LEVEL
         return self.intervals(DEFAULT_LEVEL)[1] if at_hand else list(self.cautions)
 
     def predict(self, level: float, side: str) -> Interval:
@@ -132,14 +171,14 @@ class Result:
         evidence = self.evidence
         whole = evidence.values is not None and len(evidence.values) == evidence.n
         past = (evidence.values if whole else evidence.latest) if self.model.series else None
-        return predict(self.valid, past, self.large_n.law.require_level(level), side, self.options.seed)
+        return predict(self.valid, past, checked_level(level), side, self.options.seed)
 
     def site_alone(self, site: Site) -> Inference:
         """Return the valid inference from one site's summaries."""
-        _, pooled, law = next(
+        _, ranking, calibration = next(
             validify(self.summarizer(), layout_of([site]), self.options, *stacked([site], self.model))
         )
-        return Inference(self.model, pooled, law, n=site.n)
+        return Inference(self.model, ranking, calibration, n=site.n)
 
     def exact_contour(self, values: Array, block: int | None) -> Array:
         """Return a closed-form model's likelihood-ratio contour: of all the data, or of one block."""
@@ -174,4 +213,4 @@ def gather_cautions(sites: list[Site], checks: list[Check], valid: Inference) ->
     several = len(sites) > 1
     cautions = [f"{site.name}: {text}" if several else text for site in sites for text in site.warnings]
     cautions += [check.warning for check in checks if check.warning]
-    return cautions + valid.model.notes(valid.theta, valid.pooled.covariance[0])
+    return cautions + valid.model.notes(valid.theta)

@@ -1,17 +1,15 @@
-"""Inference that allows for dependence with no model of it: Student's law, and never narrower than the fit's own."""
+"""Inference that allows for dependence with no model of it: Student's, and never narrower than the fit's own."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from emulators.arrays import Array, diagonal, outer
-from emulators.models.feature import Feature
-from emulators.models.model import Model
-from imdac.engine.jackknife import COSINES
-from imdac.engine.law import Law, Null
-from imdac.engine.least_distance import LeastDistance
-from imdac.engine.ranking import Pooled
-from imdac.engine.statistics import Profile, Statistic
+from imdac.engine.approximate.jackknife import COSINES
+from imdac.engine.calibration.contracts import Calibration, NullDistribution
+from imdac.engine.ranking.contract import Ranking
+from imdac.engine.ranking.gaussian import GaussianLikelihood
+from imdac.engine.ranking.targets import Profile, ScaleCurve, Target
 from imdac.results.inference import Inference
 
 CONDITIONING = 1e-4
@@ -20,7 +18,7 @@ CONDITIONING = 1e-4
 
 @dataclass(frozen=True)
 class _Hotelling:
-    """The law of a distance in so many `degrees`, under an estimated covariance; or of the largest of several."""
+    """The null distribution of a distance under an estimated covariance; or of the largest of several."""
 
     degrees: int
     comparisons: int = 1
@@ -45,10 +43,10 @@ class _Hotelling:
 
 @dataclass(frozen=True)
 class _Wider:
-    """Of two laws, the one that accepts more."""
+    """Of two null distributions, the one that accepts more."""
 
     student: _Hotelling
-    own: Null
+    own: NullDistribution
 
     @property
     def knots(self) -> Array | None:
@@ -61,44 +59,38 @@ class _Wider:
         return np.maximum(self.student.critical(level), self.own.critical(level))
 
 
-class _Student(Law):
-    def null(self, statistic: Statistic, pooled: Pooled) -> Null:
-        return _Hotelling(statistic.degrees)
-
-    def pieces(self, statistic: Profile, pooled: Pooled, level: float) -> Array:
-        if isinstance(statistic, LeastDistance):
-            return statistic.within(pooled, _Hotelling(1).critical(level).item())[None]
-        return super().pieces(statistic, pooled, level)
+class _Student(Calibration):
+    def null(self, target: Target, ranking: Ranking) -> NullDistribution:
+        return _Hotelling(target.degrees)
 
 
-class RobustLaw(Law):
+class Robust(Calibration):
     """The larger of two contours: Student's, and that of the fit which took the data to be independent."""
 
     def __init__(self, independent: Inference) -> None:
         self.independent = independent
-        self.resolution, self.cheap = independent.law.resolution, independent.law.cheap
+        self.resolution, self.tabulated = independent.calibration.resolution, independent.calibration.tabulated
+        self.linearizes = independent.calibration.linearizes
 
-    def profile(self, model: Model, feature: Feature, key: str | None) -> Profile:
-        return self.independent.answering(key)[0].profile(model, feature, key)
-
-    def null(self, statistic: Statistic, pooled: Pooled) -> Null:
+    def null(self, target: Target, ranking: Ranking) -> NullDistribution:
         """Serve the scale curve, and by Bonferroni's bound its band."""
-        law, own = self.independent.answering(statistic.key)
-        band = statistic.key == "scale band"
-        coefficients = statistic.model.time_covariates(np.zeros(1)).shape[1] + 1
-        return _Wider(_Hotelling(1, coefficients if band else 1), law.null(statistic, own))
+        calibration, own = self.independent.answering(target.key)
+        comparisons = target.n_coefficients if isinstance(target, ScaleCurve) and target.band else 1
+        return _Wider(_Hotelling(1, comparisons), calibration.null(target, own))
 
-    def knots(self, statistic: Profile, pooled: Pooled) -> Array:
-        law, own = self.independent.answering(statistic.key)
-        return law.knots(statistic, own)
+    def knots(self, target: Profile, ranking: Ranking) -> Array:
+        calibration, own = self.independent.answering(target.key)
+        return calibration.knots(target, own)
 
-    def probability(self, statistic: Profile, pooled: Pooled, values: Array) -> Array:
-        law, own = self.independent.answering(statistic.key)
-        return np.maximum(_Student().probability(statistic, pooled, values), law.probability(statistic, own, values))
+    def probability(self, target: Profile, ranking: Ranking, values: Array) -> Array:
+        calibration, own = self.independent.answering(target.key)
+        return np.maximum(_Student().probability(target, ranking, values), calibration.probability(target, own, values))
 
-    def pieces(self, statistic: Profile, pooled: Pooled, level: float) -> Array:
-        law, own = self.independent.answering(statistic.key)
-        both = np.vstack([_Student().pieces(statistic, pooled, level)[0], law.pieces(statistic, own, level)[0]])
+    def level_set(self, target: Profile, ranking: Ranking, level: float) -> Array:
+        calibration, own = self.independent.answering(target.key)
+        both = np.vstack(
+            [_Student().level_set(target, ranking, level)[0], calibration.level_set(target, own, level)[0]]
+        )
         return both[None, np.argsort(both[:, 0])]
 
 
@@ -107,10 +99,12 @@ def robust_inference(independent: Inference, covariance: Array) -> Inference:
 
     Joint sets and curves take a covariance that is in no direction less than the fit's own.
     """
-    own = independent.pooled.covariance[0]
+    own = independent.ranking.covariance[0]
     spread = outer(np.sqrt(diagonal(own)))
     root = np.linalg.cholesky(own / spread + 1e-12 * np.eye(len(own)))
     ratios, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, covariance / spread).T))
     at_least_own = (root @ axes * np.maximum(ratios, 1)) @ (root @ axes).T * spread
-    pooled = Pooled(independent.pooled.estimate, at_least_own[None], (covariance + CONDITIONING * own)[None])
-    return Inference(independent.model, pooled, RobustLaw(independent), independent.time, independent.n)
+    ranking = GaussianLikelihood(
+        independent.ranking.estimate, at_least_own[None], (covariance + CONDITIONING * own)[None]
+    )
+    return Inference(independent.model, ranking, Robust(independent), independent.time, independent.n)

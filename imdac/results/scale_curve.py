@@ -7,32 +7,40 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.models.model import Model
-from imdac.engine.law import Law
-from imdac.engine.ranking import Pooled
-from imdac.engine.statistics import ScaleCurve
+from emulators.models.protocols import VaryingScale
+from imdac.engine.calibration.contracts import Calibration
+from imdac.engine.ranking.contract import Ranking
+from imdac.engine.ranking.targets import ScaleCurve
 from imdac.observations.times import checked_time, positions
 
 if TYPE_CHECKING:
     import pandas
 
 
-def log_intervals(model: Model, pooled: Pooled, law: Law, position: Array, level: float, band: bool) -> Array:
+def _log_scale(curve: ScaleCurve, ranking: Ranking, position: Array) -> tuple[Array, Array]:
+    """Return the log scale's estimates and standard errors (r, s) at positions (s,)."""
+    return ranking.estimate @ curve.weights(position).T, curve.standard_errors(ranking.covariance, position)
+
+
+def log_intervals(
+    model: Model, ranking: Ranking, calibration: Calibration, position: Array, level: float, band: bool
+) -> Array:
     """Return the log scale's estimate, low and high ends (3, r, s) at positions (s,) in the time span."""
-    statistic = ScaleCurve(model, band)
-    estimate, spread = statistic.estimate(pooled, position)
-    null = law.null(statistic, pooled)
-    critical = null.critical(law.require_level(level))
+    target = ScaleCurve(model, band)
+    estimate, spread = _log_scale(target, ranking, position)
+    null = calibration.null(target, ranking)
+    critical = null.critical(calibration.require_level(level))
     if null.knots is not None:
         critical = np.array([np.interp(position, null.knots[0], row) for row in critical])
     return np.array([estimate, estimate - critical * spread, estimate + critical * spread])
 
 
-def log_contour(model: Model, pooled: Pooled, law: Law, position: Array, log_scale: Array) -> Array:
+def log_contour(model: Model, ranking: Ranking, calibration: Calibration, position: Array, log_scale: Array) -> Array:
     """Return the contour (r, s) of log scales (s,), each at its own position (s,)."""
-    statistic = ScaleCurve(model, False)
+    target = ScaleCurve(model, False)
     distinct, which = np.unique(position, return_inverse=True)
-    estimate, spread = (array[:, which] for array in statistic.estimate(pooled, distinct))
-    return law.null(statistic, pooled).contour(
+    estimate, spread = (array[:, which] for array in _log_scale(target, ranking, distinct))
+    return calibration.null(target, ranking).contour(
         np.abs(estimate - log_scale) / spread, np.broadcast_to(position, spread.shape)
     )
 
@@ -40,9 +48,10 @@ def log_contour(model: Model, pooled: Pooled, law: Law, position: Array, log_sca
 class Curve:
     """One fit's scale curve, in the user's times."""
 
-    def __init__(self, model: Model, pooled: Pooled, law: Law, time: Array | None) -> None:
-        model.time_covariates(np.zeros(1))  # refuses a model with no curve
-        self._fit, self._observed = (model, pooled, law), np.unique(np.asarray(time))
+    def __init__(self, model: Model, ranking: Ranking, calibration: Calibration, time: Array | None) -> None:
+        if not isinstance(model, VaryingScale):
+            raise InputError(f"The {model.name} model has no scale curve. Use the spline-g-and-k model, with time=.")
+        self._fit, self._observed = (model, ranking, calibration), np.unique(np.asarray(time))
 
     def _times(self, time: Any) -> tuple[Array, Array]:
         times = self._observed if time is None else checked_time(time if np.ndim(time) else [time])

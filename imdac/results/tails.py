@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from emulators.arrays import Array
-from imdac.engine import level_sets
-from imdac.engine.law import Law
-from imdac.engine.ranking import Pooled
-from imdac.engine.statistics import Profile
+from imdac.engine.calibration.contracts import Calibration
+from imdac.engine.ranking import level_sets
+from imdac.engine.ranking.contract import Ranking
+from imdac.engine.ranking.targets import Profile
 from imdac.results.marginal import DEFAULT_LEVEL, Hypothesis, Interval, Marginal, ends, numbers
 
 
@@ -32,9 +32,14 @@ class Shortfall(Marginal):
     """
 
     def __init__(
-        self, statistic: Profile, pooled: Pooled, law: Law, no_mean: NoMean, quantile: Callable[[], Marginal]
+        self,
+        target: Profile,
+        ranking: Ranking,
+        calibration: Calibration,
+        no_mean: NoMean,
+        quantile: Callable[[], Marginal],
     ) -> None:
-        super().__init__(statistic, pooled, law)
+        super().__init__(target, ranking, calibration)
         self._no_mean, self._quantile = no_mean, quantile
         self.estimate = no_mean.side * np.inf if no_mean.at_estimate else self.estimate
 
@@ -61,8 +66,8 @@ class Shortfall(Marginal):
 class WholeQuantile(Marginal):
     """A quantile of counts. It is ranked through a smooth stand-in, which lies within one of it."""
 
-    def __init__(self, statistic: Profile, pooled: Pooled, law: Law) -> None:
-        super().__init__(statistic, pooled, law)
+    def __init__(self, target: Profile, ranking: Ranking, calibration: Calibration) -> None:
+        super().__init__(target, ranking, calibration)
         self.estimate = float(np.rint(self.estimate))
 
     def contour(self, values: ArrayLike) -> Array:

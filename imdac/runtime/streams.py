@@ -7,7 +7,7 @@ STREAMS = (
     "null",
     "anchor",
     "combiner",
-    "surface",
+    "many blocks",
     "checks",
     "coverage",
     "agreement",

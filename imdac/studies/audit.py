@@ -6,7 +6,7 @@ import numpy as np
 
 from emulators.atomic import PathLike
 from emulators.models.model import Model
-from imdac.engine.validification import FEW_BLOCKS
+from imdac.engine.choice import FEW_BLOCKS
 from imdac.output.tables import Table, describe_blocks
 from imdac.studies import search
 from imdac.studies.search import Auditor, Search
@@ -44,18 +44,18 @@ class Audit:
 
         self._model, self._sizes, self._found, self.level = model, sizes, found, level
         last, order = found.trials[-1], np.argsort(found.coverage, kind="stable")
-        self._values = values = pandas.DataFrame(model.to_parameters(last.thetas[order]))
+        self._values = values = pandas.DataFrame(model.space.to_parameters(last.thetas[order]))
         self._targets, self._coverage = [found.names[index] for index in found.chosen[order]], found.coverage[order]
         error = np.sqrt(self._coverage * (1 - self._coverage) / last.replicates)
         figures = {"target": self._targets, "coverage": self._coverage, "error": error, "replicates": last.replicates}
         self.table = pandas.concat([values, pandas.DataFrame(figures)], axis=1)
         self.lowest, self.target = float(self._coverage[0]), self._targets[0]
-        self.at = {name: float(values[name][0]) for name in model.features}
+        self.at = {name: float(values[name][0]) for name in model.space.features}
 
     def summary(self) -> Table:
         """Return the verdict, and the finalists."""
         model, replicates = self._model, self._found.trials[-1].replicates
-        shown = [name for name in self.at if name not in model.equivariant] or list(self.at)
+        shown = [name for name in self.at if name not in model.space.equivariant] or list(self.at)
         rows = [["target", "coverage", *shown]]
         for target, coverage, values in zip(self._targets, self._coverage, self._values[shown].to_numpy()):
             rows.append([target, f"{coverage:.1%}", *(f"{value:.3g}" for value in values)])

@@ -2,17 +2,18 @@
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from emulators.models.model import Model
-from emulators.networks.null_file import StoredNull
+from emulators.models.model import BuiltIn, Model
+from emulators.models.protocols import VaryingScale
+from emulators.networks.learned_null import Place, StoredNull
 from emulators.summarizers.emulator import Emulator
 from emulators.summarizers.layout import Layout
+from imdac.engine.calibration.stored import design_of, usual_layout
+from imdac.engine.choice import FEW_BLOCKS
 from imdac.engine.options import Options
-from imdac.engine.validification import FEW_BLOCKS
-from imdac.engine.whole_range import design_of, usual_layout
 from imdac.runtime import parallel
 from imdac.studies import search, whole_range
 from imdac.studies.audit import falls_short
@@ -39,7 +40,7 @@ class Finding(NamedTuple):
 
 def _any_times(model: Model) -> bool:
     """Whether a model's blocks hold a random choice of times, so that no layout is the usual one."""
-    return model.needs_time and not model.series
+    return isinstance(model, VaryingScale) and not model.series
 
 
 def _layouts(emulator: Emulator) -> list[Layout]:
@@ -51,11 +52,11 @@ def _layouts(emulator: Emulator) -> list[Layout]:
     return [usual_layout(model, np.array(sizes)) for sizes in ([smallest], [(least + largest) // 2], [largest] * 2)]
 
 
-def _places(finding: Finding, n_equivariant: int) -> dict[int, dict[str, Any]]:
+def _places(finding: Finding, n_equivariant: int) -> dict[int, Place]:
     """Return the finalists that fell short, by their index."""
     last, n = finding.search.trials[-1], int(finding.layout.sizes.sum())
     return {
-        index: {"shape": theta[n_equivariant:].tolist(), "n": n, "coverage": float(coverage)}
+        index: Place(theta[n_equivariant:].tolist(), n, float(coverage))
         for index, (theta, coverage) in enumerate(zip(last.thetas, finding.search.coverage))
         if falls_short(coverage, LEVEL, last.replicates)
     }
@@ -64,13 +65,17 @@ def _places(finding: Finding, n_equivariant: int) -> dict[int, dict[str, Any]]:
 def _learn(emulator: Emulator, simulations: int | None, seconds: float, report: Callable[[float], None]) -> StoredNull:
     """Learn the null from this many data sets or, if that is None, from as many as the time allows."""
     model, started = emulator.model, time.monotonic()
-    facts: dict[str, Any] = {"simulations": 0, "most_blocks": 0, "design": None, "weak": [], "short": []}
-    facts["simulator"] = None if model.built_in else model.identity
     too_few = simulations is not None and simulations < FEWEST_SIMULATIONS
     design = _layouts(emulator)[0] if model.covariates is not None or model.size else None
     too_large = design is not None and len(design) > FEW_BLOCKS
-    if (emulator.combiner is None and not model.size) or _any_times(model) or not model.ranges or too_few or too_large:
-        return StoredNull(facts, {})
+    if (
+        (emulator.combiner is None and not model.size)
+        or _any_times(model)
+        or not model.space.ranges
+        or too_few
+        or too_large
+    ):
+        return StoredNull()
 
     def progress(count: int) -> float:
         timed = max((time.monotonic() - started) / (seconds + 1e-9), count / MANY_SIMULATIONS)
@@ -78,11 +83,11 @@ def _learn(emulator: Emulator, simulations: int | None, seconds: float, report: 
         report(min(share, 1))
         return share
 
-    count, arrays = whole_range.learn(emulator, design or FEW_BLOCKS, emulator.manifest["seed"], progress)
+    count, nulls = whole_range.learn(emulator, design or FEW_BLOCKS, emulator.manifest["seed"], progress)
     if count < FEWEST_SIMULATIONS:
-        return StoredNull(facts, {})
-    served = {"most_blocks": FEW_BLOCKS, "design": design and design_of(model, design)}
-    return StoredNull(facts | served | {"simulations": count}, arrays)
+        return StoredNull()
+    simulator = None if isinstance(model, BuiltIn) else model.identity
+    return StoredNull(nulls, count, FEW_BLOCKS, None if design is None else design_of(model, design), simulator)
 
 
 def _with_local_nulls(auditor: Auditor, finding: Finding, null: StoredNull) -> Finding:
@@ -90,13 +95,13 @@ def _with_local_nulls(auditor: Auditor, finding: Finding, null: StoredNull) -> F
 
     The better of two noisy figures is too high, so the choice is then measured on data sets that had no part in it.
     """
-    last, first = finding.search.trials[-1], auditor.summarizer.model.n_equivariant
+    last, first = finding.search.trials[-1], auditor.summarizer.model.space.n_equivariant
     coverage = last.coverage.copy()
     for index, place in _places(finding, first).items():
-        null.facts["weak"].append(place)
+        null.weak.append(place)
         local = auditor.measure(last.thetas[[index]], last.replicates, RETRIAL_STREAM + index).coverage[0]
         if local.min() <= coverage[index].min():
-            null.facts["weak"].pop()
+            null.weak.pop()
         coverage[index] = auditor.measure(last.thetas[[index]], last.replicates, 2 * RETRIAL_STREAM + index).coverage[0]
     trials = [*finding.search.trials[:-1], last._replace(coverage=coverage)]
     return Finding(finding.layout, Search(finding.search.names, trials, coverage.argmin(axis=1)))
@@ -118,21 +123,23 @@ def certify(
             auditor = Auditor(emulator, layout, Options(), LEVEL, search.usual_targets(model))
             # Streams apart from those of `imdac.audit`, which would otherwise meet the data that chose these places.
             finding = Finding(layout, auditor.search(rounds, number=1))
-            if null.arrays and _places(finding, model.n_equivariant) and time.monotonic() < deadline:
+            if null.nulls and _places(finding, model.space.n_equivariant) and time.monotonic() < deadline:
                 finding = _with_local_nulls(auditor, finding, null)
-            null.facts["short"] += _places(finding, model.n_equivariant).values()
+            null.short += _places(finding, model.space.n_equivariant).values()
             findings.append(finding)
             if time.monotonic() > deadline:
                 break
     return findings
 
 
-def record_shortfalls(emulator: Emulator, layout: Layout, rounds: search.Rounds) -> list[dict[str, Any]]:
+def record_shortfalls(emulator: Emulator, layout: Layout, rounds: search.Rounds) -> list[Place]:
     """Audit one more layout. What falls short replaces all that the null records for this number of observations."""
     assert emulator.null is not None
     auditor = Auditor(emulator, layout, Options(), LEVEL, search.usual_targets(emulator.model))
     with parallel.using(None):
-        places = list(_places(Finding(layout, auditor.search(rounds, number=2)), emulator.model.n_equivariant).values())
-    facts = emulator.null.facts
-    facts["short"] = [place for place in facts["short"] if place["n"] != layout.sizes.sum()] + places
+        places = list(
+            _places(Finding(layout, auditor.search(rounds, number=2)), emulator.model.space.n_equivariant).values()
+        )
+    null = emulator.null
+    null.short = [place for place in null.short if place.n != layout.sizes.sum()] + places
     return places

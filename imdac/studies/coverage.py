@@ -4,16 +4,19 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from emulators.models.failures import refilled
 from emulators.models.model import Model
+from emulators.models.protocols import VaryingScale
+from emulators.simulators.failures import refilled
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer, all_ran
-from imdac.engine import level_sets, statistics
-from imdac.engine.forecast import forecast
-from imdac.engine.law import LargeSampleLaw, Law
+from imdac.engine.approximate.large_sample import LargeSample
+from imdac.engine.calibration.contracts import Calibration
+from imdac.engine.calibration.running_time import warn_if_slow
+from imdac.engine.calibration.simulation import cost, require_affordable, simulate_summaries
 from imdac.engine.options import Options
-from imdac.engine.ranking import Pooled
-from imdac.engine.simulation import cost, require_affordable, simulate_summaries
+from imdac.engine.ranking import level_sets, targets
+from imdac.engine.ranking.contract import Ranking
+from imdac.engine.ranking.targets import Profile, ScaleCurve
 from imdac.engine.validification import large_sample, validify
 from imdac.output.tables import describe_blocks
 from imdac.results.scale_curve import log_contour, log_intervals
@@ -32,7 +35,7 @@ def run_study(
     model, p = summarizer.model, thetas.shape[1]
     stored = replicates * len(layout) * p * (p + 1)
     require_affordable(replicates * cost(summarizer, layout), stored, "Lower replicates= (--replicates).")
-    forecast(summarizer, layout, replicates * len(thetas), "This study", "Fewer replicates= are quicker.")
+    warn_if_slow(summarizer, layout, replicates * len(thetas), "This study", "Fewer replicates= are quicker.")
     rows = []
     contours: dict[tuple[str, str], list[Array]] = {}
     for point, theta in enumerate(thetas):
@@ -48,9 +51,9 @@ def run_study(
 
     columns = ["point", "method", "target", "level", "coverage", "error", "length", "replicates"]
     title = f"{model.name}, {describe_blocks(layout.sizes.tolist())}: {len(thetas)} x {replicates:,} replicates"
-    points = pandas.DataFrame(model.to_parameters(thetas))
+    points = pandas.DataFrame(model.space.to_parameters(thetas))
     stacked = {key: np.array(parts) for key, parts in contours.items()}
-    shape_names = [name for name in model.ranges if name in points]
+    shape_names = [name for name in model.space.ranges if name in points]
     return Study(points, pandas.DataFrame(rows, columns=columns), stacked, title, shape_names)
 
 
@@ -60,46 +63,53 @@ def _replicate(
     """Return, for each method and target, the contour at the truth and then each level's length (1 + levels, count)."""
     summaries = simulate_summaries(summarizer, layout, np.tile(theta, (count, 1)), (options.seed, "coverage", point))
     if not (ran := all_ran(summaries[0])).any():
-        where = summarizer.model.shape_in_words(theta[summarizer.model.n_equivariant :])
+        where = summarizer.model.space.shape_in_words(theta[summarizer.model.space.n_equivariant :])
         raise InputError(f"The simulator always fails at {where}, so there is no coverage to measure there.")
     summaries = summaries[0][refilled(ran)], summaries[1][refilled(ran)]
     rough = large_sample(summarizer, layout, options.ranking, *summaries)
     usable = np.flatnonzero(np.isfinite(rough.estimate).all(axis=1))  # the others get no interval, and count as misses
     outcomes: dict[tuple[str, str], Array] = {}
 
-    def record(method: str, rows: Array, pooled: Pooled, law: Law) -> None:
-        for target, outcome in _outcomes(summarizer.model, pooled, law, theta, levels).items():
+    def record(method: str, rows: Array, ranking: Ranking, calibration: Calibration) -> None:
+        for target, outcome in _outcomes(summarizer.model, ranking, calibration, theta, levels).items():
             empty = np.vstack([np.zeros(count), np.full((len(levels), count), np.nan)])
             outcomes.setdefault((method, target), empty)[: len(outcome), rows] = outcome
 
-    for rows, pooled, law in validify(summarizer, layout, options, *(array[usable] for array in summaries)):
-        record("valid", usable[rows], pooled, law)
-    record("large-n", usable, rough.take(usable), LargeSampleLaw())
+    for rows, ranking, calibration in validify(summarizer, layout, options, *(array[usable] for array in summaries)):
+        record("valid", usable[rows], ranking, calibration)
+    record("large-n", usable, rough.take(usable), LargeSample())
     return outcomes
 
 
-def _outcomes(model: Model, pooled: Pooled, law: Law, theta: Array, levels: list[float]) -> dict[str, list[Array]]:
-    def at_truth(statistic: statistics.Profile) -> Array:
-        return law.contour(statistic, pooled, np.tile(statistic.truth(theta), (len(pooled.estimate), 1, 1)))[:, 0]
+def _outcomes(
+    model: Model, ranking: Ranking, calibration: Calibration, theta: Array, levels: list[float]
+) -> dict[str, list[Array]]:
+    def at_truth(target: Profile) -> Array:
+        return calibration.contour(target, ranking, np.tile(target.values_at(theta), (len(ranking.estimate), 1, 1)))[
+            :, 0
+        ]
 
     outcomes = {}
-    for name, feature in model.features.items():
-        statistic = statistics.named(model, [name])
-        hulls = [level_sets.hull(law.confidence_set(statistic, pooled, level)) for level in levels]
+    for name, feature in model.space.features.items():
+        target = targets.named(model.space, [name])
+        hulls = [level_sets.hull(calibration.confidence_set(target, ranking, level)) for level in levels]
         outcomes[name] = [
-            at_truth(statistic),
+            at_truth(target),
             *(np.nan_to_num(np.diff(feature.report(h))[:, 0], posinf=np.inf) for h in hulls),
         ]
-    if model.n_parameters > 1:
-        outcomes["joint"] = [at_truth(statistics.joint(model))]
-    if model.needs_time:
-        contours = log_contour(model, pooled, law, SCALE_POSITIONS, model.scale_weights(SCALE_POSITIONS) @ theta)
+    if model.space.n_parameters > 1:
+        outcomes["joint"] = [at_truth(targets.joint(model.space))]
+    if isinstance(model, VaryingScale):
+        contours = log_contour(
+            model, ranking, calibration, SCALE_POSITIONS, model.scale_weights(SCALE_POSITIONS) @ theta
+        )
         widths = [
-            np.diff(log_intervals(model, pooled, law, SCALE_POSITIONS, level, False)[1:], axis=0)[0] for level in levels
+            np.diff(log_intervals(model, ranking, calibration, SCALE_POSITIONS, level, False)[1:], axis=0)[0]
+            for level in levels
         ]
         for index, position in enumerate(SCALE_POSITIONS):
             outcomes[f"log scale at {position:.1f}"] = [contours[:, index], *(width[:, index] for width in widths)]
-        band = statistics.ScaleCurve(model, True)
-        distance = band.at_truth(pooled, theta)
-        outcomes["band"] = [law.null(band, pooled).contour(distance, distance)[:, 0]]
+        band = ScaleCurve(model, True)
+        distance = ranking.distance_to_truth(band, theta)
+        outcomes["band"] = [calibration.null(band, ranking).contour(distance, distance)[:, 0]]
     return outcomes

@@ -10,15 +10,15 @@ from emulators.arrays import Array
 from emulators.atomic import write_atomically
 from emulators.learning.sources import Parts
 from emulators.models.model import Model
-from emulators.models.simulator import often_tied
-from emulators.models.table import Runs, TableModel
-from emulators.networks.null_file import StoredNull
+from emulators.networks.learned_null import Place, StoredNull
+from emulators.simulators.simulator import often_tied
+from emulators.simulators.table import Runs, TableModel
 from emulators.summarizers.emulator import Emulator
-from imdac.engine import regions, whole_range
-from imdac.engine.kept import KeptNulls
+from imdac.engine.calibration import boxes, stored
+from imdac.engine.calibration.simulation import Pipeline
+from imdac.engine.calibration.stored_runs import StoredRunsLearner, to_stored
+from imdac.engine.combining.blocks import weighted_mean
 from imdac.engine.options import Options
-from imdac.engine.ranking import weighted_mean
-from imdac.engine.simulation import Pipeline
 from imdac.engine.validification import validify
 from imdac.output.tables import Table
 from imdac.runtime.streams import stream
@@ -38,7 +38,7 @@ OVERHANG = 0.13
 
 def design(model: Model, rng: np.random.Generator, count: int) -> Array:
     """Draw the shapes (count, d) at which a capped simulator is run."""
-    return regions.draw_shapes(model, rng, regions.whole_box(model), count, OVERHANG)
+    return boxes.draw_shapes(model.space, rng, boxes.whole_box(model.space), count, OVERHANG)
 
 
 def examples_of(runs: Runs) -> Runs:
@@ -47,32 +47,27 @@ def examples_of(runs: Runs) -> Runs:
 
 
 def learn_null(emulator: Emulator, runs: Runs) -> StoredNull:
-    """Return the whole-range null, with the simulations behind it, from which fits learn any other statistic's."""
+    """Return the whole-range null, with the simulations behind it, from which fits learn any other target's."""
     model, seed = emulator.model, emulator.manifest["seed"]
     layout = study_layout(emulator, None, None, None, None, seed)
-    pipeline = Pipeline(emulator, layout, "debiased", weighted_mean)
-    kept = pipeline.of_data(
-        stream(seed, "null"), model.standard(runs.shapes), runs.data, often_tied(runs.data[:16])
-    ).arrays()
-    groups = {
-        "kept": kept,
-        whole_range.variant(model): KeptNulls.of(model, kept, seed, (emulator.identity,)).standard(),
-    }
-    if isinstance(model, TableModel):
-        groups["examples"] = model.examples._asdict()
-    facts = {"simulations": len(runs.data), "most_blocks": 1, "design": whole_range.design_of(model, layout)}
-    arrays = {f"{prefix}/{name}": array for prefix, group in groups.items() for name, array in group.items()}
-    return StoredNull(facts | {"simulator": None, "weak": [], "short": []}, arrays)
+    pipeline = Pipeline(emulator, layout, "debiased", weighted_mean, seed, (emulator.identity, seed))
+    theta, discrete = model.space.standard_theta(runs.shapes), often_tied(runs.data[:16])
+    ranked = to_stored(pipeline.of_data(stream(seed, "null"), theta, runs.data, discrete))
+    null = StoredRunsLearner(pipeline, boxes.whole_box(model.space), (), ranked).standard()
+    examples = model.examples if isinstance(model, TableModel) else None
+    return StoredNull({(): null}, len(runs.data), 1, stored.design_of(model, layout), runs=ranked, examples=examples)
 
 
 def _covered(emulator: Emulator, runs: Runs) -> dict[str, Array]:
     """Return, for each target, whether each run's confidence set holds its truth."""
-    layout, theta = study_layout(emulator, None, None, None, None, 0), emulator.model.standard(runs.shapes)
+    layout, theta = study_layout(emulator, None, None, None, None, 0), emulator.model.space.standard_theta(runs.shapes)
     targets = search.usual_targets(emulator.model)
     covered = {name: np.zeros(len(theta), dtype=bool) for name in targets}
-    for rows, pooled, law in validify(emulator, layout, Options(), *emulator.summarize_rows(runs.data, layout)):
-        for name, statistic in targets.items():
-            covered[name][rows] = search.covered(statistic, pooled, law, theta[rows], LEVEL)[:, 0]
+    for rows, ranking, calibration in validify(
+        emulator, layout, Options(), *emulator.summarize_rows(runs.data, layout)
+    ):
+        for name, target in targets.items():
+            covered[name][rows] = search.covered(target, ranking, calibration, theta[rows], LEVEL)[:, 0]
     return covered
 
 
@@ -88,9 +83,9 @@ def check_null(emulator: Emulator, parts: Parts, folder: Path | None) -> Table:
         card[name] = {"mean_coverage": round(hits.mean(), 3), "lowest_coverage": round(hits[worst].mean(), 3)}
         if hits[worst].mean() < LEVEL - DOUBT * error:
             middle = np.median(shapes[worst[~hits[worst]]], axis=0).tolist()
-            emulator.null.facts["short"].append({"shape": middle, "n": model.size, "coverage": hits[worst].mean()})
-    lowest, short = min(entry["lowest_coverage"] for entry in card.values()), bool(emulator.null.facts["short"])
-    highest = 1 - whole_range.resolution_of(emulator.null)
+            emulator.null.short.append(Place(middle, model.size or 0, float(hits[worst].mean())))
+    lowest, short = min(entry["lowest_coverage"] for entry in card.values()), bool(emulator.null.short)
+    highest = 1 - stored.RUNS_IN_A_TAIL / emulator.null.simulations
     if folder is not None:
         audit = {"lowest": lowest, "n": model.size, "replicates": len(cells[-1]), "short": short}
         record = {"format": "imdac-quality", "version": 1, "block_size": model.size, "level": LEVEL}

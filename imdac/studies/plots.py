@@ -73,7 +73,7 @@ def coverage_map(contours: Contours, points: DataFrame, shape_names: list[str], 
 
 
 def _axis_scale(model: Model, name: str) -> str:
-    return "log" if model.features[name].scale.kind == "log" else "linear"
+    return "log" if model.space.features[name].scale.kind == "log" else "linear"
 
 
 def _coverage_against(
@@ -89,7 +89,7 @@ def _coverage_against(
         points = [first.coverage[:, np.unique(column)], last.coverage[np.arange(len(column)), column]]
         styles: list[dict[str, Any]] = [{"marker": ".", "color": GREY, "ms": 3}, {"marker": "o", "color": VALID}]
         for trial, coverage, label, style in zip((first, last), points, labels, styles):
-            lines = axes.plot(model.to_parameters(trial.thetas)[name], coverage, ls="", **style)
+            lines = axes.plot(model.space.to_parameters(trial.thetas)[name], coverage, ls="", **style)
             lines[0].set_label("" if index else label)
     axes.axhline(level, color="black", lw=0.9, ls="--", label=f"the level, {100 * level:g}%")
     axes.set(xlabel=literal(f"true {name}"), xscale=_axis_scale(model, name))
@@ -97,7 +97,9 @@ def _coverage_against(
 
 def audit(model: Model, found: Search, level: float) -> Figure:
     """The coverage of the finalists' targets, against each parameter that the search varied."""
-    names = [name for name in model.features if name not in model.equivariant] or list(model.features)[:1]
+    names = [name for name in model.space.features if name not in model.space.equivariant] or list(
+        model.space.features
+    )[:1]
     figure, grid = panels(len(names), size=(4.3, 3.0) if len(names) > 1 else (8.5, 3.4), sharey=True)
     for axes, name in zip(grid, names):
         _coverage_against(axes, model, name, [found], [found.chosen], level)
@@ -118,8 +120,8 @@ def quality_card(
     level: float,
 ) -> Figure:
     """A row for each parameter: its coverage, its recovery, and the ranks of the truth among the flow's draws."""
-    truth = model.to_parameters(theta)
-    shapes = [name for name in truth if name not in model.equivariant] or list(truth)
+    truth = model.space.to_parameters(theta)
+    shapes = [name for name in truth if name not in model.space.equivariant] or list(truth)
     figure, grid = panels(3 * len(truth), columns=3, size=(3.6, 2.5 + 0.9 / len(truth)))
     for index, name in enumerate(truth):
         coverage, recovery, histogram = grid[3 * index : 3 * index + 3]

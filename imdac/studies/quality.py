@@ -25,7 +25,7 @@ def _worst(emulator: Emulator, findings: list[Finding]) -> dict[str, Any]:
     return {
         "lowest": float(found.coverage[index]),
         "target": found.names[found.chosen[index]],
-        "at": {name: float(value) for name, value in emulator.model.to_parameters(last.thetas[index]).items()},
+        "at": {name: float(value) for name, value in emulator.model.space.to_parameters(last.thetas[index]).items()},
         "n": int(layout.sizes.sum()),
         "replicates": last.replicates,
         "short": bool(falls_short(found.coverage[index], LEVEL, last.replicates)),
@@ -33,7 +33,9 @@ def _worst(emulator: Emulator, findings: list[Finding]) -> dict[str, Any]:
 
 
 def _verdict(emulator: Emulator, worst: dict[str, Any]) -> list[str]:
-    values = [f"{name} = {value:.3g}" for name, value in worst["at"].items() if name not in emulator.model.equivariant]
+    values = [
+        f"{name} = {value:.3g}" for name, value in worst["at"].items() if name not in emulator.model.space.equivariant
+    ]
     values.insert(0, f"n = {worst['n']}")
     error = np.sqrt(LEVEL * (1 - LEVEL) / worst["replicates"])
     return [
@@ -47,12 +49,17 @@ def quality_card(emulator: Emulator, findings: list[Finding], folder: Path | Non
     """Measure the emulator on fresh simulations; write quality.json and quality.png if there is a folder."""
     model, rng = emulator.model, np.random.default_rng([emulator.manifest["seed"], 5])
     size = int(np.sqrt(np.prod(emulator.block_sizes)))
-    theta = model.standard(model.training_settings(rng, BLOCKS)[:, : len(model.ranges)])
-    theta[:, : model.n_equivariant] = rng.uniform(-1, 1, (BLOCKS, model.n_equivariant)) * [2, 1][: model.n_equivariant]
+    theta = model.space.standard_theta(model.training_settings(rng, BLOCKS)[:, : len(model.space.ranges)])
+    theta[:, : model.space.n_equivariant] = (
+        rng.uniform(-1, 1, (BLOCKS, model.space.n_equivariant)) * [2, 1][: model.space.n_equivariant]
+    )
     covariates = model.training_covariates(rng, [size])[0]
     blocks = model.simulate(rng, theta, size, covariates)
-    truth, estimate = model.to_parameters(theta), model.to_parameters(emulator.summarize(blocks, covariates)[0])
-    draws = model.to_parameters(emulator.sample(blocks, covariates, DRAWS, rng))
+    truth, estimate = (
+        model.space.to_parameters(theta),
+        model.space.to_parameters(emulator.summarize(blocks, covariates)[0]),
+    )
+    draws = model.space.to_parameters(emulator.sample(blocks, covariates, DRAWS, rng))
     ranks = {name: ((draws[name] < truth[name][:, None]).sum(axis=1) + 0.5) / (DRAWS + 1) for name in truth}
     searches, worst = [finding.search for finding in findings], _worst(emulator, findings)
     verdict = _verdict(emulator, worst)

@@ -7,15 +7,17 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.models.model import Model
+from emulators.models.protocols import VaryingScale
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer, all_ran
-from imdac.engine import regions, statistics
-from imdac.engine.forecast import forecast
-from imdac.engine.law import Law
+from imdac.engine.calibration import boxes
+from imdac.engine.calibration.contracts import Calibration
+from imdac.engine.calibration.running_time import warn_if_slow
+from imdac.engine.calibration.simulation import cost, require_affordable, simulate_summaries
+from imdac.engine.combining.blocks import succeeded
 from imdac.engine.options import Options
-from imdac.engine.ranking import Pooled, succeeded
-from imdac.engine.simulation import cost, require_affordable, simulate_summaries
-from imdac.engine.statistics import Profile, ScaleCurve, Statistic
+from imdac.engine.ranking.contract import Ranking
+from imdac.engine.ranking.targets import Profile, ScaleCurve, Target, joint, named
 from imdac.engine.validification import validify
 from imdac.runtime import parallel, progress
 from imdac.runtime.streams import stream
@@ -61,32 +63,32 @@ class Search(NamedTuple):
         return self.trials[-1].coverage[np.arange(len(self.chosen)), self.chosen]
 
 
-def usual_targets(model: Model) -> dict[str, Statistic]:
+def usual_targets(model: Model) -> dict[str, Target]:
     """Return what every fit answers: each parameter, all of them together, and any scale curve and its band."""
-    targets: dict[str, Statistic] = {name: statistics.named(model, [name]) for name in model.features}
-    if model.n_parameters > 1:
-        targets["joint"] = statistics.joint(model)
-    if model.needs_time:
-        targets |= {"scale curve": ScaleCurve(model, False), "band": ScaleCurve(model, True)}
-    return targets
+    usual: dict[str, Target] = {name: named(model.space, [name]) for name in model.space.features}
+    if model.space.n_parameters > 1:
+        usual["joint"] = joint(model.space)
+    if isinstance(model, VaryingScale):
+        usual |= {"scale curve": ScaleCurve(model, False), "band": ScaleCurve(model, True)}
+    return usual
 
 
-def _contour_at_truth(statistic: Statistic, pooled: Pooled, law: Law, theta: Array) -> Array:
+def _contour_at_truth(target: Target, ranking: Ranking, calibration: Calibration, theta: Array) -> Array:
     """Return the contour (r, columns) at each data set's own theta (r, p)."""
-    if isinstance(statistic, Profile):
+    if isinstance(target, Profile):
         with np.errstate(all="ignore"):
-            return law.contour(statistic, pooled, statistic.truth(theta)[:, None])
-    distance = statistic.at_truth(pooled, theta)
-    where = np.broadcast_to(np.linspace(0, 1, statistic.n_columns), distance.shape)
-    return law.null(statistic, pooled).contour(distance, where)
+            return calibration.contour(target, ranking, target.values_at(theta)[:, None])
+    distance = ranking.distance_to_truth(target, theta)
+    where = np.broadcast_to(np.linspace(0, 1, target.n_columns), distance.shape)
+    return calibration.null(target, ranking).contour(distance, where)
 
 
-def covered(statistic: Statistic, pooled: Pooled, law: Law, theta: Array, level: float) -> Array:
+def covered(target: Target, ranking: Ranking, calibration: Calibration, theta: Array, level: float) -> Array:
     """Return whether each confidence set (r, columns) holds the truth. Most do so by the law's quick lower bound."""
-    quick, least = law.lower_bound(), 1 - level + 1e-12
-    holds = _contour_at_truth(statistic, pooled, quick, theta) > least
-    if quick is not law and len(rows := np.flatnonzero(~holds.all(axis=1))):
-        holds[rows] = _contour_at_truth(statistic, pooled.take(rows), law, theta[rows]) > least
+    quick, least = calibration.lower_bound(), 1 - level + 1e-12
+    holds = _contour_at_truth(target, ranking, quick, theta) > least
+    if quick is not calibration and len(rows := np.flatnonzero(~holds.all(axis=1))):
+        holds[rows] = _contour_at_truth(target, ranking.take(rows), calibration, theta[rows]) > least
     return holds
 
 
@@ -97,15 +99,15 @@ class Auditor(NamedTuple):
     layout: Layout
     options: Options
     level: float
-    targets: dict[str, Statistic]
+    targets: dict[str, Target]
 
     @property
     def names(self) -> list[str]:
         """A name for each column of each target."""
         return [
-            name if statistic.n_columns == 1 else f"log scale at {position:.2f}"
-            for name, statistic in self.targets.items()
-            for position in np.linspace(0, 1, statistic.n_columns)
+            name if target.n_columns == 1 else f"log scale at {position:.2f}"
+            for name, target in self.targets.items()
+            for position in np.linspace(0, 1, target.n_columns)
         ]
 
     def measure(self, thetas: Array, replicates: int, number: int) -> Trial:
@@ -121,11 +123,13 @@ class Auditor(NamedTuple):
             )
             np.add.at(runs, points[all_ran(summaries[0])], 1)
             usable = np.flatnonzero(succeeded(*summaries))
-            for rows, pooled, law in validify(summarizer, layout, self.options, *(each[usable] for each in summaries)):
+            for rows, ranking, calibration in validify(
+                summarizer, layout, self.options, *(each[usable] for each in summaries)
+            ):
                 at = points[usable[rows]]
-                law.require_level(self.level)
-                tasks = [(statistic, pooled, law, thetas[at], self.level) for statistic in self.targets.values()]
-                outcomes = parallel.run(covered, tasks, threads=law.cheap and len(rows) > 500, local=True)
+                calibration.require_level(self.level)
+                tasks = [(target, ranking, calibration, thetas[at], self.level) for target in self.targets.values()]
+                outcomes = parallel.run(covered, tasks, threads=calibration.tabulated and len(rows) > 500, local=True)
                 np.add.at(hits, at, np.hstack(list(outcomes)))
         return Trial(thetas, np.where(runs < MEASURABLE * replicates, 1, hits / np.maximum(runs, 1)), replicates)
 
@@ -134,8 +138,8 @@ class Auditor(NamedTuple):
         model, rng = self.summarizer.model, stream(self.options.seed, "audit", number)
         total = sum(count * replicates for count, replicates in rounds)
         require_affordable(total * cost(self.summarizer, self.layout), 0, "Audit a smaller n.")
-        forecast(self.summarizer, self.layout, total, "This audit", "A smaller n is quicker.")
-        region = regions.whole_box(model, box)
+        warn_if_slow(self.summarizer, self.layout, total, "This audit", "A smaller n is quicker.")
+        region = boxes.whole_box(model.space) if box is None else model.space.standard_theta(box)
         shapes = _first_shapes(model, rng, region, rounds[0][0])
         trials: list[Trial] = []
         progress.current().start("Auditing")
@@ -145,7 +149,7 @@ class Auditor(NamedTuple):
                 shapes, chosen = shapes[worst], trials[-1].coverage.argmin(axis=1)[worst]
             if index == 1 and len(rounds) > 2:
                 shapes = _with_neighbours(model, rng, region, shapes)
-            trials.append(self.measure(model.standard(shapes), replicates, len(rounds) * number + index))
+            trials.append(self.measure(model.space.standard_theta(shapes), replicates, len(rounds) * number + index))
             progress.current().show("Auditing", (index + 1) / len(rounds))
         return Search(self.names, trials, chosen)
 
@@ -155,14 +159,16 @@ def _distinct(shapes: Array) -> Array:
 
 
 def _first_shapes(model: Model, rng: np.random.Generator, box: Array, count: int) -> Array:
-    shapes, ends = regions.draw_shapes(model, rng, box, count), box[:, model.n_equivariant :]
+    shapes, ends = boxes.draw_shapes(model.space, rng, box, count), box[:, model.space.n_equivariant :]
     moved = (rng.random(shapes.shape) < AT_AN_END) & (np.arange(count) % 3 == 0)[:, None]
-    return _distinct(model.nearest_allowed(np.where(moved, np.where(rng.random(shapes.shape) < 0.5, *ends), shapes)))
+    return _distinct(
+        model.space.nearest_allowed(np.where(moved, np.where(rng.random(shapes.shape) < 0.5, *ends), shapes))
+    )
 
 
 def _with_neighbours(model: Model, rng: np.random.Generator, box: Array, shapes: Array) -> Array:
     """Replace the best third of some shapes (m, d), which are in order, by neighbours of the worst."""
-    ends, count = box[:, model.n_equivariant :], len(shapes) // 3
+    ends, count = box[:, model.space.n_equivariant :], len(shapes) // 3
     around = shapes[np.arange(count) // 2]
     moved = np.clip(around + NEIGHBOURHOOD * np.ptp(ends, axis=0) * rng.normal(size=around.shape), *ends)
-    return _distinct(np.vstack([shapes[: len(shapes) - count], model.nearest_allowed(moved)]))
+    return _distinct(np.vstack([shapes[: len(shapes) - count], model.space.nearest_allowed(moved)]))

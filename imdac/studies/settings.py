@@ -8,12 +8,13 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError, require_count
+from emulators.models.dependence import with_steps
 from emulators.models.model import Model
-from emulators.models.simulator import checked_covariates
-from emulators.models.steps import with_steps
+from emulators.models.protocols import VaryingScale
+from emulators.simulators.simulator import checked_covariates
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
-from imdac.engine.anchors import space_filling
+from imdac.engine.approximate.anchors import space_filling
 from imdac.observations import grid
 from imdac.observations.blocks import block_sizes, checked_sizes, make_layout
 from imdac.observations.times import checked_time, positions
@@ -25,14 +26,16 @@ DEFAULT_SIZE = 200
 
 def spread_values(model: Model, count: int, seed: int) -> Array:
     """Return thetas (count, p): a shifted Halton set, with a sixth moved to the corners and a sixth to the edges."""
-    d = len(model.ranges)
+    d = len(model.space.ranges)
     unit_box = np.array([np.zeros(d), np.ones(d)])
     shares = (space_filling(unit_box, count) + stream(seed, "coverage").random(d)) % 1
     n_corners = min(2 ** min(d, 3), count // 6) if d else 0
     shares[:n_corners] = (np.arange(n_corners)[:, None] >> np.arange(d) % 3) & 1
     for index in range(n_corners, count // 3 if d > 1 else 0):
         shares[index, -1 - index % d] = index // d % 2
-    return model.standard(model.constrained(model.box[0] * (1 - shares) + model.box[1] * shares))
+    return model.space.standard_theta(
+        model.space.constrained(model.space.box[0] * (1 - shares) + model.space.box[1] * shares)
+    )
 
 
 def true_values(model: Model, parameters: Any, seed: int) -> Array:
@@ -46,12 +49,12 @@ def true_values(model: Model, parameters: Any, seed: int) -> Array:
         or not all(isinstance(p, Mapping) for p in points)
     ):
         raise InputError("parameters must be a dict of values, a list of such dicts, or a number of values to spread.")
-    thetas = np.vstack([model.to_theta(dict(point)).reshape(-1, model.n_parameters) for point in points])
-    for name, column, (low, high) in zip(model.coordinates, thetas.T, model.bounds.T):
+    thetas = np.vstack([model.space.to_theta(dict(point)).reshape(-1, model.space.n_parameters) for point in points])
+    for name, column, (low, high) in zip(model.space.coordinates, thetas.T, model.space.bounds.T):
         if not (np.isfinite(column) & (low <= column) & (column <= high)).all():
             raise InputError(f"A true value of {name} lies outside the model's range; `imdac models` lists the ranges.")
-    if not (allowed := model.allows(thetas)).all():
-        where = model.shape_in_words(thetas[allowed.argmin(), model.n_equivariant :])
+    if not (allowed := model.space.allows(thetas)).all():
+        where = model.space.shape_in_words(thetas[allowed.argmin(), model.space.n_equivariant :])
         raise InputError(f"The true values {where} break the model's constraint.")
     return thetas
 
@@ -66,8 +69,10 @@ def study_layout(summarizer: Summarizer, blocks: Any, n: int | None, time: Any, 
         time = time[~np.isnan(time)]
         if model.series:
             steps = grid.steps_for(model, time, None, len(time))[0]
-        if model.needs_time or not model.series:
+        if isinstance(model, VaryingScale):
             rows = model.time_covariates(positions(time))
+        elif not model.series:
+            raise InputError(f"The {model.name} model has no scale curve, and is no series. Leave time out.")
     if n is None and blocks is not None and not isinstance(blocks, Integral):
         n = int(checked_sizes(blocks).sum())
     if model.size and n not in (None, model.size):
@@ -79,7 +84,7 @@ def study_layout(summarizer: Summarizer, blocks: Any, n: int | None, time: Any, 
     n = require_count("n", n, 1, grid.MAX_SERIES if model.series else 10**9)
     if time is not None and len(time) != n:
         raise InputError(f"There are {len(time)} rows of times or covariates for {n} observations.")
-    if rows is None and model.needs_time:
+    if rows is None and isinstance(model, VaryingScale):
         rows = model.time_covariates(np.linspace(0, 1, n))
     if rows is not None and len(rows) != n:
         if rows is not model.covariates:

@@ -9,7 +9,7 @@ from scipy.special import bdtr
 from emulators.arrays import Array
 from emulators.atomic import PathLike
 from emulators.errors import require_choice
-from imdac.engine.law import LargeSampleLaw
+from imdac.engine.calibration.contracts import checked_level
 from imdac.output.tables import Table
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ class Study:
         from imdac.studies import plots
 
         require_choice("kind of plot", kind, ("validity", "map"))
-        level = LargeSampleLaw().require_level(level)
+        level = checked_level(level)
         if kind == "validity":
             return figures.finish(plots.validity(self.contours), path)
         return figures.finish(plots.coverage_map(self.contours, self.points, self._shape_names, level), path)

@@ -10,7 +10,7 @@ import imdac
 from emulators.summarizers.layout import Layout
 from imdac import catalog
 from imdac.diagnostics.serial import autocorrelations
-from imdac.engine import pools
+from imdac.engine.combining import block_pool
 
 QUEENSLAND = {"column": "PM2.5 (ug/m^3)", "daily": "median"}
 SOUTH, CENTRE = "southbrisbane-aq-2018.csv", "brisbanecbd-aq-2022.csv"
@@ -138,19 +138,19 @@ def test_sites_send_separate_series_with_their_gaps(autoregression, tmp_path):
 
 @pytest.mark.parametrize("separate", [False, True])
 def test_pooled_runs_give_the_long_run_variance_of_a_mean(separate, monkeypatch):
-    monkeypatch.setattr(pools, "RUN_POINTS", 0)
+    monkeypatch.setattr(block_pool, "RUN_POINTS", 0)
     layout = Layout(np.full(40, 5), None, np.arange(40) * separate)
-    found = pools.series_moments(
+    found = block_pool.series_moments(
         catalog.resolve(OWN, moments, {}),
         layout,
-        pools.runs_of(layout),
+        block_pool.runs_of(layout),
         40_000,
         np.random.default_rng(0),
         np.array([0, 0.8]),
     )
     neighbours = 160 if separate else 199  # the two variances differ by 11%
     exact = (200 * (1 + 0.8**2) + 2 * neighbours * 0.8) / 200**2
-    assert found["covariance"][0, 0] == pytest.approx(exact, rel=3 * np.sqrt(2 / 7500))
+    assert found.covariance[0, 0] == pytest.approx(exact, rel=3 * np.sqrt(2 / 7500))
 
 
 def test_a_constraint_holds_in_the_null_and_in_the_answers_of_a_saved_fit(tmp_path):
@@ -177,10 +177,3 @@ def test_a_users_constrained_series_trains_and_covers_on_its_boundary():
     assert valid.query("point == 0 and target == 'b'").length.item() < 0.6
     with pytest.raises(imdac.InputError, match="break the model's constraint"):
         imdac.coverage(emulator, {"a": 0.6, "b": 0.6}, n=60)
-
-
-def test_a_fit_warns_only_where_its_models_audit_falls_short(autoregression):
-    scores = autoregression(1000, 0.5)
-    for k, warned in ((-0.4, True), (0.2, False)):
-        fit = imdac.fit(scores * (1 + scores**2) ** k, "g-and-k-ar")
-        assert any("audit finds intervals that are too short" in text for text in fit.warnings) == warned

@@ -8,8 +8,8 @@ import sys
 import pytest
 
 import imdac
-from emulators.models.description import fingerprint, require_same_model
 from emulators.networks import stack
+from emulators.summarizers.description import fingerprint, require_same_model
 
 
 def python(code, **options):

@@ -7,8 +7,9 @@ from collections.abc import Callable
 
 from matplotlib.figure import Figure
 
+from emulators.models.protocols import VaryingScale
 from imdac.output.plots import contours, data, figures, spline
-from imdac.results.prediction import has_one_law
+from imdac.results.prediction import has_one_distribution
 from imdac.results.result import Result
 
 KINDS: dict[str, Callable[[Result, float], Figure]] = {
@@ -29,8 +30,10 @@ def kinds(result: Result) -> list[str]:
     """Return the kinds of plot that this fit has."""
     has = {"contours": True, "forest": len(result.evidence.sites) > 1}
     has |= dict.fromkeys(("data", "quantiles"), result.evidence.values is not None)
-    has |= dict.fromkeys(("scale", "months", "basis"), result.model.needs_time and result.valid.law.cheap)
-    has["density"] = has["data"] and has_one_law(result.model)
+    has |= dict.fromkeys(
+        ("scale", "months", "basis"), isinstance(result.model, VaryingScale) and result.valid.calibration.tabulated
+    )
+    has["density"] = has["data"] and has_one_distribution(result.model)
     has["autocorrelations"] = data.in_order(result)
     if result.diverged:
         has = {kind: has[kind] and kind in ("data", "contours") for kind in has}

@@ -29,7 +29,7 @@ def marginals(result: Result, level: float) -> Figure:
 
 
 def _free(inference: Inference) -> list[str]:
-    return [name for name, feature in inference.model.features.items() if feature.bounds[0] < feature.bounds[1]]
+    return [name for name, feature in inference.model.space.features.items() if feature.bounds[0] < feature.bounds[1]]
 
 
 def overlaid(inferences: dict[str, Inference], level: float, title: str) -> Figure:
@@ -39,7 +39,9 @@ def overlaid(inferences: dict[str, Inference], level: float, title: str) -> Figu
     figure, grid = panels(len(names), sharey=True)
     for axes, name in zip(grid, names):
         marginal = first.marginal(name)
-        values = inferences.get("robust", first).marginal(name).grid(level, STRETCH, POINTS[first.law.cheap])
+        values = (
+            inferences.get("robust", first).marginal(name).grid(level, STRETCH, POINTS[first.calibration.tabulated])
+        )
         peaks = np.clip([inference.estimate[name] for inference in inferences.values()], values[0], values[-1])
         values = np.sort(np.r_[values, peaks])
         if not np.isfinite(values).all():

@@ -6,8 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from emulators.arrays import Array
+from emulators.models.dependence import steps_of
 from emulators.models.model import Model
-from emulators.models.steps import steps_of
+from emulators.models.protocols import HasDistribution, VaryingScale
 from emulators.summarizers.layout import Layout
 from imdac.diagnostics import serial
 from imdac.diagnostics.misfit import data_like
@@ -64,7 +65,7 @@ def observed(result: Result, level: float) -> Figure:
 def _covariates(result: Result) -> Array | None:
     """Return the covariates of the values that a fit keeps. A user's own are in the order of the blocks."""
     model, evidence = result.model, result.evidence
-    if model.needs_time and not model.series and evidence.time is not None:
+    if isinstance(model, VaryingScale) and not model.series and evidence.time is not None:
         return model.time_covariates(positions(evidence.time))
     by_block = evidence.layout.covariates
     return None if by_block is None else np.vstack(by_block)[: len(np.asarray(evidence.values))]
@@ -79,14 +80,14 @@ def quantiles(result: Result, level: float) -> Figure:
     model, evidence, rng = result.model, result.evidence, stream(result.options.seed, "checks", 1)
     values, label = _first_coordinate(result)
     theta, covariates, title = result.valid.theta, _covariates(result), label
-    if model.needs_time and evidence.time is not None:
+    if isinstance(model, VaryingScale) and evidence.time is not None:
         weights = model.scale_weights(positions(evidence.time))
         values, title = (values - theta[0]) / np.exp(weights @ theta), "Standardised residuals"
         theta = np.r_[0, np.where(weights.any(axis=0), 0, theta)[1:]]
     if len(values) > SAMPLE_POINTS and not model.size:
         kept = np.arange(SAMPLE_POINTS) if model.series else rng.choice(len(values), SAMPLE_POINTS, replace=False)
         values, covariates = values[kept], None if covariates is None else covariates[kept]
-        title += f" (the first {SAMPLE_POINTS:,})" * model.series
+        title += f" (the first {SAMPLE_POINTS:,})" * bool(model.series)
     simulated = _simulated(model, rng, theta, model.size or len(values), covariates).reshape(SIMULATED, len(values), -1)
     low, fitted, high = np.quantile(np.sort(simulated[..., 0]), [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
     figure, (axes,) = panels(1, size=(5.5, 4))
@@ -138,7 +139,7 @@ def density(result: Result, level: float) -> Figure:
         alpha=0.45,
         label="observed",
     )
-    if result.model.has_formulas:
+    if isinstance(result.model, HasDistribution):
         points = np.linspace(edges[0], edges[-1], 400)
         left.plot(points, law.pdf(points), color=VALID, label="fitted")
     else:
@@ -165,7 +166,9 @@ def in_order(result: Result) -> bool:
     model, evidence = result.model, result.evidence
     if evidence.values is None or len(evidence.values) < 8:
         return False
-    return model.series or (len(evidence.values) == evidence.n and (model.needs_time or not evidence.layout.covariates))
+    return bool(model.series) or (
+        len(evidence.values) == evidence.n and (isinstance(model, VaryingScale) or not evidence.layout.covariates)
+    )
 
 
 def autocorrelations(result: Result, level: float) -> Figure:

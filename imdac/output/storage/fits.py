@@ -1,4 +1,4 @@
-"""The format of a saved fit: its evidence, its working likelihoods and its calibration."""
+"""The format of a saved fit: its evidence, its rankings and its calibration."""
 
 import json
 from collections.abc import Callable
@@ -9,21 +9,25 @@ from typing import Any
 
 import numpy as np
 
+from emulators.arrays import Array
 from emulators.atomic import PathLike, write_atomically
 from emulators.errors import InputError
 from emulators.models.constraint import Outline
-from emulators.models.description import describe_scales
-from emulators.models.model import Model
+from emulators.models.model import BuiltIn, Model
+from emulators.models.protocols import VaryingScale
+from emulators.networks.null_arrays import from_arrays, to_arrays
+from emulators.summarizers.description import describe_scales
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics import WITHIN_RANGES, Check, check_ranges, check_stored
-from imdac.engine.anchors import AnchorLaw
-from imdac.engine.fixing import holding
-from imdac.engine.law import LargeSampleLaw, Law, Table, TabulatedLaw
+from imdac.engine.approximate.anchors import OneAnchor
+from imdac.engine.approximate.large_sample import LargeSample
+from imdac.engine.calibration.contracts import Calibration
+from imdac.engine.calibration.supremum import Supremum
 from imdac.engine.options import Options
-from imdac.engine.ranking import Pooled
-from imdac.engine.statistics import Statistic
-from imdac.engine.supremum import STANDARD, LearnedLaw
+from imdac.engine.ranking.contract import Ranking
+from imdac.engine.ranking.fixing import holding
+from imdac.engine.ranking.gaussian import GaussianLikelihood
 from imdac.engine.validification import validify
 from imdac.observations.blocks import SAMPLE_POINTS
 from imdac.observations.checked import Observations
@@ -33,10 +37,12 @@ from imdac.observations.times import positions
 from imdac.output.storage import fits_1, summaries
 from imdac.output.storage.records import Record, packed, unpacked
 from imdac.results.inference import Inference
-from imdac.results.result import Evidence, Result, long_run_for
+from imdac.results.result import CalibrationRecord, Evidence, Result, long_run_for, typical_margin
 from imdac.runtime.version import __version__
 
-FORMAT, VERSION = "imdac-fit", 2
+FORMAT, VERSION = "imdac-fit", 3
+STANDARD = "standard"
+"""Names the one null that serves all the standard targets."""
 
 
 def save(result: Result, path: PathLike) -> None:
@@ -46,21 +52,19 @@ def save(result: Result, path: PathLike) -> None:
 
 def to_text(result: Result, standalone: bool = True) -> str:
     """Return the file's content. Unless it must be `standalone`, it leaves out what its data can give again."""
-    law = result.valid.law
-    record = law.record if isinstance(law, fits_1.TablesLaw) else _to_record(result, standalone)
+    calibration = result.valid.calibration
+    record = calibration.record if isinstance(calibration, fits_1.Tables) else _to_record(result, standalone)
     return json.dumps(record, default=packed) + "\n"
 
 
 def _to_record(result: Result, standalone: bool) -> Record:
-    evidence, law = result.evidence, result.valid.law
-    size = {"simulations": law.simulations} if isinstance(law, AnchorLaw) else {"resolution": law.resolution}
-    model, long_run = result.model, None
+    evidence, model, long_run = result.evidence, result.model, None
     with suppress(InputError):
-        if standalone or not (model.built_in and _in_order(model, evidence)):
+        if standalone or not (isinstance(model, BuiltIn) and _in_order(model, evidence)):
             long_run = result.long_run()
-    constraint = model.outline and {
-        **vars(model.outline),
-        "bounds": {name: model.features[name].bounds for name in model.ranges},
+    constraint = model.space.outline and {
+        **vars(model.space.outline),
+        "bounds": {name: model.space.features[name].bounds for name in model.space.ranges},
     }
     return {
         "format": FORMAT,
@@ -77,11 +81,28 @@ def _to_record(result: Result, standalone: bool) -> Record:
         "source": evidence.source,
         "checks": list(result.checks.values()),
         "warnings": result.cautions,
-        "valid": result.valid.pooled,
-        "large_n": result.large_n.pooled,
+        "valid": _arrays_of(result.valid.ranking),
+        "large_n": _arrays_of(result.large_n.ranking),
         "long_run": long_run,
-        "law": size | {"tables": law.tables} if isinstance(law, TabulatedLaw) else None,
+        "law": _calibration_record(result.valid.calibration),
+        "calibration": result.calibration._asdict(),
     }
+
+
+def _arrays_of(ranking: Ranking) -> list[Array]:
+    assert isinstance(ranking, GaussianLikelihood)
+    return [ranking.estimate, ranking.covariance, ranking.covariance_for_one]
+
+
+def _calibration_record(calibration: Calibration) -> Record | None:
+    """Return the nulls that a calibration holds. One that simulates for each question holds none."""
+    if isinstance(calibration, OneAnchor):
+        tables = {key: {"ordered": distances} for key, distances in calibration.distances.named.items()}
+        return {"simulations": calibration.simulations, "tables": tables}
+    if isinstance(calibration, Supremum):
+        nulls = {STANDARD: calibration.standard, **calibration.others.named}
+        return {"resolution": calibration.resolution, "tables": {key: to_arrays(null) for key, null in nulls.items()}}
+    return None
 
 
 def read_evidence(record: Record) -> Evidence:
@@ -97,22 +118,23 @@ def read_evidence(record: Record) -> Evidence:
 def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Callable[[], Summarizer]) -> Result:
     """Return a saved fit. `summarizer` is called only for questions that the file does not answer."""
     options = Options(**record["options"])
-    if model.outline is None and (constraint := record.get("constraint")):  # the simulator is absent
-        model.outline = Outline(unpacked(constraint["centre"]), unpacked(constraint["sides"]))
+    if model.space.outline is None and (constraint := record.get("constraint")):  # the simulator is absent
+        space = replace(model.space, outline=Outline(unpacked(constraint["centre"]), unpacked(constraint["sides"])))
         for name, (low, high) in constraint["bounds"].items():
-            model.features[name] = replace(model.features[name], bounds=(float(low), float(high)))
+            space = space.amended(name, bounds=(float(low), float(high)))
+        model = model.with_space(space)
 
     @cache
     def anew() -> Inference:
         found = summarizer()
-        _, pooled, law = next(validify(found, evidence.layout, options, *stacked(evidence.sites, found.model)))
-        return Inference(holding(found.model, options.fixed), pooled, law, evidence.time, evidence.n)
+        _, ranking, calibration = next(validify(found, evidence.layout, options, *stacked(evidence.sites, found.model)))
+        return Inference(holding(found.model, options.fixed), ranking, calibration, evidence.time, evidence.n)
 
     def saved(name: str) -> Inference:
         return Inference(
             holding(model, options.fixed),
-            Pooled(*map(unpacked, record[name])),
-            LargeSampleLaw(),
+            GaussianLikelihood(*map(unpacked, record[name])),
+            LargeSample(),
             evidence.time,
             evidence.n,
         )
@@ -122,20 +144,22 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
     elif record["version"] == 1 and record["design"] is not None:
         valid = fits_1.inference(saved("valid"), record, anew)
     else:
-        valid = replace(saved("valid"), law=_stored_law(record["law"], model, anew))
+        valid = replace(saved("valid"), calibration=_stored_calibration(record["law"], model, anew))
     checks = {check[0]: Check(*check) for check in record["checks"]}
-    added = [] if WITHIN_RANGES in checks else _later_checks(model, evidence, valid.pooled, options)
+    added = [] if WITHIN_RANGES in checks else _later_checks(model, evidence, valid.ranking, options)
     checks |= {check.name: check for check in added}
     cautions = record["warnings"] + [check.warning for check in added if check.warning]
     long_run = long_run_for(model, _in_order(model, evidence), summarizer, options.seed)
     if record.get("long_run"):
         long_run = unpacked(record["long_run"]).copy
-    return Result(evidence, options, valid, saved("large_n"), checks, cautions, summarizer, long_run)
+    unrecorded = dict.fromkeys(CalibrationRecord._fields) | {"margin": typical_margin(valid) or None}
+    how = CalibrationRecord(**record.get("calibration", unrecorded))
+    return Result(evidence, options, valid, saved("large_n"), how, checks, cautions, summarizer, long_run)
 
 
-def _later_checks(model: Model, evidence: Evidence, pooled: Pooled, options: Options) -> list[Check]:
+def _later_checks(model: Model, evidence: Evidence, ranking: Ranking, options: Options) -> list[Check]:
     """Run the checks that an older file lacks, or an absurd estimate in it would open as valid."""
-    checks = [check_ranges(model, pooled, options.fixed, evidence.sites[0].reference["checkpoint"] is not None)]
+    checks = [check_ranges(model, ranking, options.fixed, evidence.sites[0].reference["checkpoint"] is not None)]
     if evidence.values is None:
         return checks
     in_time_order = _in_order(model, evidence)
@@ -148,7 +172,7 @@ def _later_checks(model: Model, evidence: Evidence, pooled: Pooled, options: Opt
         n = len(evidence.values)  # the rows are in another order than the values, so only all of them match
     layout = Layout.in_order(model, np.array([n]), None if covariates is None else covariates[:n])
     with suppress(InputError):  # the simulator is absent
-        checks.append(check_stored(model, evidence.values[:n], layout, pooled, options.seed))
+        checks.append(check_stored(model, evidence.values[:n], layout, ranking, options.seed))
     return checks
 
 
@@ -156,20 +180,21 @@ def _in_order(model: Model, evidence: Evidence) -> Observations | None:
     """Return the data, if the file holds them all. A user's covariates are stored by block, and so out of order."""
     if evidence.values is None or len(evidence.values) != evidence.n:
         return None
-    if model.needs_time and evidence.time is not None:
+    if isinstance(model, VaryingScale) and evidence.time is not None:
         return Observations(spooled(evidence.values), evidence.time, model.time_covariates(positions(evidence.time)))
     return Observations(spooled(evidence.values)) if evidence.layout.covariates is None else None
 
 
-def _stored_law(stored: Record, model: Model, anew: Callable[[], Any]) -> Law:
-    def tabulate(statistic: Statistic) -> Table:
-        return anew().law.table(statistic)
-
+def _stored_calibration(stored: Record, model: Model, anew: Callable[[], Any]) -> Calibration:
+    """Return the saved nulls. Any other is learned by a calibration that is made `anew`."""
     tables = {key: {name: unpacked(array) for name, array in table.items()} for key, table in stored["tables"].items()}
-    law: TabulatedLaw
     if "simulations" in stored:
-        law = AnchorLaw(stored["simulations"], tabulate)
-    else:
-        law = LearnedLaw(model, stored["resolution"], tables[STANDARD], tabulate)
-    law.tables |= tables
-    return law
+        anchored = OneAnchor(stored["simulations"], lambda target: anew().calibration.distances[target])
+        anchored.distances.named |= {key: table["ordered"] for key, table in tables.items()}
+        return anchored
+    nulls = {key: from_arrays(table) for key, table in tables.items()}
+    learned = Supremum(
+        model, stored["resolution"], nulls.pop(STANDARD), lambda target: anew().calibration.others[target]
+    )
+    learned.others.named |= nulls
+    return learned

@@ -7,10 +7,10 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.models.model import Model
-from imdac.engine.law import Law, Null, Table
-from imdac.engine.quantiles import UNBOUNDED, Quantiles
-from imdac.engine.ranking import Pooled
-from imdac.engine.statistics import Profile, Statistic
+from imdac.engine.calibration.contracts import Calibration, NullDistribution
+from imdac.engine.calibration.quantiles import UNBOUNDED, Quantiles
+from imdac.engine.ranking.contract import Ranking
+from imdac.engine.ranking.targets import Profile, Target
 from imdac.output.storage import tables_1
 from imdac.output.storage.records import Record, unpacked
 from imdac.output.storage.tables_1 import SHIFT, Design, locate, peak_factor
@@ -36,12 +36,14 @@ class _Priced(Quantiles):
         return np.where(critical > LARGEST_FINITE, np.inf, critical)
 
 
-class TablesLaw(Law):
+class Tables(Calibration):
     """The supremum calibration of version 1. `record` is the whole file, which is all that can save it again."""
+
+    linearizes = False
 
     def __init__(self, model: Model, record: Record) -> None:
         self.model, self.record, self.design = model, record, Design(unpacked(record["design"]["knots"]))
-        self.tables: dict[str, Table] = {
+        self.tables: dict[str, tables_1.Table] = {
             key: {name: unpacked(array) for name, array in table.items()}
             for key, table in record["law"]["tables"].items()
         }
@@ -51,27 +53,27 @@ class TablesLaw(Law):
         )
         self.resolution = self.price * (2 if self.design.dimension else 1)
 
-    def _finish(self, quantiles: Array, statistic: Statistic, priced: bool, knots: Array | None = None) -> Null:
+    def _finish(self, quantiles: Array, target: Target, priced: bool, knots: Array | None = None) -> NullDistribution:
         quantiles = np.concatenate([np.zeros((*quantiles.shape[:-1], 1)), quantiles], axis=-1)
         increasing = np.maximum.accumulate(quantiles, axis=-1)
         return _Priced(
-            increasing, self.tails, statistic.degrees, None if knots is None else knots[None], priced * self.price
+            increasing, self.tails, target.degrees, None if knots is None else knots[None], priced * self.price
         )
 
-    def null(self, statistic: Statistic, pooled: Pooled) -> Null:
-        design, pinned = self.design, tables_1.pinned(statistic)
+    def null(self, target: Target, ranking: Ranking) -> NullDistribution:
+        design, pinned = self.design, tables_1.pinned(target)
         box = (
-            tables_1.confidence_box(self.model, design, self.tables["shape box"], pooled) if design.dimension else None
+            tables_1.confidence_box(self.model, design, self.tables["shape box"], ranking) if design.dimension else None
         )
-        knots = CURVE_POSITIONS if statistic.key == "scale curve" else None if pinned is None else design.knots[pinned]
-        quantiles = tables_1.supremum(statistic, design, self.tables[str(statistic.key)], pooled, box)
-        return self._finish(quantiles, statistic, design.dimension > (pinned is not None), knots)
+        knots = CURVE_POSITIONS if target.key == "scale curve" else None if pinned is None else design.knots[pinned]
+        quantiles = tables_1.supremum(target, design, self.tables[str(target.key)], ranking, box)
+        return self._finish(quantiles, target, design.dimension > (pinned is not None), knots)
 
-    def probability(self, statistic: Profile, pooled: Pooled, values: Array) -> Array:
-        if statistic.key != "joint" or self.design.dimension == 0:
-            return super().probability(statistic, pooled, values)
+    def probability(self, target: Profile, ranking: Ranking, values: Array) -> Array:
+        if target.key != "joint" or self.design.dimension == 0:
+            return super().probability(target, ranking, values)
         # The whole of theta is given, so there is no nuisance: interpolate the table there.
-        table, shape = self.tables["joint"], values[..., self.model.n_equivariant :]
+        table, shape = self.tables["joint"], values[..., self.model.space.n_equivariant :]
         corners = []
         for index, knots in enumerate(self.design.knots):
             segment, part = locate(knots, shape[..., index])
@@ -81,12 +83,10 @@ class TablesLaw(Law):
         for effect, ends in zip(table["main"], corners):
             product = product * sum(weight * effect[index, 0] for index, weight in ends)
         product = product * peak_factor(table, self.design, shape, shape)[..., 0, :]
-        return self._finish(product - SHIFT, statistic, False).contour(
-            statistic.distance(pooled, values), values[..., 0]
-        )
+        return self._finish(product - SHIFT, target, False).contour(ranking.distance(target, values), values[..., 0])
 
 
 def inference(saved: Inference, record: Record, anew: Callable[[], Inference]) -> Inference:
     """Return the saved inference under its own tables."""
-    law = TablesLaw(saved.model, record)
-    return replace(saved, law=law, successor=lambda key: None if key in law.tables else anew())
+    calibration = Tables(saved.model, record)
+    return replace(saved, calibration=calibration, successor=lambda key: None if key in calibration.tables else anew())

@@ -6,7 +6,7 @@ import numpy as np
 
 from emulators.arrays import Array, diagonal, outer, transpose
 from emulators.atomic import PathLike, write_atomically
-from emulators.models.description import skeleton
+from emulators.summarizers.description import skeleton
 from emulators.versioning import parse_versioned
 from imdac.observations.grid import MAX_SERIES, SPARSEST
 from imdac.observations.site import Site
@@ -60,7 +60,7 @@ def from_record(record: Record) -> Site:
     """Undo `to_record`; raise `ValueError` or `KeyError` if the record is not sound."""
     record = record if "failed" in record else summaries_1.migrated(record)
     reference = {key: record[key] for key in ("model", "checkpoint", "summaries")}
-    p = skeleton(reference["model"]).n_parameters
+    p = skeleton(reference["model"]).space.n_parameters
     sizes = np.array(record["sizes"])
     estimates = np.array(record["estimates"], dtype=float)
     information = np.array(record["information"], dtype=float)

@@ -11,9 +11,11 @@ import numpy as np
 
 from emulators.arrays import Array, diagonal
 from emulators.models.model import Model
-from imdac.engine.law import Table
-from imdac.engine.ranking import Pooled
-from imdac.engine.statistics import Profile, Statistic
+from emulators.models.space import ParameterSpace
+from imdac.engine.ranking.contract import Ranking
+from imdac.engine.ranking.targets import Profile, Target
+
+Table = dict[str, Array]
 
 SHIFT, PENALTY, PEAK_CAUSES = 0.5, 0.016, 4
 _SCAN = np.sinh(np.linspace(-2, 2, 41)) / np.sinh(2)
@@ -77,45 +79,45 @@ def peak_factor(table: Table, design: Design, low: Array, high: Array, pinned: i
     return np.exp(np.tensordot((along * math.prod(nearest)) ** power, table["peaks"] ** power, 1) ** (1 / power))
 
 
-def pinned(statistic: Statistic) -> int | None:
-    """Return the shape coordinate that the statistic's hypothesis fixes, if there is one."""
-    if isinstance(statistic, Profile) and statistic.degrees == 1:
-        coordinate = statistic.features[0].coordinate
-        if coordinate is not None and coordinate >= statistic.model.n_equivariant:
-            return coordinate - statistic.model.n_equivariant
+def pinned(target: Target) -> int | None:
+    """Return the shape coordinate that the target's hypothesis fixes, if there is one."""
+    if isinstance(target, Profile) and target.degrees == 1:
+        coordinate = target.features[0].coordinate
+        if coordinate is not None and coordinate >= target.space.n_equivariant:
+            return coordinate - target.space.n_equivariant
     return None
 
 
-def strengths(statistic: Statistic) -> Array:
+def strengths(target: Target) -> Array:
     """Return the penalty's weight (d,) on each shape coordinate."""
-    d = len(statistic.model.ranges)
-    tabulated = np.arange(d) >= (d - 2) * statistic.model.needs_time
-    free = tabulated & (np.arange(d) != pinned(statistic)) & (statistic.key != "joint")
+    d = len(target.space.ranges)
+    tabulated = np.arange(d) >= (d - 2) * ("contrast1" in target.space.ranges)
+    free = tabulated & (np.arange(d) != pinned(target)) & (target.key != "joint")
     return free * PENALTY / max(tabulated.sum(), 2)
 
 
-def shape_of(model: Model, pooled: Pooled) -> tuple[Array, Array]:
+def shape_of(space: ParameterSpace, ranking: Ranking) -> tuple[Array, Array]:
     """Return the shape's estimates and standard errors (r, d)."""
-    return pooled.estimate[:, model.n_equivariant :], np.sqrt(diagonal(pooled.covariance)[:, model.n_equivariant :])
+    return ranking.estimate[:, space.n_equivariant :], np.sqrt(diagonal(ranking.covariance)[:, space.n_equivariant :])
 
 
 def _log_penalty(strength: Array, errors: Array) -> Array:
     return strength * np.fmin(errors**2, 100)
 
 
-def confidence_box(model: Model, design: Design, table: Table, pooled: Pooled) -> Array:
+def confidence_box(model: Model, design: Design, table: Table, ranking: Ranking) -> Array:
     """Return a box (r, d, 2), in standard errors, that holds the true shape except with the table's smallest tail.
 
     The confidence set is where the largest standardised error is within its own quantile. The largest quantile
     anywhere bounds that set; within the bound, the last two coordinates are scanned, and a step is added to each side.
     """
-    (centre, spread), d = shape_of(model, pooled), design.dimension
+    (centre, spread), d = shape_of(model.space, ranking), design.dimension
     others = table["main"][..., 0, -1].max(axis=1).prod() * peak_factor(table, design, *design.box)[0, -1]
     grid = table["grid"][..., 0, -1] * others - SHIFT
-    reach = np.minimum(grid.max(), (np.ptp(model.box, axis=0) / spread).max(axis=1))
+    reach = np.minimum(grid.max(), (np.ptp(model.space.box, axis=0) / spread).max(axis=1))
     box, scanned = reach[:, None, None] * np.tile([-1.0, 1.0], (d, 1)), range(max(d - 2, 0), d)
     steps = reach[:, None] * _SCAN
-    values = [np.clip(centre[:, j, None] + spread[:, j, None] * steps, *model.box[:, j]) for j in scanned]
+    values = [np.clip(centre[:, j, None] + spread[:, j, None] * steps, *model.space.box[:, j]) for j in scanned]
     errors = [np.abs(value - centre[:, j, None]) / spread[:, j, None] for j, value in zip(scanned, values)]
     *rows, columns = (interpolation(design.knots[j], value) for j, value in zip(scanned, values))
     quantiles = (rows[0] @ grid if rows else grid) @ columns.swapaxes(1, 2)
@@ -128,21 +130,21 @@ def confidence_box(model: Model, design: Design, table: Table, pooled: Pooled) -
     return box
 
 
-def supremum(statistic: Statistic, design: Design, table: Table, pooled: Pooled, box: Any) -> Array:
+def supremum(target: Target, design: Design, table: Table, ranking: Ranking, box: Any) -> Array:
     """Return the largest quantiles (r, K or columns, L), less the penalty, within a `confidence_box`.
 
     A pinned coordinate is kept, at its knots. The search takes in the knots, and points around the estimate.
     """
-    d, fixed, (centre, spread) = design.dimension, pinned(statistic), shape_of(statistic.model, pooled)
+    d, fixed, (centre, spread) = design.dimension, pinned(target), shape_of(target.space, ranking)
     if d == 0:
         return np.broadcast_to(table["grid"][0].astype(float) - SHIFT, (len(centre), *table["grid"].shape[2:]))
     searches = []
-    for j, (knots, strength) in enumerate(zip(design.knots, strengths(statistic))):
+    for j, (knots, strength) in enumerate(zip(design.knots, strengths(target))):
         middle, error = centre[:, j, None], spread[:, j, None]
         steps = np.clip(
             np.hstack([(knots - middle) / error, np.tile(_STEPS, (len(centre), 1))]), box[:, j, :1], box[:, j, 1:]
         )
-        values = np.clip(middle + error * steps, *statistic.model.box[:, j])
+        values = np.clip(middle + error * steps, *target.space.box[:, j])
         weights = interpolation(knots, values) * np.exp(-_log_penalty(strength, (values - middle) / error))[..., None]
         searches.append(np.tile(np.eye(len(knots)), (len(centre), 1, 1)) if j == fixed else weights)
 

@@ -60,18 +60,25 @@ def test_workers_draw_the_same_runs_and_an_interruption_loses_none(tmp_path):
 
     model = imdac.Simulator("a", lambda rng, n, a: rng.normal(a, 1, n), {"a": (0, 1)}, vectorized=False)
     model, done = model.for_training(5, True), []
-    alone = collecting.collect(model, model.random_shapes, 300, 0, None, 0.0, sources.in_turn, done.append)
+    alone = collecting.collect(model, model.space.random_shapes, 300, 0, None, 0.0, sources.in_turn, done.append)
 
     def interrupt(share):
         if share > 0.5:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        collecting.collect(model, model.random_shapes, 300, 0, tmp_path, 0.01, sources.in_turn, interrupt)
+        collecting.collect(model, model.space.random_shapes, 300, 0, tmp_path, 0.01, sources.in_turn, interrupt)
     done.clear()
     with parallel.using(None, workers=2):
         resumed = collecting.collect(
-            model, model.random_shapes, 300, 0, tmp_path, 0.02, lambda *a: parallel.run(*a, threads=False), done.append
+            model,
+            model.space.random_shapes,
+            300,
+            0,
+            tmp_path,
+            0.02,
+            lambda *a: parallel.run(*a, threads=False),
+            done.append,
         )
     assert done[0] > 0.5
     assert np.array_equal(resumed.data, alone.data)

@@ -12,7 +12,7 @@ import pytest
 
 import imdac
 from emulators.learning import run_state
-from imdac.engine import simulation
+from imdac.engine.calibration import simulation
 
 TINY = {"batch_size": 64, "width": 24, "depth": 1, "coupling_layers": 1, "flow_widths": (8,), "combiner_width": 16}
 TINY |= {"block_sizes": (10, 24), "progress": False, "card": False}
@@ -140,11 +140,11 @@ def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
 
 SHARDED = """
 import json, jax, numpy as np, imdac
-from emulators import models
+from emulators import families
 from functools import partial
 from emulators.learning import batches, devices, recipe, sources
 for name in ("stable", "spline-g-and-k"):
-    model, plan = models.build(name, {{}}), recipe.Recipe(steps=1, batch_size=256, block_sizes=(30, 30))
+    model, plan = families.build(name, {{}}), recipe.Recipe(steps=1, batch_size=256, block_sizes=(30, 30))
     source = partial(sources.simulated, model)
     fixed = batches.measure_inputs(model, plan, source)
     there, here = (batches.batches(model, plan, source, fixed, devices.Devices(kind))(0) for kind in ("cpu", "cpu:0"))

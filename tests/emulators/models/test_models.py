@@ -7,17 +7,17 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import imdac
-from emulators import models
-from emulators.models import stable
-from emulators.models.conformance import check_simulator
+from emulators import families
+from emulators.families.stable import model as stable
+from emulators.simulators.conformance import check_simulator
 from imdac import catalog
 
 N = 200_000
 
 
 def simulate(name, parameters, n=N, **options):
-    model = models.build(name, options)
-    return model.simulate(np.random.default_rng(0), model.to_theta(parameters)[None], n)[0]
+    model = families.build(name, options)
+    return model.simulate(np.random.default_rng(0), model.space.to_theta(parameters)[None], n)[0]
 
 
 @pytest.mark.parametrize(("g", "k"), [(2, 0.5), (-4, 3), (0, -0.4)])
@@ -64,20 +64,20 @@ def test_stable_transform_is_the_papers_formula(alpha, beta, u, w):
     ],
 )
 def test_quantiles_are_those_of_the_simulator(name, options, parameters):
-    model = models.build(name, options)
-    quantile = model.quantile(0.05, model.to_theta(parameters)[None])[0]
+    model = families.build(name, options)
+    quantile = model.quantile(0.05, model.space.to_theta(parameters)[None])[0]
     assert abs((simulate(name, parameters, **options) <= quantile).mean() - 0.05) < 4 * np.sqrt(0.05 * 0.95 / N)
 
 
 def test_spline_scale_is_the_basis_times_the_coefficients():
     from scipy.interpolate import BSpline
 
-    model, coefficients, position = models.build("spline-g-and-k", {}), np.sin(np.arange(8)), np.linspace(0, 1, 9)
-    theta = model.to_theta({"mu": 1, **{f"b{j + 1}": b for j, b in enumerate(coefficients)}, "g": 0, "k": 0})
+    model, coefficients, position = families.build("spline-g-and-k", {}), np.sin(np.arange(8)), np.linspace(0, 1, 9)
+    theta = model.space.to_theta({"mu": 1, **{f"b{j + 1}": b for j, b in enumerate(coefficients)}, "g": 0, "k": 0})
     y = model.simulate(np.random.default_rng(0), np.tile(theta, (20_000, 1)), 9, model.time_covariates(position))
     expected = BSpline([0] * 5 + [1 / 3, 1 / 2, 2 / 3] + [1] * 5, coefficients, 4)(position)
     assert np.abs(np.log(y.std(axis=0)) - expected).max() < 4 / np.sqrt(2 * 20_000)
-    assert len(models.build("spline-g-and-k", {"degree": 2, "knots": [0.5]}).features) == 3 + 4
+    assert len(families.build("spline-g-and-k", {"degree": 2, "knots": [0.5]}).space.features) == 3 + 4
 
 
 def student(rng, theta, n):
@@ -95,7 +95,7 @@ def quartile_summary(block):
 
 STUDENT = imdac.Simulator("t", student, {"df": (1, 20)}, location_scale=True, log_density=student_density)
 IMPLEMENTATIONS = [
-    *((name, "moments", {}) for name in models.MODELS),
+    *((name, "moments", {}) for name in families.MODELS),
     ("stable", "moments", {"alpha": 1.0}),
     ("g-and-k", "draws", {}),
     (STUDENT, "mle", {}),
@@ -106,9 +106,9 @@ IMPLEMENTATIONS = [
 @pytest.mark.parametrize(("model", "summaries", "options"), IMPLEMENTATIONS)
 def test_every_simulator_and_summarizer_keeps_its_contract(model, summaries, options):
     summarizer, rng = catalog.resolve(model, summaries, options), np.random.default_rng(1)
-    model, p = summarizer.model, summarizer.model.n_parameters
+    model, p = summarizer.model, summarizer.model.space.n_parameters
     check_simulator(model)
-    standard = model.standard(rng.uniform(*model.box, (6, len(model.ranges))))
+    standard = model.space.standard_theta(rng.uniform(*model.space.box, (6, len(model.space.ranges))))
     n = 120 if model.series else 60
     covariates, order = model.training_covariates(rng, [n])[0], rng.permutation(n)
     blocks = model.simulate(np.random.default_rng(2), standard, n, covariates).astype(float)
@@ -123,8 +123,8 @@ def test_every_simulator_and_summarizer_keeps_its_contract(model, summaries, opt
         assert np.abs((shuffled - estimate) / spread).max() < 1e-2
 
     placement = standard.copy()
-    placement[:, : model.n_equivariant] = 7.0
-    offset, factor = model.frame(placement)
+    placement[:, : model.space.n_equivariant] = 7.0
+    offset, factor = model.space.offset_and_factor(placement)
     moved = model.simulate(np.random.default_rng(2), placement, n, covariates)
     assert np.abs(((summarizer.summarize(moved, covariates)[0] - offset) / factor - estimate) / spread).max() < 1e-2
 

@@ -17,7 +17,7 @@ SHIPPED = sorted(path.parent.name for path in ROOT.glob("checkpoints/*/manifest.
 
 def simulated(emulator, size, count):
     model, rng = emulator.model, np.random.default_rng(4)
-    theta = model.standard(model.training_settings(rng, count)[:, : len(model.ranges)])
+    theta = model.space.standard_theta(model.training_settings(rng, count)[:, : len(model.space.ranges)])
     theta[:, :2] = rng.uniform(-2, 2, (count, 2))
     covariates = model.training_covariates(rng, [size])[0]
     return theta, model.simulate(rng, theta, size, covariates), covariates
@@ -29,7 +29,7 @@ def test_checkpoint_is_small_and_from_its_recipe(name):
     recipe = make_recipe(tomllib.loads((ROOT / "training" / f"{name}.toml").read_text()))
     assert Recipe(**imdac.load_emulator(folder).manifest["recipe"]) == recipe
     null = imdac.load_emulator(folder).null
-    assert (null.facts["simulations"] if null else 0) == pytest.approx(recipe.null_simulations or 0, rel=0.01)
+    assert (null.simulations if null else 0) == pytest.approx(recipe.null_simulations or 0, rel=0.01)
     assert sum(path.stat().st_size for path in folder.iterdir()) < 5e6
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import imdac
-from imdac.engine import cache, simulation
+from imdac.engine.calibration import cache, simulation
 
 
 @pytest.fixture
@@ -51,7 +51,7 @@ def test_the_size_is_bounded_and_other_files_are_left(folder, monkeypatch):
     monkeypatch.setenv("IMDAC_CACHE_MB", "0.1")
     (folder / "mine.txt").write_text("x" * 200_000)
     for index in range(12):
-        cache.cached((index,), lambda: {"a": np.zeros(3000)}, persistent=True)
+        cache.cached((index,), lambda: {"a": np.zeros(3000)}, cache.Storage(dict, dict))
     assert 0 < sum(path.stat().st_size for path in folder.glob(f"*{cache.SUFFIX}")) <= 0.1 * 2**20
     assert (folder / "mine.txt").exists()
 
@@ -95,9 +95,9 @@ def test_editing_a_constant_gives_what_an_empty_cache_gives(folder, monkeypatch,
 
 
 def test_entries_made_by_other_code_are_not_used(folder, monkeypatch):
-    cache.cached(("key",), lambda: {"a": np.zeros(1)}, persistent=True)
+    cache.cached(("key",), lambda: {"a": np.zeros(1)}, cache.Storage(dict, dict))
     monkeypatch.setattr(cache, "_code", lambda: "another release")
-    assert cache.cached(("key",), lambda: {"a": np.ones(1)}, persistent=True)["a"] == 1
+    assert cache.cached(("key",), lambda: {"a": np.ones(1)}, cache.Storage(dict, dict))["a"] == 1
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="cores are counted otherwise here")

@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import imdac
-from emulators import models
-from imdac.engine.ranking import combine_blocks, weighted_mean, working_likelihood
-from imdac.engine.statistics import named
+from emulators import families
+from imdac.engine.combining.blocks import combine_blocks, weighted_mean
+from imdac.engine.ranking.gaussian import working_likelihood
+from imdac.engine.ranking.targets import named
 
 PAPER = {  # Hector, Cella and Martin's coverage table, from 10,000 replicates
     "large-n": [9.18, 19.19, 28.78, 38.29, 47.40, 56.95, 66.19, 75.90, 86.08],
@@ -50,7 +51,7 @@ def test_the_exact_exponential_contour_against_root_finding(n, z):
     bracket = (-800, 0) if z > 0 else (0, 8)
     other = np.exp(optimize.brentq(lambda t: np.expm1(t) - t - (ratio - 1 - np.log(ratio)), *bracket, xtol=1e-15))
     expected = stats.gamma.cdf(n * min(ratio, other), n) + stats.gamma.sf(n * max(ratio, other), n)
-    assert models.build("exponential", {}).exact_contour(np.array(2 * ratio), n, 2.0) == pytest.approx(
+    assert families.build("exponential", {}).exact_contour(np.array(2 * ratio), n, 2.0) == pytest.approx(
         expected, abs=1e-6
     )
 
@@ -73,20 +74,28 @@ def test_monte_carlo_contours_add_the_ones(waiting_times):
 
 @given(st.integers(0, 10**6))
 def test_the_profile_and_the_papers_diagonal(seed):
-    rng, model = np.random.default_rng(seed), models.build("g-and-k", {})
+    rng, model = np.random.default_rng(seed), families.build("g-and-k", {})
     roots, estimate = rng.normal(size=(1, 3, 4, 6)), rng.normal(size=(1, 3, 4))
     information = roots @ roots.swapaxes(-1, -2)
     total = information.sum(axis=(0, 1))
     mean = np.linalg.solve(total, sum(j @ e for j, e in zip(information[0], estimate[0])))
-    for ranking, variance in (("weighted", np.linalg.inv(total)[2, 2]), ("paper", 1 / total[2, 2])):
-        pooled = working_likelihood(model, ranking, *combine_blocks(weighted_mean, np.ones(3), estimate, information))
-        distance = named(model, ["g"]).distance(pooled, np.full((1, 1, 1), 0.3))
+    for option, variance in (("weighted", np.linalg.inv(total)[2, 2]), ("paper", 1 / total[2, 2])):
+        ranking = working_likelihood(
+            model.space, option, *combine_blocks(weighted_mean, np.ones(3), estimate, information)
+        )
+        distance = ranking.distance(named(model.space, ["g"]), np.full((1, 1, 1), 0.3))
         assert distance.item() == pytest.approx(abs(mean[2] - 0.3) / np.sqrt(variance))
 
 
 def test_failed_simulations_count_as_far():
-    model, estimate = models.build("g-and-k", {}), np.zeros((3, 2, 4))
+    model, estimate = families.build("g-and-k", {}), np.zeros((3, 2, 4))
     information = np.tile(np.eye(4), (3, 2, 1, 1))
     estimate[1, 0, 2], information[2] = np.nan, 1.0
-    pooled = working_likelihood(model, "weighted", *combine_blocks(weighted_mean, np.ones(2), estimate, information))
-    assert named(model, ["g"]).null(pooled, np.zeros((3, 4))).ravel().tolist() == [0, np.inf, np.inf]
+    ranking = working_likelihood(
+        model.space, "weighted", *combine_blocks(weighted_mean, np.ones(2), estimate, information)
+    )
+    assert ranking.distance_to_truth(named(model.space, ["g"]), np.zeros((3, 4))).ravel().tolist() == [
+        0,
+        np.inf,
+        np.inf,
+    ]

@@ -7,7 +7,13 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import imdac
-from imdac.engine import level_sets, simulation
+from emulators.models.feature import Feature
+from emulators.summarizers.layout import Layout
+from imdac.engine.calibration import simulation
+from imdac.engine.options import Options
+from imdac.engine.ranking import level_sets
+from imdac.engine.ranking.targets import Profile
+from imdac.studies.search import Auditor
 
 
 @given(st.floats(-2, 2), st.lists(st.floats(0, 3), min_size=5, max_size=5))
@@ -107,8 +113,28 @@ def test_all_zero_counts_give_an_interval_from_the_bottom_of_the_range():
     assert -np.log(0.1) / 50 * 0.8 < high < -np.log(0.05) / 50 * 1.6  # around the exact one- and two-sided limits
 
 
-def test_a_ratio_with_its_denominator_near_zero_is_covered(g_and_k):
-    count, truth = 120, 1 / 0.02
-    fits = (imdac.fit(g_and_k(200, g=1, k=0.02, seed=seed)) for seed in range(count))
-    covered = sum(fit.derive(lambda p: p["g"] / p["k"]).contour(truth) > 0.1 for fit in fits)
-    assert stats.binom.cdf(covered, count, 0.88) > 1e-3
+def test_a_ratio_with_its_denominator_near_zero_is_covered():
+    shipped, count = imdac.load_emulator("g-and-k"), 3000
+    emulator = imdac.Emulator(shipped.model, shipped.weights, shipped.manifest)  # no stored null, so boxes are shared
+    ratio = Profile(shipped.model.space, [Feature("", lambda t: t[..., 2] / t[..., 3])], "g / k", linearize=False)
+    auditor = Auditor(emulator, Layout(np.array([60])), Options(simulations=300), 0.9, {"g / k": ratio})
+    coverage = auditor.measure(np.array([[0, 0, 1, 0.02]]), count, 0).coverage.item()
+    assert 0.9 - 3 * 0.3 / np.sqrt(count) < coverage < 0.96
+
+
+@pytest.mark.parametrize(
+    ("options", "null", "combiner", "simulations"),
+    [
+        ({}, "learned in training", "the summariser's own", 3_500_098),
+        ({"ranking": "weighted", "simulations": 40}, "learned around the data", "weighted mean", 2000),
+        ({"model": "gaussian"}, "Monte Carlo", "the summariser's own", 200_000),
+        ({"calibration": "anchor", "simulations": 99}, "anchor", "the summariser's own", 99),
+    ],
+)
+def test_a_fit_records_how_it_was_calibrated(g_and_k, tmp_path, options, null, combiner, simulations):
+    fit = imdac.fit(g_and_k(60), **options)
+    fit.save(tmp_path / "fit.json")
+    assert fit.calibration[:3] == (null, combiner, simulations)
+    assert (fit.calibration.margin > 0) == null.startswith("learned")
+    assert imdac.load(tmp_path / "fit.json").calibration == fit.calibration
+    assert fit.to_dict()["calibration"] == fit.calibration._asdict()

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import imdac
-from emulators import models
-from emulators.models.steps import steps_of
+from emulators import families
+from emulators.models.dependence import steps_of
 from imdac.observations.checked import prepare
 
 N = 120
@@ -16,7 +16,7 @@ Y = np.random.default_rng(0).normal(size=N)
 
 
 def steps(data, time=None, model="g-and-k-ar"):
-    observed = prepare(data, models.build(model, {}), time, None)
+    observed = prepare(data, families.build(model, {}), time, None)
     return steps_of(observed.covariates, observed.n).tolist()
 
 
@@ -67,6 +67,6 @@ def test_unusable_dates_that_nobody_asked_for_are_set_aside_aloud(tmp_path):
     pd.DataFrame({"date": np.datetime64("2020-01-01") + np.arange(N) // 2, "y": Y}).to_csv(
         tmp_path / "a.csv", index=False
     )
-    observed = prepare(imdac.read(tmp_path / "a.csv", "y"), models.build("g-and-k-ar", {}), None, None)
+    observed = prepare(imdac.read(tmp_path / "a.csv", "y"), families.build("g-and-k-ar", {}), None, None)
     assert observed.covariates is None
     assert "dates were not used" in observed.warnings[0]

@@ -7,7 +7,7 @@ import pyarrow
 import pytest
 
 import imdac
-from emulators.models import build
+from emulators.families import build
 from imdac.observations.checked import prepare
 
 SERIES = build("g-and-k-ar", {})

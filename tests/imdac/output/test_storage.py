@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import imdac
-from imdac.engine import cache, simulation
+from imdac.engine.calibration import cache, simulation
 
 
 @pytest.mark.parametrize("calibration", ["supremum", "anchor", "fresh"])
@@ -153,4 +153,19 @@ def test_kept_runs_resume_without_being_drawn_again(fixtures, tmp_path):
     model = runpy.run_path(str(fixtures / "v3" / "model.py"))["model"]
     emulator = imdac.train(model, output=tmp_path / "run", resume=True, progress=False)
     assert emulator.model.runner.runs < 10
-    assert emulator.null.facts["simulations"] > 200
+    assert emulator.null.simulations > 200
+
+
+@pytest.mark.parametrize("name", ["gaps-fit", "series-fit", "spline-fit", "many-blocks-fit", "anchor-fit"])
+def test_version_2_fits_keep_their_own_margins_even_when_saved_again(fixtures, tmp_path, name, monkeypatch):
+    monkeypatch.delattr(simulation.Pipeline, "simulate")
+    expected = json.loads((fixtures / "v4" / "expected.json").read_text())[name]
+    imdac.load(fixtures / "v4" / f"{name}.json").save(tmp_path / "again.json")
+    for fit in map(imdac.load, (fixtures / "v4" / f"{name}.json", tmp_path / "again.json")):
+        intervals = np.array([fit.interval(each, 0.9) for each in fit.estimate])
+        assert intervals == pytest.approx(np.array(expected["intervals"]), rel=1e-4, abs=1e-6)
+        assert fit.joint_contour(expected["point"]) == pytest.approx(expected["joint"], rel=1e-4)
+        if "pair" in expected:
+            assert fit.joint_contour(g=0.5, k=0.3) == pytest.approx(expected["pair"], rel=1e-4)
+        if "band" in expected:
+            assert fit.scale_curve(0.9, simultaneous=True).high[::30].tolist() == pytest.approx(expected["band"], 1e-4)

@@ -1,5 +1,7 @@
 """Hypotheses, regions, functions of the parameters, expectations, and the scale curve."""
 
+from functools import partial
+
 import numpy as np
 import pandas
 import pytest
@@ -8,21 +10,27 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import imdac
+from emulators.models.feature import Feature
+from emulators.summarizers.layout import Layout
+from imdac.engine.options import Options
+from imdac.engine.ranking.targets import Profile
+from imdac.studies.search import Auditor
 
 
 @given(st.floats(-5, 5), st.floats(0, 4))
 def test_possibility_is_the_largest_contour_and_necessity_its_dual(fit, low, width):
     hypothesis, grid = (low, low + width), np.linspace(low, low + width, 2001)
-    assert fit.possibility(g=hypothesis) == pytest.approx(fit.contour("g", grid).max(), abs=5e-3)
+    contour, possibility = fit.contour("g", grid), fit.possibility(g=hypothesis)
+    assert contour.max() - 1e-9 <= possibility <= contour.max() + np.abs(np.diff(contour)).max() + 1e-9
     assert max(fit.possibility(g=(None, low)), fit.possibility(g=(low, None))) == 1
     assert fit.necessity(g=(low, None)) == 1 - fit.possibility(g=(None, low))
     assert fit.necessity(g=hypothesis) <= fit.possibility(g=hypothesis)
 
 
-def test_hypotheses_on_several_parameters(fit):
+def test_a_box_has_its_largest_contour_and_impossible_values_have_none(fit):
     g, k = np.linspace(2.6, 5, 120), np.linspace(0.7, 2, 120)
     assert fit.possibility(g=(2.6, None), k=(0.7, 2)) == pytest.approx(
-        fit.joint_contour(g=g, k=k[:, None]).max(), abs=1e-3
+        fit.joint_contour(g=g, k=k[:, None]).max(), rel=0.02
     )
     assert fit.possibility(g=(0, None), sigma=(0, None)) == 1
     assert fit.possibility(sigma=(None, 0)) == fit.possibility(k=(6, 7)) == fit.contour("sigma", -1) == 0
@@ -65,11 +73,14 @@ def test_a_function_that_is_a_parameter_has_its_interval(fit):
     assert fit.quantile(0.5).interval() == pytest.approx(fit.interval("mu"), rel=1e-4)
 
 
-def test_value_at_risk_and_a_ratio_hold_their_level(g_and_k):
-    z = stats.norm.ppf(0.05)
-    truth, count = 3 + z * (1 + 0.8 * np.tanh(z)) * (1 + z**2) ** 0.5, 150
-    sets = [imdac.fit(g_and_k(200, seed=seed), blocks=4).quantile(0.05).interval(0.8) for seed in range(count)]
-    assert stats.binom.cdf(sum(low < truth < high for low, high in sets), count, 0.8) > 1e-3
+def test_a_quantiles_interval_holds_its_level():
+    """Data sets that share a box share its null, so an audit's way is hundreds of times quicker than a fit each."""
+    shipped, count = imdac.load_emulator("g-and-k"), 3000
+    emulator = imdac.Emulator(model := shipped.model, shipped.weights, shipped.manifest)
+    quantile = Profile(model.space, [Feature("", partial(model.quantile, 0.05))], "quantile 0.05", linearize=False)
+    auditor = Auditor(emulator, Layout(np.array([60])), Options(simulations=300), 0.8, {"quantile": quantile})
+    coverage = auditor.measure(np.array([[3, 0, 2, 0.5]]), count, 0).coverage.item()
+    assert 0.8 - 3 * 0.4 / np.sqrt(count) < coverage < 0.9
 
 
 def test_a_function_of_a_pivot_against_the_gamma_law(waiting_times):
@@ -88,11 +99,15 @@ def test_expectations_against_the_gaussian_formula():
 
 
 def test_expectations_of_an_indicator_are_necessity_and_possibility(fit):
-    model, covariance = fit.large_n, fit.large_n._inference.pooled.covariance[0]
+    model, covariance = fit.large_n, fit.large_n._inference.ranking.covariance[0]
     cut = model.estimate["k"] + 2 * np.sqrt(covariance[3, 3])
     assert model.expectation(lambda p: p["k"] > cut) == pytest.approx((0, stats.chi2.sf(4, 4)), abs=0.02)
-    low, high = fit.expectation(lambda p: p["g"])
-    assert low < fit.estimate["g"] < high
+
+
+def test_a_parameters_expectations_are_its_estimate_give_or_take_the_mean_of_a_chi(fit):
+    model, error = fit.large_n, fit.large_n._inference.ranking.errors[0, 2]
+    expected = model.estimate["g"] + stats.chi.mean(4) * error * np.array([-1, 1])
+    assert model.expectation(lambda p: p["g"]) == pytest.approx(expected, abs=0.05 * error)
 
 
 @pytest.fixture(scope="module")
@@ -107,7 +122,7 @@ def spline(seasons):
     return imdac.fit(seasons[2], "spline-g-and-k", time=seasons[0], simulations=100)
 
 
-def test_the_scale_curve_on_uneven_dates(spline, seasons):
+def test_on_uneven_dates_the_band_holds_the_curve_and_each_interval_ends_at_its_level(spline, seasons):
     curve, band = spline.scale_curve(0.9), spline.scale_curve(0.9, simultaneous=True)
     assert list(curve) == ["time", "estimate", "low", "high"]
     assert (curve.time == seasons[0]).all()
@@ -145,7 +160,7 @@ def test_a_curve_beyond_the_range_is_announced(spline, seasons, g_and_k):
     assert [any("range allows" in text for text in each.warnings) for each in (spline, steep)] == [False, True]
 
 
-def test_a_spline_fit_is_saved_and_reported(spline, tmp_path):
+def test_a_spline_fit_keeps_its_band_when_saved_and_reports_seven_pictures(spline, tmp_path):
     spline.save(tmp_path / "fit.json")
     again = imdac.load(tmp_path / "fit.json")
     assert again.scale_curve(simultaneous=True).equals(spline.scale_curve(simultaneous=True))

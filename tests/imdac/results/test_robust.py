@@ -9,7 +9,7 @@ import pytest
 from scipy import fft, stats
 
 import imdac
-from imdac.engine import jackknife
+from imdac.engine.approximate import jackknife
 
 
 def test_for_a_mean_the_robust_interval_is_the_cosine_estimators(autoregression):

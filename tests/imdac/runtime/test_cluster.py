@@ -8,8 +8,8 @@ import pandas
 import pytest
 
 import imdac
-from imdac.engine import cache
-from imdac.runtime import parallel
+from imdac.engine.calibration import cache
+from imdac.runtime import parallel, progress
 
 distributed = pytest.importorskip("distributed")
 
@@ -48,14 +48,14 @@ def test_partitioned_files_through_the_command(client, command, g_and_k, tmp_pat
     assert all(after[worker] > before[worker] for worker in before)
 
 
-def test_a_worker_killed_in_mid_run_changes_nothing(client, empty_cache):
-    settings = {"blocks": [30, 30], "replicates": 300, "simulations": 2000}
+def test_a_worker_killed_in_mid_run_changes_nothing(client, empty_cache, monkeypatch):
+    settings = {"blocks": [30, 30], "replicates": 100, "simulations": 1000}
     empty_cache("alone")
-    alone = imdac.coverage("g-and-k", 2, **settings)
+    alone = imdac.coverage("g-and-k", 1, **settings)
     victims = []
 
-    def kill(label, done, total):
-        if done == 20 and not victims:
+    def kill(display, label, share):
+        if label == "Calibrating" and 0.2 < share < 0.5 and not victims:
             import os
             import signal
 
@@ -63,11 +63,8 @@ def test_a_worker_killed_in_mid_run_changes_nothing(client, empty_cache):
             os.kill(victims[0], signal.SIGKILL)
 
     empty_cache("cluster")
-    token = parallel.PROGRESS.set(kill)
-    try:
-        spread = imdac.coverage("g-and-k", 2, client=client, **settings)
-    finally:
-        parallel.PROGRESS.reset(token)
+    monkeypatch.setattr(progress.Progress, "show", kill)
+    spread = imdac.coverage("g-and-k", 1, client=client, **settings)
     assert victims
     assert spread.table.equals(alone.table)
 

@@ -1,6 +1,7 @@
 """The audit finds what is wrong, and what an emulator's audit found reaches its fits."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,7 +9,8 @@ from scipy import stats
 
 import imdac
 from emulators.networks import null_file
-from imdac.engine import simulation
+from emulators.networks.learned_null import MonteCarloNull, Place, StoredNull
+from imdac.engine.calibration import simulation
 from imdac.engine.options import Options
 from imdac.studies import search
 from imdac.studies.settings import study_layout
@@ -48,11 +50,11 @@ def test_a_reduced_audit_of_a_shipped_model_finds_no_shortfall(options):
 
 def with_places(**places):
     emulator = imdac.load_emulator("g-and-k")
-    emulator.null = emulator.null._replace(facts=emulator.null.facts | places)
+    emulator.null = replace(emulator.null, **places)
     return emulator
 
 
-PLACE = {"shape": [2.0, 0.5], "n": 150, "coverage": 0.81}
+PLACE = Place([2.0, 0.5], 150, 0.81)
 
 
 def test_only_fits_near_a_shortfall_are_warned(g_and_k):
@@ -73,14 +75,14 @@ def test_only_fits_near_a_weak_place_leave_the_whole_range_null(g_and_k):
 
 
 def test_a_damaged_null_is_refused_and_one_for_other_weights_is_ignored(tmp_path):
-    null_file.write(tmp_path, null_file.StoredNull({"weak": []}, {"a": np.arange(50.0)}), "abc")
-    assert null_file.read(tmp_path, "abc").arrays["a"][-1] == 49
+    null_file.write(tmp_path, StoredNull({(): MonteCarloNull(np.ones(1), np.arange(50.0))}), "abc")
+    assert null_file.read(tmp_path, "abc").nulls[()].quantiles[-1] == 49
     assert null_file.read(tmp_path, "other") is None
     path, whole = tmp_path / null_file.FILE, (tmp_path / null_file.FILE).read_bytes()
     for content, cause in (
         (whole[:100], "damaged"),
         (whole.replace(np.float64(49).tobytes(), bytes(8)), "checksum"),
-        (whole.replace(b'"version": 1', b'"version": 9'), "Upgrade"),
+        (whole.replace(b'"version": 2', b'"version": 9'), "Upgrade"),
     ):
         path.write_bytes(content)
         with pytest.raises(imdac.InputError, match=cause):

@@ -1,0 +1,1 @@
+"""Users' own functions and tables: running them, checking them, and counting their failures."""

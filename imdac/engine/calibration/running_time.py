@@ -1,0 +1,36 @@
+"""Saying, before a long simulation, how long it will take."""
+
+import sys
+
+import numpy as np
+
+from emulators.models.model import BuiltIn
+from emulators.simulators import pace
+from emulators.summarizers.layout import Layout
+from emulators.summarizers.summarizer import Summarizer
+from imdac.runtime import parallel
+
+WORTH_SAYING = 60.0
+"""In seconds."""
+QUICK_POINTS = 5e7
+"""A built-in model's own summaries of this many observations take well under that, and need no timing."""
+
+
+def warn_if_slow(summarizer: Summarizer, layout: Layout, data_sets: float, what: str, remedy: str) -> None:
+    """Time a few blocks, and speak if so many data sets will be slow."""
+    model, points = summarizer.model, data_sets * layout.sizes.sum()
+    if summarizer.sufficient or (isinstance(model, BuiltIn) and points < QUICK_POINTS * summarizer.effort):
+        return
+    rng, first = np.random.default_rng(0), layout.take(np.arange(1))
+    seconds = pace.seconds_per_row(
+        lambda m: summarizer.simulate_layout(rng, model.space.standard_theta(model.space.random_shapes(rng, m)), first)
+    )
+    seconds *= points / first.sizes[0] / parallel.n_workers()
+    if seconds > WORTH_SAYING:
+        if not isinstance(model, BuiltIn) and not model.size:
+            remedy += f" Or cap the work once: imdac.train(model, n={layout.sizes.sum()}, simulations=20_000)."
+        print(
+            f"{what} simulates {points:.1g} observations, and will take {pace.in_words(seconds)} on one core of each "
+            f"worker. To shorten it, add workers= or client=. {remedy}".strip(),
+            file=sys.stderr,
+        )

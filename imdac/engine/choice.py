@@ -1,0 +1,50 @@
+"""The one place that decides how blocks are combined, and where the null distribution comes from."""
+
+from typing import NamedTuple
+
+from emulators.networks.combiner import most_blocks
+from emulators.summarizers.layout import Layout
+from emulators.summarizers.summarizer import Summarizer
+from imdac.engine.options import Options
+
+FEW_BLOCKS, FEW_POINTS = 16, 4000
+"""Past both of these, or past the blocks that a combiner serves, whole data sets are too dear to simulate on demand."""
+
+STORED, LOCAL, MONTE_CARLO = "learned in training", "learned around the data", "Monte Carlo"
+"""The default calibration's three kinds of null."""
+WEIGHTED_MEAN, OWN, REGRESSION, MANY_BLOCKS = "weighted mean", "the summariser's own", "regression", "many blocks"
+"""The combiners. A summariser's own is a checkpoint's network, or a closed-form model's formula."""
+
+
+class Choice(NamedTuple):
+    """A kind of null, and a combiner."""
+
+    null: str
+    combiner: str
+
+
+def choose(summarizer: Summarizer, layout: Layout, options: Options, has_stored_null: bool) -> Choice:
+    """Choose for data of one layout. `has_stored_null` says that a checkpoint's null serves them."""
+    blocks, points = len(layout), layout.sizes.sum()
+    many = blocks > most_blocks(summarizer.model) or (blocks > FEW_BLOCKS and points > FEW_POINTS)
+
+    if options.ranking != "debiased":
+        combiner = WEIGHTED_MEAN  # the paper's
+    elif many and not summarizer.sufficient:
+        combiner = MANY_BLOCKS  # its simulations are then drawn from their central limit
+    elif summarizer.combiner is not None:
+        combiner = OWN
+    elif has_stored_null:
+        combiner = WEIGHTED_MEAN  # of the one block that such an emulator takes
+    else:
+        combiner = REGRESSION
+
+    if options.calibration != "supremum":
+        null = options.calibration  # one of the paper's approximations
+    elif has_stored_null:
+        null = STORED
+    elif summarizer.model.space.ranges:
+        null = LOCAL
+    else:
+        null = MONTE_CARLO  # with no shape, the null is the same at every theta
+    return Choice(null, combiner)

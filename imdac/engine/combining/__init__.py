@@ -1,0 +1,1 @@
+"""Combining the blocks' summaries into one estimate and covariance, and removing their bias."""
