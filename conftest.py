@@ -1,8 +1,12 @@
-"""Give the tests and the doctests a cache of their own, which parallel test processes share."""
+"""Give the tests and the doctests caches of their own, which parallel test processes share."""
 
 import os
 import tempfile
 
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="imdac-tests-")
-    os.environ["IMDAC_CACHE_DIR"] = _cache.name
+    os.environ["IMDAC_CACHE_DIR"] = os.path.join(_cache.name, "nulls")
+    # The tests' networks are tiny, so compiling takes longer than training. Compile each once, and without optimising.
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(_cache.name, "compiled")
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"

@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
-TASKS = {"demo": (".", ["imdac", "demo"]), "test": (".[test]", ["pytest", "-n", "auto", "--maxprocesses", "4"])}
+TASKS = {"demo": (".", ["imdac", "demo"]), "test": (".[test]", ["pytest", "-n", "auto", "--maxprocesses", "4", "--dist", "loadfile"])}
 
 
 def main() -> int:
