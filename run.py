@@ -10,7 +10,10 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
-TASKS = {"demo": (".", ["imdac", "demo"]), "test": (".[test]", ["pytest", "-n", "auto", "--maxprocesses", "4", "--dist", "loadfile"])}
+TASKS = {
+    "demo": (".", ["imdac", "demo"]),
+    "test": (".[test]", ["pytest", "-n", "auto", "--maxprocesses", "4", "--dist", "loadfile"]),
+}
 
 
 def main() -> int:

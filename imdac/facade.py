@@ -132,7 +132,7 @@ class _Questions:
     def derive(self, function: ParameterFunction, name: str = "the function") -> Marginal:
         """Return the marginal contour of a smooth function of the parameters, such as `lambda p: p["g"] / p["k"]`.
 
-        The function gets a dict of arrays. Its own null law is calibrated, on first use.
+        The function gets a dict of arrays. Its own null distribution is calibrated, on first use.
         """
         return self._inference.derive(function, name)
 

@@ -1,4 +1,4 @@
-"""The contract of a one-parameter model whose summaries, null laws and exact contour are formulas."""
+"""The contract of a one-parameter model whose summaries, null distributions and exact contour are formulas."""
 
 from abc import abstractmethod
 

@@ -7,14 +7,14 @@ import numpy as np
 from emulators.arrays import Array, Weights
 
 DEPTH = 3
-"""Hidden layers. Two do not follow the ridges that a null law has where its model nearly degenerates."""
+"""Hidden layers. Two do not follow the ridges that a null distribution has where its model nearly degenerates."""
 LEARNING_RATE, WARM_UP = 0.01, 30
 MOMENTUM, MEMORY = 0.9, 0.98
 """Adam's averaging of gradients, and of their squares."""
 REFRESH, WIDEST = 40, 128
 """The optimiser's axes are found again after this many steps, for each side of a matrix up to this size."""
 DECAY = 0.02
-"""Weight decay. Most null laws are nearly constant, and this keeps noise from bending them."""
+"""Weight decay. Most null distributions are nearly constant, and this keeps noise from bending them."""
 GAP_RATE = 0.3
 """The gaps between quantiles vary less than their common level does, so they learn at this share of its rate."""
 ROWS_PER_PASS = 4096

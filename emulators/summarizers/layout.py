@@ -13,7 +13,7 @@ from emulators.models.model import BuiltIn, Model
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """All that a null law needs to know of the data: the block sizes (B,), and each block's fixed covariates.
+    """All that a null distribution needs to know of the data: the block sizes (B,), and each block's fixed covariates.
 
     For a series model, `series` (B,) numbers the series that each block is part of. Its blocks are in time order.
     """

@@ -2,10 +2,10 @@
 
 A regression errs, and coverage is lost wherever it errs downwards. Simulations that it did not learn from give its root
 mean square error. Along d axes a smooth error has about e^d independent patches, and the largest of so many normal
-errors is sqrt(2 d) times their root mean square. That is the first part of the margin. An error too small to be
-measured is allowed for by a second part, which falls with the number N of simulations. The two add in squares:
+errors is sqrt(2 d) times their root mean square. That is the margin. But a small or narrow error can go unmeasured, so
+the margin has a floor: the rate at which N simulations can learn a function of d variables whose slope is bounded.
 
-    margin^2 = 2 d error^2 + UNSEEN^2 sqrt(d / N).
+    margin = max(sqrt(2 d) error, N^(-1 / (2 + d))), with d at most 3 in the second term.
 
 The margin is on the scale of a log distance, so 0.05 lengthens an interval by about 6%.
 """
@@ -21,8 +21,8 @@ from emulators.normal import chi_quantile
 from imdac.engine.calibration.statistic import Sample, statistic_at_truth
 from imdac.engine.ranking.targets import Target
 
-UNSEEN = 0.6
-"""A mean square error is measured to within about 1 / sqrt(N), so an error below (d / N)^(1/4) times this can hide."""
+MOST_AXES = 3
+"""Past this the rate would make intervals useless, and the error is in any case large enough to be measured."""
 NORMAL_GAP = 0.44
 """For a normal estimate, the test statistic's 96% point lies this far above its 75% point."""
 NORMAL_DENSITY = np.array([0.68, 0.44, 0.25])
@@ -40,8 +40,8 @@ def margin_at(null: LearnedNull, target: Target, values: Array, columns: slice) 
         error = np.sqrt(np.maximum(total - noise, 0))[..., columns, :]
     if isinstance(margin, FormerMargin):
         return margin.size(error, target.degrees)
-    unseen = UNSEEN * (margin.axes / margin.simulations) ** 0.25
-    return np.hypot(np.sqrt(2 * margin.axes) * error, unseen).astype(np.float32)
+    floor = margin.simulations ** (-1 / (2 + min(margin.axes, MOST_AXES)))
+    return np.maximum(np.sqrt(2 * margin.axes) * error, floor).astype(np.float32)
 
 
 def raised_quantiles(null: LearnedNull, target: Target, values: Array, columns: slice) -> Array:
@@ -68,7 +68,7 @@ def held_out_errors(null: LearnedNull, targets: Sequence[Target], held_out: Samp
 def root_mean_square(errors: Array, targets: Sequence[Target]) -> float:
     """Return one error for a whole box. Two halves share the error and not their noise, so take their product.
 
-    One standard error of that mean is taken off, since the margin's second part allows for what cannot be measured.
+    One standard error of that mean is taken off, since the margin's floor allows for what cannot be measured.
     """
     widths = [target.n_columns for target in targets]
     products = np.average(errors.prod(axis=1), axis=1, weights=1 / np.repeat(widths, widths))

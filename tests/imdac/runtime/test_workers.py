@@ -26,14 +26,16 @@ def test_workers_exit_when_their_parent_is_killed():
 import os, time
 from imdac.runtime import parallel
 def work():
-    print(os.getpid(), flush=True)
+    os.write(1, f'{os.getpid()}{os.linesep}'.encode())  # one write, so that two workers' lines cannot mingle
     time.sleep(600)
 with parallel.using(None, 2):
     list(parallel.run(work, [(), ()], threads=False))
 """
     with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as parent:
-        workers = [psutil.Process(int(parent.stdout.readline())) for _ in range(2)]
-        parent.kill()
+        try:
+            workers = [psutil.Process(int(parent.stdout.readline())) for _ in range(2)]
+        finally:
+            parent.kill()
 
     def alive():
         return [each for each in workers if each.is_running() and each.status() != psutil.STATUS_ZOMBIE]
