@@ -85,16 +85,16 @@ CASES: dict[str, Callable[[int], None]] = {
     "free-alpha": partial(audits, "stable", [*SIZES, {"n": 200, "level": 0.99}]),
     "stable-large": partial(audits, "stable", [{"n": 10**4}]),
     "given-alpha-large": partial(audits, "stable", [{"n": 10**4, "alpha": 1.3}]),
-    "spline": partial(audits, "spline-g-and-k", [{"n": 365, "time": DAYS_WITH_GAPS}]),
-    "spline-sizes": partial(audits, "spline-g-and-k", [{"n": 120}, {"n": 800}]),
-    "g-and-k-ar": partial(audits, "g-and-k-ar", [{"n": 100}, {"n": 365}, {"n": 2000}]),
+    "spline": partial(audits, "spline-g-and-k", [{"n": 365, "time": DAYS_WITH_GAPS}], summaries="moments"),
+    "spline-sizes": partial(audits, "spline-g-and-k", [{"n": 120}, {"n": 800}], summaries="moments"),
+    "g-and-k-ar": partial(audits, "g-and-k-ar", [{"n": 100}, {"n": 365}, {"n": 2000}], summaries="moments"),
     "stable-sv": partial(
         audits, "stable-sv", [{"n": 100}, {"n": 945}, {"n": 100, "alpha": 1.5}, {"n": 500, "alpha": 2}]
     ),
-    "spline-ar": partial(audits, "spline-g-and-k-ar", [{"n": 365}]),
-    "g-and-k-ar-gaps": partial(audits, "g-and-k-ar", [{"time": days_with_gaps(365)}]),
+    "spline-ar": partial(audits, "spline-g-and-k-ar", [{"n": 365}], summaries="moments"),
+    "g-and-k-ar-gaps": partial(audits, "g-and-k-ar", [{"time": days_with_gaps(365)}], summaries="moments"),
     "stable-sv-gaps": stable_sv_with_gaps,
-    "spline-ar-gaps": partial(audits, "spline-g-and-k-ar", [{"time": days_with_gaps(365)}]),
+    "spline-ar-gaps": partial(audits, "spline-g-and-k-ar", [{"time": days_with_gaps(365)}], summaries="moments"),
     "functions": functions,
 }
 

@@ -51,7 +51,7 @@ WEEKLY_GAPS = np.flatnonzero(np.arange(200) % 9 < 7)
 CASES: dict[str, Callable[[int], None]] = {
     "layouts": partial(audits.audits, "g-and-k", [{"blocks": [33] * 9}, {"blocks": [37, 190]}]),
     "stable": partial(audits.audits, "stable", [{"n": 640, "alpha": 0.9}, {"blocks": [25, 140]}]),
-    "series": partial(audits.audits, "g-and-k-ar", [{"n": 180}, {"time": WEEKLY_GAPS}]),
+    "series": partial(audits.audits, "g-and-k-ar", [{"n": 180}, {"time": WEEKLY_GAPS}], summaries="moments"),
     "weibull": partial(audits.audits, WEIBULL, [{"n": 45}], summaries=quartiles),
     "counts": partial(audits.audits, COUNTS, [{"n": 35}], summaries=count_moments),
     "shares": partial(audits.audits, SHARES, [{"n": 30}], summaries="mle"),

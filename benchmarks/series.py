@@ -32,7 +32,13 @@ def volatility(rng: np.random.Generator, phi: float, spread: float, n: int, alph
 def length(seed: int) -> None:
     for n, replicates in ((365, 2000), (10**5, 100)):
         study = imdac.coverage(
-            "g-and-k-ar", PARTICULATES | {"rho": 0.7}, n=n, levels=[0.9], replicates=replicates, seed=seed
+            "g-and-k-ar",
+            PARTICULATES | {"rho": 0.7},
+            n=n,
+            summaries="moments",
+            levels=[0.9],
+            replicates=replicates,
+            seed=seed,
         )
         compare(
             f"n = {n:,}", lengths(study), exact.bound(exact.g_and_k_ar_information(0.7, 0.15, 0.7, n)) * [3, 3, 1, 1, 1]
@@ -63,9 +69,15 @@ def checks(seed: int) -> None:
         return np.exp(exact.spline_basis(np.linspace(0, 1, 365)) @ rng.uniform(-1, 1, 8)) * g_and_k_series(365)
 
     cases: dict[str, tuple[Callable[[], Any], dict[str, Any]]] = {
-        "g-and-k-ar, n = 100": (lambda: g_and_k_series(100), {"model": "g-and-k-ar"}),
-        "g-and-k-ar, gaps": (lambda: g_and_k_series(days[-1] + 1)[days], {"model": "g-and-k-ar", "time": days}),
-        "spline-g-and-k-ar, n = 365": (seasonal, {"model": "spline-g-and-k-ar", "time": np.arange(365)}),
+        "g-and-k-ar, n = 100": (lambda: g_and_k_series(100), {"model": "g-and-k-ar", "summaries": "moments"}),
+        "g-and-k-ar, gaps": (
+            lambda: g_and_k_series(days[-1] + 1)[days],
+            {"model": "g-and-k-ar", "summaries": "moments", "time": days},
+        ),
+        "spline-g-and-k-ar, n = 365": (
+            seasonal,
+            {"model": "spline-g-and-k-ar", "summaries": "moments", "time": np.arange(365)},
+        ),
         "stable-sv, n = 1,000": (returns, {"model": "stable-sv"}),
         "AR(0.5) given to stable-sv": (lambda: autoregression(rng, 0.5, 1000), {"model": "stable-sv"}),
     }

@@ -28,6 +28,22 @@ def g_and_k(rng: np.random.Generator, n: int) -> Any:
     return 3 + z * (1 + 0.8 * np.tanh(z)) * np.sqrt(1 + z**2)
 
 
+def series(rng: np.random.Generator, steps: Any) -> Any:
+    """Return a g-and-k series at (0.7, 0.2) with rho = 0.7, observed at some steps."""
+    from scipy.signal import lfilter
+
+    z = lfilter([np.sqrt(0.51)], [1, -0.7], rng.normal(size=steps[-1] + 1))[steps]
+    return z * (1 + 0.8 * np.tanh(0.35 * z)) * (1 + z**2) ** 0.2
+
+
+def timed_regression(n: int, count: int) -> dict[str, float]:
+    """Time a first g-and-k regression with so many covariates for its location, and all its intervals."""
+    rng = np.random.default_rng(1)
+    frame = {f"x{j}": rng.normal(size=n) for j in range(count)}
+    formula = f"y ~ {' + '.join(frame)}"
+    return timed_fits(lambda rng: frame | {"y": frame["x0"] + g_and_k(rng, n)}, 1, model="g-and-k", formula=formula)
+
+
 def stable(rng: np.random.Generator) -> Any:
     from scipy.stats import levy_stable
 
@@ -42,7 +58,7 @@ def timed_fits(sample: Callable[[np.random.Generator], Any], count: int = 16, **
         fit = imdac.fit(y, **options)
         for name in fit.estimate:
             fit.interval(name, 0.9)
-        if "time" in options:
+        if "spline" in options.get("model", ""):
             curve = fit.scale_curve(0.9)
             fit.scale_contour(curve.estimate.to_numpy()[:, None] * np.geomspace(0.4, 2.5, 100))
             for name in ("mu", "g", "k"):
@@ -80,6 +96,14 @@ def measure(part: str) -> dict[str, float]:
         return {"first": time.perf_counter() - start}
     if part == "stable":
         return timed_fits(stable, model="stable")
+    if part.startswith("series/"):  # a model, maybe by its emulator, on a year of days or of hours with gaps
+        _, model, *emulated = part.split("/")
+        n = 365 if model.startswith("spline") else 8760
+        steps = np.sort(np.random.default_rng(0).choice(np.r_[0 : n // 3, n // 2 : n + n // 4], n, replace=False))
+        summaries = {"summaries": "moments"} if emulated else {}
+        return timed_fits(lambda rng: series(rng, steps), 1, model=model, time=steps, **summaries)
+    if part.startswith("formula"):  # rows and covariates
+        return timed_regression(*map(int, part.split("/")[1:]))
     if ":" in part:  # a model, a size, and maybe alpha
         model, n, *alpha = part.split(":")
         return timed_fits(lambda rng: g_and_k(rng, int(n)), 1, model=model, alpha=float(alpha[0]) if alpha else None)
@@ -115,7 +139,7 @@ def against(baseline: str, *parts: str) -> None:
             runs.append(json.loads(output.splitlines()[-1]))
         seconds = {name: float(np.median([run[name] for run in runs])) for name in runs[0]}
         reference = reference or seconds["first"]
-        times = ", ".join(f"{name} {value:.3g} s ({reference / value:,.0f} x)" for name, value in seconds.items())
+        times = ", ".join(f"{name} {value:.3g} s ({reference / value:,.1f} x)" for name, value in seconds.items())
         print(f"{part}: {times}; peak {memory:.2f} GB")
 
 
@@ -189,6 +213,9 @@ JOBS: dict[str, Callable[[], None]] = {
     "stable-law": stable_law,
     "stable-sv": lambda: against("nuts", "returns"),
     "long-series": lambda: against(*(f"{model}:{n}" for model in ("g-and-k-ar", "stable-sv") for n in (10**5, 10**6))),
+    "gaps": lambda: against("series/spline-g-and-k-ar/emulated", "series/spline-g-and-k-ar"),
+    "hours": lambda: against("series/g-and-k-ar/emulated", "series/g-and-k-ar"),
+    "formulas": lambda: against("formula/100/2", "formula/100000/16", "formula/1000000/16"),
     "rows": rows,
     "startup": startup,
 }

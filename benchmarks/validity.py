@@ -54,7 +54,9 @@ def spline(seed: int) -> None:
     }
     for title, curve in curves.items():
         truth = {"mu": 5, **{f"b{j}": value for j, value in enumerate(curve, 1)}, "g": 0.7, "k": 0.2}
-        measured = lengths(imdac.coverage("spline-g-and-k", truth, n=365, levels=[0.9], replicates=500, seed=seed))
+        measured = lengths(
+            imdac.coverage("spline-g-and-k", truth, n=365, summaries="moments", levels=[0.9], replicates=500, seed=seed)
+        )
         information = exact.spline_information(0.7, 0.2, basis, curve)
         compare(f"spline, {title}", measured[["mu", "g", "k"]], exact.bound(information)[[0, -2, -1]])
         tenths, covariance = exact.spline_basis(np.linspace(0, 1, 11)), np.linalg.inv(information)[1:-2, 1:-2]
@@ -91,7 +93,7 @@ def checks(seed: int) -> None:
         "g-and-k, 4 x 50": (lambda: g_and_k_sample(200), {"blocks": 4}),
         "stable, 4 x 50": (stable_sample, {"model": "stable", "blocks": 4}),
         "exponential, 3 x 10": (lambda: rng.exponential(size=30), {"model": "exponential", "blocks": 3}),
-        "spline, n = 365": (seasonal_sample, {"model": "spline-g-and-k", "time": days}),
+        "spline, n = 365": (seasonal_sample, {"model": "spline-g-and-k", "summaries": "moments", "time": days}),
         "two normals 5 sd apart, n = 400": (lambda: rng.normal(size=400) + 5 * (rng.random(400) < 0.5), {}),
     }
     for title, (sample, options) in cases.items():

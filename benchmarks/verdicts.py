@@ -37,7 +37,8 @@ def inside(seed: int) -> None:
             time = np.arange(n) if isinstance(model, VaryingScale) else None
             rows = None if time is None else np.c_[model.time_covariates(time / (n - 1)), time]
             fits = [
-                imdac.fit(y, name, time=time) for y in model.simulate(rng, model.space.standard_theta(shapes), n, rows)
+                imdac.fit(y, name, time=time, summaries="moments")
+                for y in model.simulate(rng, model.space.standard_theta(shapes), n, rows)
             ]
             failed = Counter(check for fit in fits for check, found in fit.checks.items() if found.warning)
             valid = np.mean([fit.status == "valid" for fit in fits])
@@ -65,7 +66,10 @@ def beyond(seed: int) -> None:
         "a log variance of spread 3": ("stable-sv", volatility(0.9, 3)),
     }
     for title, (name, sample) in cases.items():
-        shares = {n: np.mean([imdac.fit(sample(n), name).status == "valid" for _ in range(100)]) for n in (200, 2000)}
+        shares = {
+            n: np.mean([imdac.fit(sample(n), name, summaries="moments").status == "valid" for _ in range(100)])
+            for n in (200, 2000)
+        }
         print(
             f"{name} at {title}:", ", ".join(f"{share:.0%} valid at n = {n}" for n, share in shares.items()), flush=True
         )

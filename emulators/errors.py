@@ -1,5 +1,6 @@
 """The exceptions and the warning category that users see."""
 
+import difflib
 from collections.abc import Iterable
 from numbers import Integral
 
@@ -20,7 +21,7 @@ def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
     """Refuse a value that is not among the choices, and list them."""
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"Unknown {what} {value!r}. Choose from: {', '.join(choices)}.")
+        raise InputError(f"Unknown {what} {value!r}.{nearest(value, choices)} Choose from: {', '.join(choices)}.")
 
 
 def require_count(what: str, value: object, low: int, high: int | None = None) -> int:
@@ -33,3 +34,10 @@ def require_count(what: str, value: object, low: int, high: int | None = None) -
         return int(value)
     limits = f"from {low:,} to {high:,}" if high is not None else f"of at least {low:,}"
     raise InputError(f"{what} must be a whole number {limits}, not {value!r}.")
+
+
+def nearest(name: object, known: Iterable[object]) -> str:
+    """Return a sentence that offers the known name which is most like an unknown one, if any is."""
+    by_spelling = {str(each).casefold(): each for each in known}
+    found = difflib.get_close_matches(str(name).casefold(), by_spelling, 1, 0.5)
+    return f" Did you mean {by_spelling[found[0]]!r}?" if found else ""

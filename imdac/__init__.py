@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from emulators.errors import FitWarning, InputError, TrainingError
+    from emulators.families.from_scipy import Family
     from emulators.models.scales import Range
     from emulators.simulators.simulator import Simulator
     from emulators.simulators.table import Simulations
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from imdac.fitting import combine, fit, load
     from imdac.many import fit_many
     from imdac.reading.columns import read
+    from imdac.reading.frame import read_frame
     from imdac.runtime.version import __version__ as __version__
     from imdac.sites import published, summarize
     from imdac.studying import audit, coverage
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Emulator",
+    "Family",
     "Fit",
     "FitWarning",
     "InputError",
@@ -47,12 +50,14 @@ __all__ = [
     "load_emulator",
     "published",
     "read",
+    "read_frame",
     "summarize",
     "train",
 ]
 
 _HOMES = {
     "emulators.errors": ("FitWarning", "InputError", "TrainingError"),
+    "emulators.families.from_scipy": ("Family",),
     "emulators.models.scales": ("Range",),
     "emulators.simulators.simulator": ("Simulator",),
     "emulators.simulators.table": ("Simulations",),
@@ -63,6 +68,7 @@ _HOMES = {
     "imdac.facade": ("Fit", "Summaries"),
     "imdac.fitting": ("combine", "fit", "load"),
     "imdac.reading.columns": ("read",),
+    "imdac.reading.frame": ("read_frame",),
     "imdac.runtime.version": ("__version__",),
     "imdac.sites": ("published", "summarize"),
     "imdac.studying": ("audit", "coverage"),

@@ -11,24 +11,34 @@ import numpy as np
 import emulators
 from emulators import families
 from emulators.atomic import PathLike
-from emulators.errors import InputError, require_choice
+from emulators.errors import InputError, require_choice, require_count
+from emulators.families.g_and_k.model import GAndK
+from emulators.likelihood.model import MOST_LAGS, RegressionModel
+from emulators.likelihood.regression import HasLikelihood
 from emulators.models.closed_form import ClosedForm
+from emulators.models.family import Family
 from emulators.models.model import BuiltIn, Model
+from emulators.models.protocols import VaryingScale
 from emulators.networks.checkpoint import MANIFEST, Manifest, read_manifest
+from emulators.simulators.as_family import SimulatorFamily
 from emulators.simulators.conformance import check_simulator
 from emulators.simulators.simulator import Simulator
 from emulators.summarizers import checkpoints
-from emulators.summarizers.description import serves
+from emulators.summarizers.description import describe_model, serves
 from emulators.summarizers.emulator import Emulator
 from emulators.summarizers.formulas import Formulas
+from emulators.summarizers.likelihood import BlockLikelihood, WholeLikelihood
 from emulators.summarizers.own_summaries import MaximumLikelihood, OwnFunction, SummaryFunction
 from emulators.summarizers.reference import Reference, in_words, reference_to
+from emulators.summarizers.regressions import rebuild_regression
 from emulators.summarizers.summarizer import Summarizer
 
 SUMMARIES = ("moments", "draws", "mle")
+KINDS = (*SUMMARIES, WholeLikelihood.kind)
+"""How stored summaries name the summarisers that are not a user's function."""
 
-ModelArgument = PathLike | Emulator | Simulator
-"""A built-in model's name, a checkpoint's folder, an emulator or a simulator."""
+ModelArgument = PathLike | Emulator | Simulator | Family
+"""A built-in model's name, a checkpoint's folder, an emulator, a simulator or a family."""
 ModelOption = float | str | Sequence[float] | None
 """The value of a built-in model's option, such as `alpha=1.5`."""
 
@@ -71,7 +81,9 @@ _load_shipped = cache(checkpoints.load)
 def ships(summarizer: Summarizer) -> bool:
     """Whether `recall` could find a summariser with no help."""
     checksums = (None, *(manifest["checksum"] for manifest in _shipped().values()))
-    return isinstance(summarizer.model, BuiltIn) and summarizer.kind in SUMMARIES and summarizer.checksum in checksums
+    described = describe_model(summarizer.model)
+    known = described["built_in"] or described.get("regression", {}).get("origin", "own") != "own"
+    return known and summarizer.kind in KINDS and summarizer.checksum in checksums
 
 
 def _shipped_for(model: BuiltIn, checksum: str | None = None) -> Emulator:
@@ -96,7 +108,7 @@ def _built_in(name: str, options: tuple[tuple[str, Any], ...]) -> BuiltIn:
     return families.build(name, dict(options))
 
 
-def _find(model: ModelArgument, options: dict[str, Any]) -> BuiltIn | Simulator | Emulator:
+def _find(model: ModelArgument, options: dict[str, Any]) -> Model | Emulator:
     """Return what a `model=` argument stands for, with its options set."""
     if isinstance(model, str) and (model in families.MODELS or not os.path.isdir(model)):
         families.build(model, options)  # refuses bad options, before they are hashed
@@ -108,20 +120,63 @@ def _find(model: ModelArgument, options: dict[str, Any]) -> BuiltIn | Simulator 
         return checkpoints.load(model, options=options)
     if isinstance(model, Emulator):
         return checkpoints.with_options(model, options)
-    if not isinstance(model, Simulator):
-        raise InputError(f"model must be an emulator, a Simulator, or one of: {', '.join(families.MODELS)}.")
+    if not isinstance(model, Simulator | Family):
+        raise InputError(f"model must be an emulator, a Simulator, a Family, or one of: {', '.join(families.MODELS)}.")
     if options:
-        raise InputError(f"Unknown option {next(iter(options))!r}: a Simulator takes none.")
-    return model
+        raise InputError(f"Unknown option {next(iter(options))!r}: a Simulator or a Family takes none.")
+    return RegressionModel(model) if isinstance(model, Family) else model
 
 
-def resolve(model: ModelArgument, summaries: str | SummaryFunction, options: dict[str, Any]) -> Summarizer:
-    """Return the summariser that the arguments of a fit describe."""
-    if not callable(summaries):
+def family_of(model: ModelArgument, options: dict[str, Any], ar: Any) -> tuple[Family, int]:
+    """Return the family that a formula or `ar=` is for, and the order of its autoregression."""
+    order = require_count("ar", 0 if ar is None else ar, 0, MOST_LAGS)
+    found = _find(model, {name: value for name, value in options.items() if value is not None})
+    found = found.model if isinstance(found, Emulator) else found
+    if isinstance(found, Simulator):
+        check_simulator(found)
+        return SimulatorFamily(found), order
+    if not isinstance(found, HasLikelihood) or isinstance(found, VaryingScale):
+        raise InputError(
+            f"The {found.name} model takes no formula, and no ar=. Those that do are {', '.join(families.FAMILIES)}; "
+            "any of SciPy's, such as imdac.Family(scipy.stats.norm); and a Simulator with a log_density."
+        )
+    return found.family, order or int(bool(found.series))
+
+
+def resolve(
+    model: ModelArgument,
+    summaries: str | SummaryFunction | None,
+    options: dict[str, Any],
+    in_hand: bool = False,
+    ar: Any = None,
+) -> Summarizer:
+    """Return the summariser that the arguments of a fit describe.
+
+    `in_hand` says that all the data can be ranked as one block, by their likelihood. A model that has one then takes
+    that route by default, unless it is plain g-and-k, whose emulator answers at once.
+    """
+    if summaries is not None and not callable(summaries):
         require_choice("summaries", summaries, SUMMARIES)
     found = _find(model, {name: value for name, value in options.items() if value is not None})
+    if ar is not None and ar != 0:
+        family, order = family_of(model, options, ar)
+        found = RegressionModel(family, order=order)
+    own = found.model if isinstance(found, Emulator) else found
+    if isinstance(found, RegressionModel) and summaries in ("moments", "draws"):
+        raise InputError(
+            f"{found.name}{' with ar=' * bool(ar)} is fitted by its likelihood, with no emulator. Leave summaries out."
+        )
+    by_default = isinstance(found, RegressionModel) or (
+        in_hand and isinstance(found, GAndK) and type(found) is not GAndK
+    )
+    if isinstance(own, HasLikelihood) and (summaries == "mle" or (summaries is None and by_default)):
+        return (
+            WholeLikelihood(own.without_emulator() if isinstance(own, GAndK) else own)
+            if in_hand
+            else BlockLikelihood(own)
+        )
     if callable(summaries) or summaries == "mle":
-        return _untrained(found.model if isinstance(found, Emulator) else found, summaries)
+        return _untrained(own, summaries)
     if isinstance(found, Simulator):
         raise InputError(
             f"The model {found.name} has no emulator. Pass the result of imdac.train (--checkpoint), "
@@ -129,8 +184,9 @@ def resolve(model: ModelArgument, summaries: str | SummaryFunction, options: dic
         )
     if isinstance(found, ClosedForm):
         return Formulas(found)
+    assert isinstance(found, Emulator | BuiltIn)
     emulator = found if isinstance(found, Emulator) else _shipped_for(found)
-    return emulator.with_summaries(summaries)
+    return emulator.with_summaries(summaries or "moments")
 
 
 def recall(
@@ -138,8 +194,14 @@ def recall(
 ) -> Summarizer:
     """Return the summariser that made stored summaries. What does not ship with imdac must be passed again."""
     described, kind = stored["model"], stored["summaries"]
-    if kind not in SUMMARIES and not callable(summaries):
+    if kind not in KINDS and not callable(summaries):
         raise InputError(f"These summaries came from your own {kind}. Pass it again, as summaries=.")
+    if (regression := described.get("regression")) and (model is not None or regression["origin"] != "own"):
+        family = None if model is None else family_of(model, {}, 0)[0]
+        rebuilt = rebuild_regression(described["name"], regression, family)
+        return _if_stored(
+            WholeLikelihood(rebuilt) if kind == WholeLikelihood.kind else BlockLikelihood(rebuilt), stored
+        )
     if model is None and not described["built_in"]:
         raise InputError(f"This needs your own model {described['name']!r}. Pass it as model= (--model, --checkpoint).")
     options = {}
@@ -148,7 +210,12 @@ def recall(
         options = {**families.MODELS[described["name"]].former_defaults, **described["options"]}
     if stored["checkpoint"] and model in (None, described["name"]):
         model, options = _shipped_for(families.build(described["name"], options), stored["checkpoint"]), {}
-    found = resolve(described["name"] if model is None else model, summaries or kind, options)
+    in_hand = kind == WholeLikelihood.kind
+    named = described["name"] if model is None else model
+    return _if_stored(resolve(named, "mle" if in_hand else summaries or kind, options, in_hand), stored)
+
+
+def _if_stored(found: Summarizer, stored: Reference) -> Summarizer:
     if reference_to(found) != stored:
         raise InputError(f"These summaries are from {in_words(stored)}, not from {in_words(reference_to(found))}.")
     return found

@@ -15,7 +15,7 @@ from imdac.diagnostics import IN_MAGNITUDES, IN_VALUES, PLAUSIBLE
 from imdac.engine.options import Options, checked_seed
 from imdac.facade import Fit, result_of
 from imdac.fitting import fitted
-from imdac.observations.checked import Data, Observations, Times, prepare
+from imdac.observations.checked import MAX_WITH_COVARIATES, Data, Observations, Times, prepare
 from imdac.results.difference import Difference
 from imdac.results.prediction import distribution, has_one_distribution
 from imdac.results.result import Result
@@ -25,8 +25,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 PROBABILITIES = (0.01, 0.05, 0.95, 0.99)
-MOST_FOR_SPLINE = 2000
-"""Past this many observations the spline model takes minutes, so it is fitted only if it is listed."""
 
 
 def difference(
@@ -132,7 +130,7 @@ def _outcomes(
     """Yield each model's name, its fit or why it has none, and the values."""
     waiting = models if models is not None else ["g-and-k", "stable"]
     for index, model in enumerate(waiting):  # the first fit can add to the list
-        summarizer = catalog.resolve(model, "moments", {})
+        summarizer = catalog.resolve(model, None, {}, in_hand=True)
         try:
             observed = prepare(data, summarizer.model, time, None)
             result = fitted(observed, summarizer, options, None, None)
@@ -150,7 +148,7 @@ def _further(observed: Observations, result: Result) -> list[ModelArgument]:
         names += [
             "g-and-k-ar",
             "stable-sv",
-            *["spline-g-and-k-ar"] * (observed.time is not None and observed.n <= MOST_FOR_SPLINE),
+            *["spline-g-and-k-ar"] * (observed.time is not None and observed.n <= MAX_WITH_COVARIATES),
         ]
     return [name for name in names if observed.n >= MODELS[name].min_observations]
 

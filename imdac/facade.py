@@ -15,6 +15,7 @@ from emulators.atomic import PathLike
 from emulators.errors import FitWarning, InputError, require_choice
 from emulators.simulators.simulator import Simulator
 from emulators.summarizers.description import on_stored_scales, skeleton
+from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.own_summaries import SummaryFunction
 from imdac import catalog
 from imdac.observations.checked import Times
@@ -255,6 +256,13 @@ class Fit(_Questions):
         """Return a pandas DataFrame with a row for each parameter, and the columns estimate, low and high."""
         return exports.frame(self._result, level)
 
+    def terms(self) -> "DataFrame":
+        """Return the p-value of each whole term of the formulas, such as a factor or a season, given all the others.
+
+        The DataFrame is indexed by parameter and term. Its columns are the number of `coefficients`, and the `pvalue`.
+        """
+        return exports.terms(self._result)
+
     def to_dict(self, level: float = DEFAULT_LEVEL) -> dict[str, Any]:
         """Return what the command's --json prints."""
         return exports.record(self._result, level)
@@ -295,7 +303,8 @@ class Fit(_Questions):
         """Draw a Matplotlib figure, save it if a path is given, and return it.
 
         `kind` is "contours", "data", or observed against fitted "density", "quantiles" or "autocorrelations"; "forest"
-        for combined sites; or, for the spline models, "scale", "basis" or "months" (each day's contour).
+        for combined sites; "residuals" for a formula; or, for the spline models, "scale", "basis" or
+        "months" (each day's contour).
         """
         from imdac.output import plots
 
@@ -324,10 +333,15 @@ def restored(
 
     evidence = fits.read_evidence(record)
     reference = evidence.sites[0].reference
-    if isinstance(model, Simulator):
+    if isinstance(model, Simulator) and "regression" not in reference["model"]:
         model = model.with_scales(record.get("scales", {}))
     summarizer = cache(lambda: catalog.recall(reference, model, summaries))
-    fitted = on_stored_scales(skeleton(reference["model"]), record) if model is None else summarizer().model
+    by_likelihood = reference["summaries"] == WholeLikelihood.kind  # its very ranking needs the model
+    fitted = (
+        summarizer().model
+        if model is not None or by_likelihood
+        else on_stored_scales(skeleton(reference["model"]), record)
+    )
     return Fit(fits.read_result(record, evidence, fitted, summarizer))
 
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from emulators.atomic import PathLike
 from emulators.errors import FitWarning, InputError
 from emulators.summarizers.layout import Layout
+from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.own_summaries import SummaryFunction
 from emulators.summarizers.summarizer import Summarizer
 from emulators.versioning import parse_versioned
@@ -22,18 +23,20 @@ from imdac.engine.options import Options, checked_seed
 from imdac.engine.ranking import fixing
 from imdac.engine.validification import Combined
 from imdac.facade import Fit, Summaries, restored
-from imdac.observations.blocks import Blocks, BlockSizes, split
+from imdac.observations.blocks import BlockSizes, require_order_kept, split
 from imdac.observations.checked import Data, Observations, Times, prepare
+from imdac.observations.formulas import Formulas
+from imdac.observations.regression import Frame, prepare_regression
 from imdac.observations.site import Site, layout_of, require_combinable, require_served, stacked, summarize_site
 from imdac.output.storage import fits, records
 from imdac.output.storage import summaries as summary_files
+from imdac.results.from_likelihood import fitted_by_likelihood
 from imdac.results.inference import Inference
 from imdac.results.result import (
-    KEPT_POINTS,
-    LATEST_POINTS,
     CalibrationRecord,
     Evidence,
     Result,
+    evidence_of,
     gather_cautions,
     long_run_for,
     typical_margin,
@@ -42,15 +45,17 @@ from imdac.runtime import parallel
 
 
 def fit(
-    data: Data,
+    data: Data | Frame,
     model: ModelArgument = "g-and-k",
     *,
+    formula: Formulas | None = None,
+    ar: int | None = None,
     fixed: Mapping[str, float] | None = None,
     blocks: BlockSizes = None,
     time: Times | None = None,
     covariates: ArrayLike | None = None,
     shuffle: bool | None = None,
-    summaries: str | SummaryFunction = "moments",
+    summaries: str | SummaryFunction | None = None,
     ranking: str = "debiased",
     calibration: str = "supremum",
     simulations: int | None = None,
@@ -60,23 +65,29 @@ def fit(
     client: parallel.Client | None = None,
     **model_options: ModelOption,
 ) -> Fit:
-    """Fit a model to a sample or a series, with intervals and tests that are calibrated for its sample size.
+    """Fit a model to a sample, a series or a regression, with intervals and tests calibrated for its size.
 
     Parameters
     ----------
     data
         A list, array, pandas or Polars column, or the result of `imdac.read`. Missing values are dropped, aloud;
-        in a series they are gaps.
+        in a series they are gaps. With a formula: a pandas, Polars or Arrow table, or a dict of columns.
     model
-        "g-and-k", "stable", "spline-g-and-k", "gaussian" or "exponential"; for a series, "g-and-k-ar",
-        "spline-g-and-k-ar" or "stable-sv"; an emulator or its checkpoint's folder; or, with `summaries` set, a
-        `Simulator`.
+        "g-and-k", "stable", "student-t", "gev", "gamma", "spline-g-and-k", "gaussian" or "exponential"; for a series,
+        "g-and-k-ar", "spline-g-and-k-ar" or "stable-sv"; a `Family`; an emulator or its checkpoint's folder; or, with
+        `summaries` or `formula` set, a `Simulator`.
+    formula
+        Such as "y ~ x + season(date)", whose terms go to the model's first parameter; or a list, in which any others
+        are for further parameters, such as "sigma ~ x". A formula is code: use only text that you trust.
+    ar
+        The order p of an autoregression in the normal scores. It adds the partial autocorrelations rho, rho2, ...
     fixed
         Parameters to hold at known values, such as `{"g": 0}`. The fit checks that the data allow them.
     blocks
         A count, or a list of sizes. By default, as few as the emulator allows, which gives the shortest intervals.
     time
-        Dates or numbers. They order the data, and show a series' gaps. The spline models need them.
+        Dates or numbers or, with a formula, their column's name. They order the data, and show a series' gaps.
+        The spline models need them.
     covariates
         Rows (n, q), for a model with covariates. By default, the model's own.
     shuffle
@@ -84,13 +95,14 @@ def fit(
     summaries
         How a block is reduced: "moments" (the emulator's moment head), "draws" (its flow's draws), "mle" (for a
         model with a density), or a function from a block to an estimate (p,) and a positive-definite matrix (p, p).
+        By default "mle" where the density is built in, except for plain "g-and-k"; and otherwise "moments".
     ranking
         "debiased", "weighted" (the information-weighted mean) or "paper" (the same, with the paper's diagonal).
     calibration
         "supremum" is valid. "anchor", "anchors", "fresh" and "importance" are the paper's approximations.
     simulations
         Data sets to simulate at each anchor. Under "supremum" it asks for a null learned around the data, from 50
-        times as many (16 times, with one shape parameter). It resolves levels up to about 1 - 1 / simulations.
+        times as many (16, with one shape or by the likelihood). It resolves levels up to about 1 - 1 / simulations.
     anchors
         The number of anchors under `calibration="anchors"`.
     seed
@@ -115,24 +127,37 @@ def fit(
     True
     """
     options = Options(ranking, calibration, simulations, anchors, checked_seed(seed))
-    summarizer = catalog.resolve(model, summaries, model_options)
+    in_hand, observed = options.leave_in_hand(blocks), None
+    if formula is None:
+        summarizer = catalog.resolve(model, summaries, model_options, in_hand, ar)
+    elif not in_hand or summaries not in (None, "mle") or covariates is not None:
+        raise InputError(
+            "A formula is fitted by the likelihood of all the data. Leave blocks, summaries, covariates, ranking and "
+            "calibration out."
+        )
+    else:
+        family, order = catalog.family_of(model, model_options, ar)
+        regression, observed = prepare_regression(data, family, formula, order, time)
+        summarizer = WholeLikelihood(regression)
     options = replace(options, fixed=fixing.checked(summarizer.model.space, fixed))
     with parallel.using(client, workers):
-        return _announced(
-            fitted(prepare(data, summarizer.model, time, covariates), summarizer, options, blocks, shuffle)
-        )
+        observed = observed or prepare(data, summarizer.model, time, covariates)
+        return _announced(fitted(observed, summarizer, options, blocks, shuffle))
 
 
 def fitted(
     observed: Observations, summarizer: Summarizer, options: Options, blocks: BlockSizes, shuffle: bool | None
 ) -> Result:
     """Take the five steps of the method, and check the data."""
+    if isinstance(summarizer, WholeLikelihood):
+        require_order_kept(summarizer.model, shuffle)
+        return fitted_by_likelihood(observed, summarizer, options)
     parts = split(observed, summarizer, blocks, options.seed, shuffle)
     site = summarize_site("data", observed, summarizer, parts)
     combined = _combine(summarizer, [site], parts.layout, options)
     checks = diagnostics.check_data(summarizer, observed, parts.sample, combined.ranking, options.seed)
     checks += diagnostics.check_fixed(combined)
-    return _concluded(_evidence(site, observed, parts), combined, checks, observed)
+    return _concluded(evidence_of(site, observed, parts.layout, parts.sample.values), combined, checks, observed)
 
 
 def combine(
@@ -211,17 +236,6 @@ def _combine(summarizer: Summarizer, sites: list[Site], layout: Layout, options:
         if np.isfinite(combined.ranking.estimate).all() and np.isfinite(combined.ranking.covariance).all():
             return combined
     raise InputError("The blocks' summaries are too far apart to combine. Look for extreme values, or mixed units.")
-
-
-def _evidence(site: Site, observed: Observations, parts: Blocks) -> Evidence:
-    if observed.n > KEPT_POINTS:
-        latest = (
-            observed.spool.read(observed.n - LATEST_POINTS, observed.n).copy()
-            if parts.layout.series is not None
-            else None
-        )
-        return Evidence([site], parts.layout, parts.sample.values, None, observed.source, latest)
-    return Evidence([site], parts.layout, observed.values, observed.time, observed.source)
 
 
 def _concluded(

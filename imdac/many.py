@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from inspect import signature
 from typing import TYPE_CHECKING, Any
@@ -135,9 +135,16 @@ def fit_many(
 def fit_tasks(tasks: dict[Any, Task], model: ModelArgument, given: dict[str, Any]) -> Fits:
     """Fit each, with these other arguments of `imdac.fit`. What is wrong with those is refused at once."""
     own = {name: given[name] for name in given if name in signature(fitting.fit).parameters}
-    summarizer = catalog.resolve(model, own.get("summaries", "moments"), {k: given[k] for k in given if k not in own})
-    own["fixed"] = fixing.checked(summarizer.model.space, own.get("fixed"))
+    if own.get("formula") is not None:
+        raise InputError("A formula is for one fit. Make the groups a factor in it, or fit each of them in turn.")
+    fixed = own.pop("fixed", None)
     options = Options(**{field.name: own[field.name] for field in fields(Options) if field.name in own})
+    model_options, in_hand = (
+        {k: given[k] for k in given if k not in (*own, "fixed")},
+        options.leave_in_hand(own.get("blocks")),
+    )
+    summarizer = catalog.resolve(model, own.get("summaries"), model_options, in_hand, own.get("ar"))
+    options = replace(options, fixed=fixing.checked(summarizer.model.space, fixed))
     work = partial(_attempt, summarizer, options, own.get("blocks"), own.get("shuffle"))
     outcomes = parallel.run(work, tasks.values(), threads=summarizer.thread_safe, label="Fitting", total=len(tasks))
     found = dict(zip(tasks, outcomes))

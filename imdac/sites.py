@@ -30,7 +30,7 @@ def summarize(
     blocks: BlockSizes = None,
     time: Times | None = None,
     shuffle: bool | None = None,
-    summaries: str | SummaryFunction = "moments",
+    summaries: str | SummaryFunction | None = None,
     seed: int | None = None,
     client: parallel.Client | None = None,
     **model_options: ModelOption,
@@ -40,7 +40,10 @@ def summarize(
     The arguments are those of `imdac.fit`, and `name` labels the site. The fit checks run here, where the data
     are, and their warnings travel with the summaries. So do the places of a series' gaps.
     """
-    seed, summarizer = checked_seed(seed), catalog.resolve(model, summaries, model_options)
+    if model_options.pop("formula", None) is not None:
+        raise InputError("A formula is calibrated on each row's covariates, which are raw data. Use fit.")
+    ar = model_options.pop("ar", None)
+    seed, summarizer = checked_seed(seed), catalog.resolve(model, summaries, model_options, ar=ar)
     if isinstance(summarizer.model, VaryingScale) or summarizer.model.covariates is not None:
         raise InputError(
             f"The {summarizer.model.name} model is calibrated on each row's covariates, which are raw data. Use fit."
@@ -89,7 +92,7 @@ def published(
     >>> round(imdac.combine(studies).estimate["mu"], 2)
     0.34
     """
-    summarizer = catalog.resolve(model, "moments", {"sd": 1.0} | options if model == "gaussian" else options)
+    summarizer = catalog.resolve(model, None, {"sd": 1.0} | options if model == "gaussian" else options)
     if not isinstance(summarizer, Formulas):
         raise InputError("Published estimates combine under a closed-form model: gaussian or exponential.")
     try:

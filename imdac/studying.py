@@ -1,28 +1,34 @@
 """Measuring coverage by simulation: at chosen values, or at the worst that a search can find."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from emulators.arrays import Array
 from emulators.errors import InputError, require_count
+from emulators.summarizers.layout import Layout
 from emulators.summarizers.own_summaries import SummaryFunction
+from emulators.summarizers.summarizer import Summarizer
 from imdac import catalog
 from imdac.catalog import ModelArgument, ModelOption
 from imdac.engine.calibration.contracts import checked_level
 from imdac.engine.options import Options, checked_seed
+from imdac.facade import Fit, result_of
 from imdac.observations.blocks import BlockSizes
 from imdac.observations.checked import Times
 from imdac.runtime import parallel
 from imdac.studies.audit import Audit, run_audit
 from imdac.studies.coverage import run_study
 from imdac.studies.search import Auditor, usual_targets
-from imdac.studies.settings import study_layout, true_values
+from imdac.studies.settings import range_around, study_layout, true_values
 from imdac.studies.study import Study
 
 
 def coverage(
-    model: ModelArgument,
+    model: ModelArgument | Fit,
     parameters: Mapping[str, float] | Iterable[Mapping[str, float]] | int = 30,
     *,
     blocks: BlockSizes = None,
@@ -31,7 +37,8 @@ def coverage(
     replicates: int = 1000,
     time: Times | None = None,
     covariates: ArrayLike | None = None,
-    summaries: str | SummaryFunction = "moments",
+    ar: int | None = None,
+    summaries: str | SummaryFunction | None = None,
     ranking: str = "debiased",
     calibration: str = "supremum",
     simulations: int | None = None,
@@ -46,7 +53,8 @@ def coverage(
     Parameters
     ----------
     model
-        As for `imdac.fit`.
+        As for `imdac.fit`; or a fit, for its own model, design and options. Any slopes of a scale or a shape then stay
+        within two standard errors of their estimates, and no parameter is held fixed.
     parameters
         A dict of true values, a list of such dicts, or a number of values to spread over the ranges, edges included.
     blocks, n
@@ -65,26 +73,28 @@ def coverage(
     0
     """
     options = Options(ranking, calibration, simulations, anchors, checked_seed(seed))
-    summarizer = catalog.resolve(model, summaries, model_options)
+    summarizer, layout, options, box = _setting(
+        model, summaries, model_options, options, blocks, n, time, covariates, ar
+    )
     replicates = require_count("replicates", replicates, 1, 10**6)
     wanted = [checked_level(level) for level in np.atleast_1d(np.array(levels, dtype=object))]
     if not wanted:
         raise InputError("Give at least one level.")
-    thetas = true_values(summarizer.model, parameters, options.seed)
-    layout = study_layout(summarizer, blocks, n, time, covariates, options.seed)
+    thetas = true_values(summarizer.model, parameters, options.seed, box)
     with parallel.using(client, workers):
         return run_study(summarizer, layout, options, thetas, wanted, replicates)
 
 
 def audit(
-    model: ModelArgument,
+    model: ModelArgument | Fit,
     n: int | None = None,
     level: float = 0.9,
     *,
     blocks: BlockSizes = None,
     time: Times | None = None,
     covariates: ArrayLike | None = None,
-    summaries: str | SummaryFunction = "moments",
+    ar: int | None = None,
+    summaries: str | SummaryFunction | None = None,
     ranking: str = "debiased",
     calibration: str = "supremum",
     simulations: int | None = None,
@@ -97,13 +107,14 @@ def audit(
     """Search the model's ranges for the lowest coverage of any interval, or of the joint set.
 
     It tries 200 true values (12, past 16 blocks), edges and corners among them, and spends more on the worst. The
-    last few are measured on 10,000 fresh data sets each, so the figure has a standard error of 0.3% at 90%. Every
-    data set goes the way that `imdac.fit` would take it.
+    last few are measured on 10,000 fresh data sets each, so the figure has a standard error of 0.3% at 90%. A fit by
+    the likelihood gets 30 values, and 6,000 data sets. Every data set goes the way that `imdac.fit` would take it.
 
     Parameters
     ----------
     model
-        As for `imdac.fit`.
+        As for `imdac.fit`; or a fit, for its own model, design and options. Any slopes of a scale or a shape then stay
+        within two standard errors of their estimates, and no parameter is held fixed.
     n, blocks
         The number of observations (200 by default), and a count of blocks or a list of their sizes.
     level
@@ -117,8 +128,32 @@ def audit(
     0.9
     """
     options = Options(ranking, calibration, simulations, anchors, checked_seed(seed))
-    summarizer = catalog.resolve(model, summaries, model_options)
+    summarizer, layout, options, box = _setting(
+        model, summaries, model_options, options, blocks, n, time, covariates, ar
+    )
     level = checked_level(level)
-    layout = study_layout(summarizer, blocks, n, time, covariates, options.seed)
     with parallel.using(client, workers):
-        return run_audit(Auditor(summarizer, layout, options, level, usual_targets(summarizer.model)))
+        return run_audit(Auditor(summarizer, layout, options, level, usual_targets(summarizer.model)), box)
+
+
+def _setting(
+    model: ModelArgument | Fit, summaries: Any, model_options: dict[str, Any], options: Options, *design: Any
+) -> tuple[Summarizer, Layout, Options, Array | None]:
+    """Return what a study simulates, and any box of shapes that it keeps to."""
+    blocks, n, time, covariates, ar = design
+    if not isinstance(model, Fit):
+        summarizer = catalog.resolve(model, summaries, model_options, options.leave_in_hand(blocks), ar)
+        return summarizer, study_layout(summarizer, blocks, n, time, covariates, options.seed), options, None
+    if model_options or any(each is not None for each in (summaries, *design)):
+        raise InputError("A fit brings its own model and design. Leave n, blocks, time, covariates and the like out.")
+    result = result_of(model)
+    layout = result.evidence.layout
+    if layout.covariates and sum(map(len, layout.covariates)) < result.evidence.n:
+        raise InputError("This saved fit had too many rows to keep its design. Study a new fit of the data.")
+    own = replace(result.options, fixed=(), seed=options.seed or result.options.seed)
+    return (
+        result.summarizer(),
+        layout,
+        replace(own, simulations=options.simulations or own.simulations),
+        range_around(result),
+    )

@@ -8,14 +8,20 @@ from emulators.families.exponential import Exponential
 from emulators.families.g_and_k.model import GAndK
 from emulators.families.g_and_k.series import GAndKAR, SplineGAndKAR
 from emulators.families.g_and_k.spline import SplineGAndK
+from emulators.families.gamma import GammaModel
 from emulators.families.gaussian import Gaussian
+from emulators.families.gev import GEVModel
 from emulators.families.stable.model import Stable
 from emulators.families.stable.volatility import StableSV
+from emulators.families.student_t import StudentTModel
+from emulators.models.family import Family
 from emulators.models.model import BuiltIn
 
-MODELS: dict[str, type[BuiltIn]] = {
-    model.name: model for model in (Gaussian, Exponential, GAndK, Stable, SplineGAndK, GAndKAR, SplineGAndKAR, StableSV)
-}
+_SAMPLES = (Gaussian, Exponential, GAndK, Stable, StudentTModel, GEVModel, GammaModel, SplineGAndK)
+_SERIES = (GAndKAR, SplineGAndKAR, StableSV)
+MODELS: dict[str, type[BuiltIn]] = {model.name: model for model in (*_SAMPLES, *_SERIES)}
+FAMILIES: dict[str, Family] = {model.name: model.family for model in (GAndK, StudentTModel, GEVModel, GammaModel)}
+"""Those that take a formula."""
 
 
 def build(name: str, options: dict[str, Any]) -> BuiltIn:

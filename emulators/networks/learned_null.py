@@ -7,12 +7,16 @@ import numpy as np
 
 from emulators.arrays import Array, Numbers, Weights
 from emulators.networks import quantile_network
+from emulators.networks.polynomial import Polynomial
 from emulators.networks.quantile_network import Effort
 
 TAILS = np.array([0.8, 0.5, 0.25, 0.1, 0.04, 0.01, 0.002])
 """The tail probabilities at which quantiles are learned."""
 TYPICAL = 3
 """The place of 0.1 among them."""
+PENALTY = 0.01
+"""The usual weight of the test statistic's penalty. More lengthens every interval; less lets implausible values
+decide it."""
 EDGE = 0.01
 """A null changes fastest at the edge of a range, so a regression also sees log distances from it, down to this."""
 
@@ -80,12 +84,13 @@ class Regression:
 class Margin:
     """What sizes a null's margin: the axes that it varies along, its simulations for one layout, and its error.
 
-    The error is one root mean square; or a regression for the log mean squares of the error plus noise, and of noise.
+    The error is one root mean square; or a polynomial; or a regression for the log mean squares of the error plus
+    noise, and of noise.
     """
 
     axes: int
     simulations: float
-    error: float | Regression
+    error: float | Regression | Polynomial
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,12 +122,15 @@ class LearnedNull:
         The test statistic's quantiles at TAILS.
     margin
         By how much those are raised.
+    penalty
+        The weight of the penalty in the supremum, for one standard error in one nuisance coordinate.
     """
 
     units: Array
-    centring: Regression
-    quantiles: Regression
+    centring: Regression | Polynomial
+    quantiles: Regression | Polynomial
     margin: Margin | FormerMargin
+    penalty: float = PENALTY
 
     @property
     def box(self) -> Array:
@@ -131,6 +139,7 @@ class LearnedNull:
 
     def given(self, context: Array) -> "LearnedNull":
         """Return the null for one layout and one set of conditions."""
+        assert isinstance(self.centring, Regression) and isinstance(self.quantiles, Regression)
         error = self.margin.error
         margin = replace(self.margin, error=error.given(context)) if isinstance(error, Regression) else self.margin
         return LearnedNull(self.units, self.centring.given(context), self.quantiles.given(context), margin)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from emulators.arrays import Array, diagonal, outer, transpose
-from emulators.families.autoregression import accumulate
+from emulators.models.autoregression import accumulate
 from emulators.networks.encoding import Encoded, normal_scores
 
 POINT_LAGS, CONTEXT_LAGS = 3, 6

@@ -111,14 +111,12 @@ class Simulator(Model):
         self.runner = Runner(simulate, list(self.space.ranges), bool(vectorized))
 
     def _set_space(self, units: Units, ranges: dict[str, Range]) -> None:
-        self._scales = {name: Scale(str(each.scale), (each.low, each.high)) for name, each in ranges.items()}
-        bounds = {name: scale.bounds for name, scale in self._scales.items()}
-        scales = {name: scale for name, scale in self._scales.items() if scale.kind != "linear"}
+        self.links = {name: Scale(str(each.scale), (each.low, each.high)) for name, each in ranges.items()}
+        bounds = {name: scale.bounds for name, scale in self.links.items()}
+        scales = {name: scale for name, scale in self.links.items() if scale.kind != "linear"}
         self.space = ParameterSpace(units, bounds, scales)
         if self.rule is not None:
-            self.space = _constrained(
-                self.space, Constraint(partial(_allowed, self.rule, self._scales), self.space.box)
-            )
+            self.space = _constrained(self.space, Constraint(partial(_allowed, self.rule, self.links), self.space.box))
         if self.density is not None:  # only then does it meet `HasDensity`
             self.log_density = self._log_density
 
@@ -127,7 +125,7 @@ class Simulator(Model):
         if kinds == {name: scale.kind for name, scale in self.space.scales.items()}:
             return self
         other = self._copy_without()
-        ranges = {name: Range(*scale.ends, kinds.get(name, "linear")) for name, scale in self._scales.items()}
+        ranges = {name: Range(*scale.ends, kinds.get(name, "linear")) for name, scale in self.links.items()}
         Simulator._set_space(other, self.space.units, ranges)
         return other
 
@@ -162,7 +160,7 @@ class Simulator(Model):
         """Return shape coordinates (m, d) as the parameters that the user's functions take."""
         if not self.space.scales:
             return shape
-        columns = [scale.reported(shape[:, index]) for index, scale in enumerate(self._scales.values())]
+        columns = [scale.reported(shape[:, index]) for index, scale in enumerate(self.links.values())]
         return namespace(shape).stack(columns, axis=1)
 
     def draw(self, rng: Any, settings: Array, n: int, covariates: Array | None) -> Array:
@@ -247,7 +245,7 @@ class Simulator(Model):
                 if np.isfinite(data).all():
                     break
             return data
-        low, high = np.reshape([scale.ends for scale in self._scales.values()], (-1, 2)).T
+        low, high = np.reshape([scale.ends for scale in self.links.values()], (-1, 2)).T
         values = rng.uniform(low, high, (16, len(low)))
         if self.space.constraint is not None:
             values = self._own_values(self.space.random_shapes(rng, 16))
@@ -271,7 +269,7 @@ class Simulator(Model):
         """Found anew each time, since a constant that the function reads may have been edited."""
         output = self._replay(self._many_runs)
         return recognise([self.function, self.rule], output) + repr(
-            (self._scales, self.space.location_scale, bool(self.series))
+            (self.links, self.space.location_scale, bool(self.series))
         )
 
     def _many_runs(self) -> Array:

@@ -11,9 +11,11 @@ from emulators import families
 from emulators.arrays import Array
 from emulators.atomic import PathLike
 from emulators.errors import FitWarning, InputError
+from emulators.likelihood.model import RegressionModel
 from emulators.models.model import BuiltIn, Model, options_of
 from emulators.simulators.simulator import Simulator
 from emulators.simulators.table import TableModel
+from emulators.summarizers.regressions import describe_regression, rebuild_regression
 
 
 def describe_model(model: Model) -> dict[str, Any]:
@@ -33,6 +35,8 @@ def describe_model(model: Model) -> dict[str, Any]:
     description |= {kind: value for kind, value in kinds.items() if value}
     if isinstance(model, TableModel):
         description["table"] = [model.size, *model.observation_shape]
+    if isinstance(model, RegressionModel) and not isinstance(model, BuiltIn):
+        description["regression"] = describe_regression(model)
     return json.loads(json.dumps(description))
 
 
@@ -68,6 +72,8 @@ def skeleton(described: dict[str, Any]) -> Model:
     """Return the described model or, for a user's, one with the same parameters that cannot simulate."""
     if described["built_in"]:
         return families.rebuild(described["name"], described["options"])
+    if "regression" in described:
+        return rebuild_regression(described["name"], described["regression"])
     if "table" in described:
         return TableModel(described["name"], described["ranges"], described.get("series", False), described["table"])
 

@@ -1,83 +1,43 @@
-"""Maximum likelihood for many blocks at once. Calibration needs thousands, so one optimiser call each is too slow."""
+"""The summarisers of a regression on a family: its maximum likelihood estimate, and the information."""
 
-from collections.abc import Callable
-
-import numpy as np
-
-from emulators.arrays import Array, outer, transpose
-from emulators.errors import InputError
+from emulators.arrays import Array, outer
+from emulators.likelihood.estimator import maximize
+from emulators.likelihood.regression import HasLikelihood
 from emulators.models.model import Model
-from emulators.models.protocols import HasDensity
+from emulators.summarizers.summarizer import Summarizer
 
-ITERATIONS = 40
-STEP = 1e-4
-"""The differencing step, as a share of each coordinate's range."""
-
-LogDensity = Callable[[Array], Array]
+MOST_ROWS = 10**7
+"""All the rows are in memory together, several times over."""
 
 
-def maximize(model: Model, blocks: Array, covariates: Array | None) -> tuple[Array, Array]:
-    """Return estimates (m, p) and observed information (m, p, p) for standardised blocks, by projected Newton."""
-    assert isinstance(model, HasDensity)
-    (m, n), p = blocks.shape[:2], model.space.n_parameters
-    unit = np.concatenate([np.ones(model.space.n_equivariant), np.ptp(model.space.box, axis=0)])
-    low, high = model.space.bounds / unit + [[2 * STEP], [-2 * STEP]]
+class BlockLikelihood(Summarizer):
+    """Summarises blocks, as a site must, so that only the summaries are ranked."""
 
-    def density_of(rows: Array) -> LogDensity:
-        data = blocks[rows]
+    kind = "mle"
+    automatic_size = 1000
+    effort = 0.1
 
-        def log_density(point: Array) -> Array:
-            values = model.log_density(data, point * unit, covariates)
-            if values.shape != (len(data), n):
-                raise InputError(f"log_density must return shape {(len(data), n)}, and returned {values.shape}.")
-            return np.where(np.isfinite(values), values, -1e6)
+    def __init__(self, model: Model) -> None:
+        assert isinstance(model, HasLikelihood)
+        self.model, self.thread_safe = model, model.family.thread_safe
+        self.block_sizes = (max(model.min_observations, 2 * model.space.n_parameters), 5000)
 
-        return log_density
+    @property
+    def identity(self) -> str:  # type: ignore[override]
+        return f"{self.kind}:{self.model.identity}"
 
-    starts = model.space.standard_theta(model.space.random_shapes(np.random.default_rng(0), 8 * p)) / unit
-    if model.space.location_scale:
-        starts[:, 1] = np.resize([-0.3, -1.0, 0.5, -0.3], len(starts))
-    active, everything = np.arange(m), density_of(np.arange(m))
-    heights = np.array([everything(np.tile(start, (m, 1))).sum(axis=1) for start in starts])
-    point, height, information = starts[heights.argmax(axis=0)], heights.max(axis=0), np.empty((m, p, p))
-    for _ in range(ITERATIONS):
-        here = point[active]
-        gradient, information[active] = _derivatives(density_of(active), here)
-        free = ~(((here <= low) & (gradient < 0)) | ((here >= high) & (gradient > 0)))
-        move = np.linalg.solve(np.where(outer(free), information[active], np.eye(p)), (gradient * free)[..., None])[
-            ..., 0
-        ]
-        searching, improved = np.flatnonzero((move * gradient).sum(axis=1) > 1e-9), np.zeros(len(active), dtype=bool)
-        for length in 0.3 ** np.arange(10):
-            if not len(searching):
-                break
-            trial, rows = np.clip(here[searching] + length * move[searching], low, high), active[searching]
-            reached = density_of(rows)(trial).sum(axis=1)
-            better = reached > height[rows]
-            point[rows[better]], height[rows[better]], improved[searching[better]] = (
-                trial[better],
-                reached[better],
-                True,
-            )
-            searching = searching[~better]
-        if not len(active := active[improved]):
-            break
-    point[height < -1e6] = np.nan
-    return point * unit, information / outer(unit)
+    def summarize(self, blocks: Array, covariates: Array | None = None) -> tuple[Array, Array]:
+        assert isinstance(self.model, HasLikelihood)
+        found = maximize(self.model.likelihood(blocks.shape[1], covariates), blocks)
+        return found.offset + found.factor * found.top, found.information / outer(found.factor)
 
 
-def _derivatives(log_density: LogDensity, point: Array) -> tuple[Array, Array]:
-    """Return the gradient and the negative Hessian or, where that is not positive definite, the scores' product."""
-    p = point.shape[1]
-    steps, centre = STEP * np.eye(p), log_density(point).sum(axis=1)
-    up, down = (np.stack([log_density(point + sign * step) for step in steps], axis=1) for sign in (1, -1))
-    scores = (up - down) / (2 * STEP)
-    bend = 2 * centre[:, None] - (up + down).sum(axis=2)
-    hessian = bend[:, None] * np.eye(p)
-    for i, j in zip(*np.tril_indices(p, -1)):
-        both = (log_density(point + steps[i] + steps[j]) + log_density(point - steps[i] - steps[j])).sum(axis=1)
-        hessian[:, i, j] = hessian[:, j, i] = (2 * centre - both - bend[:, i] - bend[:, j]) / 2
-    definite = np.linalg.eigvalsh(hessian)[:, 0] > 0.1 * STEP**2
-    fallback = scores @ transpose(scores)
-    fallback += np.eye(p) * (1 + 1e-9 * fallback.max(axis=(1, 2), keepdims=True))
-    return scores.sum(axis=2), np.where(definite[:, None, None], hessian / STEP**2, fallback)
+class WholeLikelihood(BlockLikelihood):
+    """Takes all the data as one block, and leaves them in hand, so that they can be ranked by their likelihood."""
+
+    kind = "likelihood"
+    automatic_size = MOST_ROWS
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.block_sizes = (self.block_sizes[0], MOST_ROWS)

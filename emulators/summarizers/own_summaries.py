@@ -1,4 +1,4 @@
-"""Summarisers that need no training: a user's function, and maximum likelihood."""
+"""Summarisers from a user's own functions: one that gives a summary, or a density to maximise."""
 
 import uuid
 from abc import abstractmethod
@@ -13,7 +13,7 @@ from emulators.errors import InputError
 from emulators.models.model import Model
 from emulators.models.protocols import HasDensity
 from emulators.simulators.recognition import recognise
-from emulators.summarizers.likelihood import maximize
+from emulators.summarizers.own_density import maximize
 from emulators.summarizers.summarizer import Summarizer
 
 SummaryFunction = Callable[..., tuple[ArrayLike | Mapping[str, float], ArrayLike]]

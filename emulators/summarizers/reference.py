@@ -17,6 +17,9 @@ def in_words(reference: Reference) -> str:
     """Name a reference in a few words."""
     model = reference["model"]
     details = [f"{name} = {value}" for name, value in model["options"].items() if value is not None]
+    regression = model.get("regression", {})
+    details += [terms[0] for terms in regression.get("terms", {}).values()]
+    details += [f"ar = {regression['order']}"] if regression.get("order") else []
     details.append(reference["summaries"])
     if reference["checkpoint"]:
         details.append(f"checkpoint {reference['checkpoint'][:8]}")

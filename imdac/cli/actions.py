@@ -15,7 +15,7 @@ import numpy as np
 
 import imdac
 from emulators.errors import FitWarning, InputError
-from emulators.families import MODELS
+from emulators.families import FAMILIES, MODELS
 from emulators.models.closed_form import ClosedForm
 from imdac import catalog
 from imdac.cli import inputs
@@ -24,6 +24,7 @@ from imdac.engine.calibration.contracts import checked_level
 from imdac.engine.options import Options
 from imdac.engine.ranking import fixing
 from imdac.facade import Fit, result_of
+from imdac.observations import formulas
 from imdac.output import exports, tables
 from imdac.reading.many import read_many
 from imdac.runtime.progress import showing
@@ -44,7 +45,10 @@ def _print_json(arguments: SimpleNamespace, record: Any) -> None:
 def _model(arguments: SimpleNamespace) -> Any:
     """Return the model. Everything that is quick to check is checked here, before the file is read."""
     model = inputs.model(arguments)
-    summarizer = catalog.resolve(model, arguments.summaries, picked(arguments, *MODEL_OPTIONS))
+    in_hand = Options(**picked(arguments, *ENGINE_OPTIONS)).leave_in_hand(arguments.blocks)
+    summarizer = catalog.resolve(
+        model, arguments.summaries, picked(arguments, *MODEL_OPTIONS), in_hand, getattr(arguments, "ar", None)
+    )
     fixed = fixing.checked(summarizer.model.space, inputs.fixed(getattr(arguments, "fix", None)))
     Options(**picked(arguments, *ENGINE_OPTIONS), fixed=fixed)
     inputs.blocks(arguments.blocks)
@@ -57,6 +61,22 @@ def _read(arguments: SimpleNamespace) -> Any:
     data.source["command"] = shlex.join(["imdac", *sys.argv[1:]])
     _say(tables.describe_source(data.source), getattr(arguments, "json", False))
     return data
+
+
+def _read_frame(arguments: SimpleNamespace, model: Any) -> Any:
+    """Read the columns that the formulas name, once all that is quick to check has been."""
+    if arguments.column or arguments.covariate or arguments.all_columns or arguments.by is not None:
+        raise InputError("A formula names its own columns. Leave out --column, --covariate, --all-columns and --by.")
+    parsed, options = formulas.parse(arguments.formula), inputs.reading(arguments)
+    formulas.by_parameter(
+        parsed, catalog.family_of(model, picked(arguments, *MODEL_OPTIONS), arguments.ar)[0].parameters
+    )
+    del options["covariates"]
+    frame = imdac.read_frame(arguments.files, formulas.columns_named(parsed), **options)
+    source = frame.attrs["imdac"]["source"]
+    source["command"] = shlex.join(["imdac", *sys.argv[1:]])
+    _say(tables.describe_source(source), arguments.json)
+    return frame
 
 
 def _write(arguments: SimpleNamespace, writers: dict[str, Callable[[Path], Any]]) -> None:
@@ -92,9 +112,12 @@ def _present(fit: Fit, arguments: SimpleNamespace) -> None:
 def fit(arguments: SimpleNamespace) -> None:
     checked_level(arguments.level)
     with inputs.working(arguments):
-        model, options = _model(arguments), picked(arguments, "shuffle", "summaries", *ENGINE_OPTIONS, *MODEL_OPTIONS)
+        options = picked(arguments, "ar", "shuffle", "summaries", *ENGINE_OPTIONS, *MODEL_OPTIONS)
         options |= {"blocks": inputs.blocks(arguments.blocks), "fixed": inputs.fixed(arguments.fix)}
-        if arguments.all_columns or arguments.by is not None:
+        model = inputs.model(arguments) if arguments.formula else _model(arguments)
+        if arguments.formula:
+            _present(imdac.fit(_read_frame(arguments, model), model, formula=arguments.formula, **options), arguments)
+        elif arguments.all_columns or arguments.by is not None:
             _fit_many(arguments, model, options)
         else:
             _present(imdac.fit(_read(arguments), model, **options), arguments)
@@ -213,7 +236,7 @@ def train(arguments: SimpleNamespace) -> None:
 
 def models(arguments: SimpleNamespace) -> None:
     for name in MODELS:
-        summarizer = catalog.resolve(name, "moments", {})
+        summarizer = catalog.resolve(name, None, {}, in_hand=True)
         parameters = [
             name
             + (
@@ -226,8 +249,10 @@ def models(arguments: SimpleNamespace) -> None:
         how = (
             "closed form"
             if isinstance(summarizer.model, ClosedForm)
+            else "the likelihood"
+            if summarizer.checksum is None
             else "emulator, blocks of {} to {}".format(*summarizer.block_sizes)
-        )
+        ) + "; takes --formula" * (name in FAMILIES)
         print(f"{name}: {MODELS[name].description}\n    parameters: {', '.join(parameters)}\n    summaries:  {how}")
 
 

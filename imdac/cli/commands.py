@@ -44,6 +44,8 @@ def fit(
     files: o.Files,
     model: o.Model,
     column: o.Column = None,
+    formula: o.Formula = None,
+    ar: o.Ar = None,
     time: o.Time = None,
     log_returns: o.LogReturns = False,
     daily: o.Daily = None,
@@ -76,14 +78,14 @@ def fit(
     blocks: o.Blocks = None,
     shuffle: o.Shuffle = None,
     seed: o.Seed = None,
-    summaries: o.Summaries = "moments",
+    summaries: o.Summaries = None,
     ranking: o.Ranking = "debiased",
     calibration: o.Calibration = "supremum",
     simulations: o.Simulations = None,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
 ) -> None:
-    """Fit a model to a column of a file."""
+    """Fit a model to a column of a file, or by a formula to several."""
     _run("fit", locals())
 
 
@@ -139,7 +141,7 @@ def summarize(
     blocks: o.Blocks = None,
     shuffle: o.Shuffle = None,
     seed: o.Seed = None,
-    summaries: o.Summaries = "moments",
+    summaries: o.Summaries = None,
     scheduler: o.Scheduler = None,
 ) -> None:
     """Reduce one site's data to summaries that hold no observation."""
@@ -186,7 +188,7 @@ def coverage(
     sd: o.Sd = None,
     checkpoint: o.Checkpoint = None,
     seed: o.Seed = None,
-    summaries: o.Summaries = "moments",
+    summaries: o.Summaries = None,
     ranking: o.Ranking = "debiased",
     calibration: o.Calibration = "supremum",
     simulations: o.Simulations = None,
@@ -210,7 +212,7 @@ def audit(
     sd: o.Sd = None,
     checkpoint: o.Checkpoint = None,
     seed: o.Seed = None,
-    summaries: o.Summaries = "moments",
+    summaries: o.Summaries = None,
     ranking: o.Ranking = "debiased",
     calibration: o.Calibration = "supremum",
     simulations: o.Simulations = None,

@@ -31,6 +31,10 @@ Sd = Annotated[float | None, Option(help="gaussian: the known standard deviation
 Column = Annotated[
     list[str] | None, Option(metavar="NAME", help="The column, by name or position ('#3'). Repeat for vector data.")
 ]
+Formula = Annotated[
+    list[str] | None, Option(metavar="TEXT", help="Such as 'y ~ x'. Repeat for other parameters: 'sigma ~ x'.")
+]
+Ar = Annotated[int | None, Option("--ar", metavar="P", help="Let the normal scores be an AR(P) series.")]
 Time = Annotated[str | None, Option(metavar="NAME", help="The column of dates or times.")]
 LogReturns = Annotated[bool, Option("--log-returns", help="Fit the log returns of prices, in time order.")]
 Daily = Annotated[str | None, Option(metavar="median|mean", help="Reduce each day's rows to one value.")]
@@ -57,7 +61,9 @@ Shuffle = Annotated[
 ]
 Level = Annotated[float, Option(help="The confidence level.")]
 Seed = Annotated[int | None, Option(help="The random seed; a fixed one by default.")]
-Summaries = Annotated[str, Option(metavar="moments|draws|mle", help="How a block is reduced.")]
+Summaries = Annotated[
+    str | None, Option(metavar="moments|draws|mle", help="How a block is reduced; by default, the best.")
+]
 Ranking = Annotated[str, Option(metavar="NAME", help="debiased, weighted or paper.")]
 Calibration = Annotated[
     str, Option(metavar="NAME", help="supremum; or, approximate: anchor, anchors, fresh, importance.")

@@ -4,28 +4,35 @@ from dataclasses import replace
 
 import numpy as np
 
+from emulators.models.space import ParameterSpace
 from imdac.diagnostics.check import Check
 from imdac.engine import validification
+from imdac.engine.calibration.contracts import Calibration
 from imdac.engine.ranking import fixing, targets
+from imdac.engine.ranking.contract import Ranking
 from imdac.engine.validification import Combined
 
 LEVEL = 0.005
 
 
 def check_fixed(combined: Combined) -> list[Check]:
-    """Read each value's contour in the fit that holds none, with Bonferroni's correction."""
+    """Check any fixed values of a fit from summaries."""
     plan, ranking = combined.plan, combined.ranking
-    model, fixed = plan.pipeline.summarizer.model, plan.options.fixed
-    if not fixed:
+    if not plan.options.fixed:
         return []
     calibration = validification.calibrate(plan._replace(options=replace(plan.options, fixed=())), ranking)
+    return [check_fixed_values(plan.pipeline.summarizer.model.space, plan.options.fixed, ranking, calibration)]
+
+
+def check_fixed_values(space: ParameterSpace, fixed: fixing.Fixed, ranking: Ranking, calibration: Calibration) -> Check:
+    """Read each value's contour in the fit that holds none, with Bonferroni's correction."""
     contours = [
-        calibration.contour(targets.named(model.space, [name]), ranking, np.full((1, 1, 1), value)).item()
-        for (name, _), value in zip(fixed, fixing.working_values(model.space, fixed))
+        calibration.contour(targets.named(space, [name]), ranking, np.full((1, 1, 1), value)).item()
+        for (name, _), value in zip(fixed, fixing.working_values(space, fixed))
     ]
     pvalue, (name, value) = min(1.0, len(fixed) * min(contours)), fixed[int(np.argmin(contours))]
     warning = (
         f"The data speak against {name} = {value:g} (p = {pvalue:.2g}), and the intervals hold only if that is its "
         "value. Fit without fixing it."
     )
-    return [Check("fixed values", pvalue, warning if pvalue <= LEVEL else None)]
+    return Check("fixed values", pvalue, warning if pvalue <= LEVEL else None)

@@ -42,11 +42,17 @@ def data_like(model: Model, rng: np.random.Generator, thetas: Array, layout: Lay
 
 
 def check_data(summarizer: Summarizer, observed: Observations, sample: Run, ranking: Ranking, seed: int) -> list[Check]:
-    """Run every check that needs the observations. The first that fails also says what the data look like."""
+    """Run every check that needs the observations."""
     with np.errstate(all="ignore"):
         checks = _checks(summarizer, observed, sample, ranking, stream(seed, "checks"))
-        failed = [index for index, check in enumerate(checks) if check.warning]
-        if failed and (advice := resemblance(observed, summarizer.model.discrete)):
+    return with_resemblance(checks, observed, summarizer.model.discrete)
+
+
+def with_resemblance(checks: list[Check], observed: Observations, discrete: bool) -> list[Check]:
+    """Let the first check that failed also say what the data look like."""
+    failed = [index for index, check in enumerate(checks) if check.warning]
+    with np.errstate(all="ignore"):
+        if failed and (advice := resemblance(observed, discrete)):
             checks[failed[0]] = checks[failed[0]]._replace(warning=f"{checks[failed[0]].warning} {advice}")
     return checks
 
@@ -56,7 +62,7 @@ def _checks(
 ) -> list[Check]:
     model, layout = summarizer.model, sample.layout
     theta = np.clip(ranking.estimate[0], *model.space.bounds)
-    thetas = _thetas_around(model, rng, theta, ranking.covariance[0])
+    thetas = thetas_around(model, rng, theta, ranking.covariance[0])
     values, stretches = sample.values[None], _stretches(model, observed, sample)
     summaries = [summarizer.summarize_rows(values, layout)]
     for some in [thetas] if model.most_runs else np.split(thetas, [FIRST_LOOK]):  # a table would repeat its nearest
@@ -79,7 +85,7 @@ def check_stored(model: Model, values: Array, layout: Layout, ranking: Ranking, 
     """Check the plausibility of a stored estimate, given data (n, ...) in the order of their layout."""
     rng, theta = stream(seed, "checks"), np.clip(ranking.estimate[0], *model.space.bounds)
     with np.errstate(all="ignore"):
-        thetas = _thetas_around(model, rng, theta, ranking.covariance[0])[:FIRST_LOOK]
+        thetas = thetas_around(model, rng, theta, ranking.covariance[0])[:FIRST_LOOK]
         return check_plausibility(model, values[None], data_like(model, rng, thetas, layout))
 
 
@@ -93,7 +99,7 @@ def _stretches(model: Model, observed: Observations, sample: Run) -> Array:
     return np.array([sample.values, *(observed.spool.read(start, n) for start in starts)])
 
 
-def _thetas_around(model: Model, rng: np.random.Generator, theta: Array, covariance: Array) -> Array:
+def thetas_around(model: Model, rng: np.random.Generator, theta: Array, covariance: Array) -> Array:
     """Return thetas (REPLICATES, p) with the estimate's location and scale, and with shapes around its shape.
 
     Simulating at the estimated shape alone would blame the model for the estimate's own error, where that is not
@@ -125,16 +131,16 @@ def _among_simulations(
     errors = (layout.sizes / layout.sizes.sum() @ estimate - offset) / factor
     if _one_vector(model, layout):
         return [_fit_of_vector(model, values, errors), _familiarity(summarizer, values, layout)]
-    checks = [_goodness_of_fit(model, values, errors, model.own_covariates(observed.covariates) is not None)]
+    checks = [goodness_of_fit(model, values, errors, model.own_covariates(observed.covariates) is not None)]
     if model.series:
         covariates = layout.joined(np.arange(len(layout)))
         steps = steps_of(covariates, values.shape[1])
         checks += check_leftover(model, values, steps, errors, model.own_covariates(covariates))
     checks += check_blocks(layout, estimate, information)
-    return [*checks, _familiarity(summarizer, values, layout), _rounding(values)]
+    return [*checks, _familiarity(summarizer, values, layout), rounding(values)]
 
 
-def _goodness_of_fit(model: Model, values: Array, estimates: Array, pointwise: bool) -> Check:
+def goodness_of_fit(model: Model, values: Array, estimates: Array, pointwise: bool) -> Check:
     """Compare the distribution function at fixed quantiles, less what estimating theta explains (Rao and Robson)."""
     r, n = values.shape[:2]
     values = values.reshape(r, n, -1)
@@ -175,7 +181,7 @@ def _familiarity(summarizer: Summarizer, values: Array, layout: Layout) -> Check
     return Check("like the training data", None, warning if strange else None)
 
 
-def _rounding(values: Array) -> Check:
+def rounding(values: Array) -> Check:
     """Compare the share of the commonest value with that in simulations, which have ties only if the model does."""
 
     def commonest(row: Array) -> float:

@@ -4,6 +4,8 @@ import shlex
 
 from emulators.families.g_and_k.series import GAndKAR, SplineGAndKAR
 from emulators.families.stable.volatility import StableSV
+from emulators.likelihood.model import RegressionModel
+from emulators.models.family import ContinuousFamily
 from emulators.models.model import BuiltIn, Model
 from emulators.models.protocols import VaryingScale
 from imdac.observations.checked import Observations
@@ -14,6 +16,10 @@ OTHER_MODELS_FLAGS = ("--model", "--checkpoint", "--alpha", "--parameterization"
 
 def remedy(model: Model, observed: Observations, in_magnitudes: bool) -> str:
     """Return the advice. It repeats the user's own command, if there was one, with the model changed."""
+    if isinstance(model, RegressionModel):
+        if in_magnitudes or not isinstance(model.family, ContinuousFamily):
+            return "Use the robust intervals (fit.robust), or add terms for what the formulas have missed."
+        return "Add ar=1 (--ar 1), or use the robust intervals (fit.robust)."
     if not isinstance(model, BuiltIn):
         return "Use the robust intervals (fit.robust), or simulate the dependence too, with series=True."
     name = SplineGAndKAR.name if isinstance(model, VaryingScale) else StableSV.name if in_magnitudes else GAndKAR.name

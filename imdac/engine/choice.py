@@ -14,6 +14,8 @@ STORED, LOCAL, MONTE_CARLO = "learned in training", "learned around the data", "
 """The default calibration's three kinds of null."""
 WEIGHTED_MEAN, OWN, REGRESSION, MANY_BLOCKS = "weighted mean", "the summariser's own", "regression", "many blocks"
 """The combiners. A summariser's own is a checkpoint's network, or a closed-form model's formula."""
+LIKELIHOOD = "the likelihood of all the data"
+"""In place of a combiner, where `from_data` ranks the data themselves."""
 
 
 class Choice(NamedTuple):

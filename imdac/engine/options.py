@@ -25,6 +25,10 @@ class Options:
     seed: int = DEFAULT_SEED
     fixed: tuple[tuple[str, float], ...] = ()
 
+    def leave_in_hand(self, blocks: object) -> bool:
+        """Whether these options, with this `blocks=`, let all the data be ranked by their likelihood."""
+        return blocks is None and self.ranking == "debiased" and self.calibration == "supremum"
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "fixed", tuple(map(tuple, self.fixed)))  # a file holds lists
         if self.fixed and (self.calibration != "supremum" or self.ranking == "paper"):

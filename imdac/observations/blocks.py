@@ -110,15 +110,20 @@ class Blocks(NamedTuple):
     sample: Run
 
 
+def require_order_kept(model: Model, shuffle: bool | None) -> None:
+    """Refuse to shuffle a series."""
+    if shuffle and model.series:
+        raise InputError(
+            f"The {model.name} model is a series, and a shuffle would destroy its order. Leave shuffle out."
+        )
+
+
 def split(
     observed: Observations, summarizer: Summarizer, blocks: BlockSizes, seed: int, shuffle: bool | None
 ) -> Blocks:
     """Deal the observations into blocks that the summariser can take: by default shuffled, unless in a series."""
     model = summarizer.model
-    if shuffle and model.series:
-        raise InputError(
-            f"The {model.name} model is a series, and a shuffle would destroy its order. Leave shuffle out."
-        )
+    require_order_kept(model, shuffle)
     shuffle = not model.size and (not model.series if shuffle is None else shuffle)  # one block needs none
     sizes = block_sizes(observed.n, blocks, summarizer)
     layout = make_layout(model, sizes, observed.covariates, seed, shuffle)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from emulators.arrays import Array
 from emulators.errors import InputError
+from emulators.likelihood.model import RegressionModel
 from emulators.models.dependence import with_steps
 from emulators.models.model import Model
 from emulators.models.protocols import VaryingScale
@@ -103,7 +104,7 @@ def prepare(data: Data, model: Model, time: Times | None, covariates: ArrayLike 
         if time is None and (isinstance(model, VaryingScale) or model.series):
             time = time_in_index(data)
         observed = _from_arrays(_numeric(data), model, time, covariates)
-    _require_usable(observed, model)
+    require_usable(observed, model)
     steps = _steps(observed, model) if model.series else None
     _attach_covariates(observed, model)
     if steps is not None:
@@ -152,7 +153,8 @@ def _from_arrays(values: Array, model: Model, time: Any, covariates: Any) -> Obs
     return Observations(spool, time, covariates, {}, warnings, places)
 
 
-def _require_usable(observed: Observations, model: Model) -> None:
+def require_usable(observed: Observations, model: Model, rows: Array | None = None) -> None:
+    """Refuse data that the model cannot be fitted to. `rows` (n,) are their numbers, for a message."""
     if observed.n == 0:
         raise InputError("The data are empty: every value is missing.")
     if observed.spool.row_shape != model.observation_shape:
@@ -174,6 +176,15 @@ def _require_usable(observed: Observations, model: Model) -> None:
         low, high = min(low, chunk.min()), max(high, chunk.max())
     if low < model.lowest_value:
         raise InputError(f"The {model.name} model's data cannot be negative; found {low:g}. Choose another model.")
+    if (
+        isinstance(model, RegressionModel)
+        and (outside := np.flatnonzero(model.family.impossible(observed.values))).size
+    ):
+        place = f"observation {outside[0] + 1:,}" if rows is None else f"row {rows[outside[0]]}"
+        raise InputError(
+            f"{len(outside):,} values lie outside the support of the {model.name} family, the first being "
+            f"{observed.values[outside[0]]:g}, in {place}. Choose another family, or leave those rows out."
+        )
     if low == high and (model.space.location_scale or not (model.size or model.discrete)):  # all-zero counts are data
         raise InputError(f"The data are constant: every value is {low:g}. Check the column.")
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from emulators.atomic import PathLike, write_atomically
 from imdac.results.answers import NONE, Questions, answers
-from imdac.results.result import Result
+from imdac.results.result import Result, TermTest
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -55,6 +55,13 @@ def frame(result: Result, level: float, questions: Questions = NONE) -> "DataFra
     rows = answers(result, level, questions)[0]
     index = pandas.Index([row.name for row in rows], name="parameter")
     return pandas.DataFrame([(row.estimate, *row.interval) for row in rows], index, COLUMNS, dtype=float)
+
+
+def terms(result: Result) -> "DataFrame":
+    """Return a row for each term of the formulas."""
+    import pandas
+
+    return pandas.DataFrame(result.term_tests(), columns=TermTest._fields).set_index(["parameter", "term"])
 
 
 def frame_of_many(results: Mapping[Any, Result], level: float, questions: Questions = NONE) -> "DataFrame":

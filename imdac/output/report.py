@@ -22,6 +22,7 @@ CAPTIONS = {
     "months": "The contour of each day's scale.",
     "basis": "The spline basis: the log scale is the sum of these curves, each times its coefficient.",
     "density": "The fitted law over the data: its density, and its tails.",
+    "residuals": "Quantile residuals, with their running median. A bend or a fan speaks against the formula.",
     "quantiles": "Observed against fitted quantiles. Points well outside the envelope speak against the model.",
     "autocorrelations": "Observed autocorrelations, among those of data simulated from the fit.",
     "forest": "Each site's own interval, and the combined one.",

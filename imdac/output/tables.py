@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from html import escape
 from typing import Any
 
+from emulators.likelihood.model import RegressionModel
 from emulators.models.model import options_of
 from imdac.results.answers import NONE, Answer, Questions, answers
 from imdac.results.inference import Inference
@@ -187,6 +188,10 @@ def _model_in_words(result: Result) -> str:
     settings = [
         f"{name} = {value}" for name, value in options_of(result.model).items() if isinstance(value, str | float)
     ]
+    if isinstance(result.model, RegressionModel):
+        settings += [terms.text for terms in result.model.terms.values()] + [f"ar = {result.model.order}"] * bool(
+            result.model.order
+        )
     return ", ".join([result.model.name, *settings])
 
 
@@ -200,11 +205,14 @@ def _heading(result: Result, level: float) -> list[str]:
     size = "published estimates"
     if all(site.n for site in evidence.sites):
         size = f"n = {evidence.n:,} in {describe_blocks(evidence.layout.sizes.tolist())}"
+    ranking = options.ranking
+    if result.by_likelihood:
+        size, ranking = f"n = {evidence.n:,}", "likelihood"
     if len(evidence.sites) > 1:
         size += f", from {len(evidence.sites)} sites"
     heading = [
         f"Model {_model_in_words(result)}: {size}",
-        f"{100 * level:g}% intervals, {result.status} ({options.ranking} ranking, {options.calibration} calibration)",
+        f"{100 * level:g}% intervals, {result.status} ({ranking} ranking, {options.calibration} calibration)",
     ]
     if result.failed:
         heading.append(f"Why: {reasons(result)}.")

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from imdac.reading import series
 from imdac.reading.boundaries import SECOND_TABLE
 from imdac.reading.extraction import AUTOMATIC_ROWS, Piece, Request
 
+DROPPED = ("missing", "undated", "filtered-out")
+"""Why a row of data may go unused. Any other row that is set aside was not data."""
 UNKNOWN_DAY = re.compile(r"\s*\d{4}[-/.]\d\d?[-/.]00")
 IN_FILE_ORDER = (
     "{}, so the rows are taken to be oldest first. If they are not, sort them, or name their time with --time."
@@ -47,12 +50,9 @@ def assemble(pieces: Iterable[Piece], request: Request, paths: list[str]) -> Obs
         )
     if spool is None or not spool.n:
         raise InputError(f"Column {piece.column} is empty: it has no values that are not missing.")
-    if not request.keep_codes:
-        _refuse_codes(spool, piece.column)
-    if count := skipped[SECOND_TABLE]:
-        warnings.append(
-            f"A second table follows the first, and was set aside ({count:,} rows). To fit it, save it alone."
-        )
+    for j in range(0 if request.keep_codes else spool.row_shape[0]):
+        refuse_codes(codes.suspects(chunk[:, j] for chunk in spool.chunks()), "a column" if j else piece.column)
+    warnings += second_table(skipped)
 
     notes, used, data, unread = list[str](), spool.n, None, piece.unread_time
     places = np.concatenate(kept) if spool.n <= grid.MAX_SERIES and seen > spool.n else None
@@ -74,15 +74,9 @@ def assemble(pieces: Iterable[Piece], request: Request, paths: list[str]) -> Obs
         unread = f"Column {piece.time_column} is too long to be read unasked" if piece.time_column else unread
         data = series.Series(spool.read(0, spool.n), np.arange(spool.n), places=places) if request.covariates else None
 
-    dropped = {why: skipped.pop(why, 0) for why in ("missing", "undated", "filtered-out")}
-    if lost := dropped["missing"] + dropped["undated"]:
+    if lost := skipped["missing"] + skipped["undated"]:
         warnings.insert(0, f"Dropped {lost:,} missing of {used + lost:,} values.")
-    aside = [f"{count:,} {why}" for why, count in (Counter(dropped) + skipped).items()]
-    name = "standard input" if paths == ["-"] else Path(paths[0]).name
-    name += f" and {len(paths) - 1} more files" if len(paths) > 1 else ""
-    source = {"file": name, "column": piece.column, "rows_used": used, "rows_dropped": sum(dropped.values())}
-    source["notes"] = [f"set aside: {', '.join(aside)}"] * bool(aside) + notes
-    source["steps"] = [f"daily {daily}"] * bool(daily) + ["log returns"] * log_returns
+    source = source_of(paths, piece.column, used, skipped, notes, request)
     width, doubt = max(1, len(request.columns)), unread and IN_FILE_ORDER.format(unread)
     if data is None:
         spool.row_shape = (width,) * (width > 1)
@@ -93,13 +87,39 @@ def assemble(pieces: Iterable[Piece], request: Request, paths: list[str]) -> Obs
     return Observations(spooled(values), asked, extra if extra.size else None, source, warnings, places, found, doubt)
 
 
-def _refuse_codes(spool: Spool, column: str) -> None:
-    for j in range(spool.row_shape[0]):
-        for code, count in codes.suspects(chunk[:, j] for chunk in spool.chunks()).items():
-            raise InputError(
-                f"The value {code:.12g} occurs {count:,} times in {'a column' if j else column} and looks like "
-                f"a code for missing data. Pass --missing={code:.12g} to drop it, or --keep-codes to fit it."
-            )
+def source_of(
+    paths: list[str], column: str, used: int, skipped: Counter[str], notes: list[str], request: Request
+) -> dict[str, Any]:
+    """Return where the data came from, and what became of the rows."""
+    dropped = Counter({why: skipped[why] for why in DROPPED})
+    others = Counter({why: count for why, count in skipped.items() if why not in DROPPED})
+    aside = [f"{count:,} {why}" for why, count in (dropped + others).items()]
+    name = "standard input" if paths == ["-"] else Path(paths[0]).name
+    name += f" and {len(paths) - 1} more files" if len(paths) > 1 else ""
+    return {
+        "file": name,
+        "column": column,
+        "rows_used": used,
+        "rows_dropped": dropped.total(),
+        "notes": [f"set aside: {', '.join(aside)}"] * bool(aside) + notes,
+        "steps": [f"daily {request.daily}"] * bool(request.daily) + ["log returns"] * request.log_returns,
+    }
+
+
+def second_table(skipped: Counter[str]) -> list[str]:
+    """Return the warning that a second table was set aside, if one was."""
+    count = skipped[SECOND_TABLE]
+    warning = f"A second table follows the first, and was set aside ({count:,} rows). To fit it, save it alone."
+    return [warning] * bool(count)
+
+
+def refuse_codes(suspects: dict[float, int], column: str) -> None:
+    """Refuse a column in which some values, with these counts, look like codes."""
+    for code, count in suspects.items():
+        raise InputError(
+            f"The value {code:.12g} occurs {count:,} times in {column} and looks like "
+            f"a code for missing data. Pass --missing={code:.12g} to drop it, or --keep-codes to fit it."
+        )
 
 
 def _unasked(

@@ -43,6 +43,7 @@ class Request:
     sheet: str | None = None
     every_column: bool = False  # for many fits: read each column of numbers, and let one fail alone
     by: str | None = None  # or the column that names each row's group
+    as_frame: bool = False  # let a column hold text or dates, and by default read them all
 
     @property
     def needs_time(self) -> bool:
@@ -60,6 +61,7 @@ class Piece:
     column: str
     time_column: str
     groups: list[str] | None = None
+    texts: dict[int, list[str]] = field(default_factory=dict)  # a frame's columns that are not numbers, by their place
     # These come with a file's last piece.
     skipped: Counter[str] = field(default_factory=Counter)
     doubts: list[str] = field(default_factory=list)
@@ -102,18 +104,29 @@ def pieces(path: str, request: Request, labels: dict[str, str]) -> Iterator[Piec
     with open_table(path, names, request) as opened:
         table: Table = Labelled(opened, labels) if labels else opened
         header, numbers = table.header, Numbers(table, request.decimal, request.missing)
-        chosen = [header.find(name) for name in request.columns] or _numeric_columns(table, request)
+        chosen = [header.find(name) for name in request.columns]
+        chosen = chosen or (list(range(len(header.names))) if request.as_frame else _numeric_columns(table, request))
+        as_words = [j for j in chosen if request.as_frame and header.kinds[j] in ("text", "date", "clock")]
         numeric = chosen + [header.find(name) for name in request.covariates]
-        timing = time_columns.find(table, request.time, [*chosen, *([] if request.time else _folders(table, opened))])
+        timing = time_columns.find(
+            table,
+            request.time,
+            [*chosen[: 1 if request.as_frame else None], *([] if request.time else _folders(table, opened))],
+        )
         timed, grouped = timing.columns if timing else [], [header.find(request.by)] if request.by else []
         filters = [(header.find(each.column), each) for each in request.where]
         label = ", ".join(f"'{header.label(j)}'" for j in chosen)
         time_label = repr(header.label(timed[0])) if timed else ""
         wanted = list(dict.fromkeys([*numeric, *timed, *grouped, *(j for j, _ in filters)]))
+        observed = chosen[: 1 if request.as_frame else None]
         seen, offered, faults = 0, dict[str, None](), dict[int, str]()
 
         def column_of(j: int, cells: Any, rows: Array) -> Array:
-            if j in chosen and table.delimiter is None and isinstance(cells, list):  # merged cells hold one observation
+            if j in as_words:
+                return np.full(len(rows), np.nan)
+            if (
+                j in observed and table.delimiter is None and isinstance(cells, list)
+            ):  # merged cells hold one observation
                 cells = ["" if isinstance(cell, Merged) else cell for cell in cells]
             try:
                 return numbers(j, cells, rows)
@@ -125,7 +138,7 @@ def pieces(path: str, request: Request, labels: dict[str, str]) -> Iterator[Piec
 
         for rows, found in table.chunks(wanted):
             cells = dict(zip(wanted, found))
-            for j in {*wanted} - {*numeric}:
+            for j in {*wanted} - {*numeric} | {*as_words}:
                 require_calculated(cells[j] if isinstance(cells[j], list) else [], header.label(j))
             for j, condition in filters:
                 offered |= dict.fromkeys(as_text(cells[j]) if len(offered) < 20 else ())
@@ -142,7 +155,8 @@ def pieces(path: str, request: Request, labels: dict[str, str]) -> Iterator[Piec
                 raise InputError(f"With times, the limit is {MAX_TIMED_ROWS:,} rows. Aggregate the file, or filter it.")
             if timing and (request.needs_time or seen <= AUTOMATIC_ROWS):
                 times = timing.joined([as_text(cells[j]) for j in timed])
-            yield Piece(rows, values, times, label, time_label, as_text(cells[grouped[0]]) if grouped else None)
+            texts = {place: as_text(cells[j]) for place, j in enumerate(chosen) if j in as_words}
+            yield Piece(rows, values, times, label, time_label, as_text(cells[grouped[0]]) if grouped else None, texts)
         last = Piece(np.empty(0, dtype=int), np.empty((0, len(numeric))), [] if timed else None, label, time_label, [])
         last.skipped, last.doubts, last.offered = table.skipped, numbers.doubts, list(offered)[:20]
         last.unread_time = None if timed else time_columns.lookalike(table, numeric)

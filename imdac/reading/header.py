@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import groupby, pairwise
 
-from emulators.errors import InputError
+from emulators.errors import InputError, nearest
 from imdac.observations import dates, numbers, periods
 
 MAX_COLUMNS = 20_000
@@ -62,7 +62,7 @@ class Header:
         if not found and re.fullmatch(r"#?\d{1,6}", name) and 0 < int(name.lstrip("#")) <= len(self.names):
             found = [int(name.lstrip("#")) - 1]
         if not found:
-            raise InputError(f"Unknown column {name!r}. The columns are: {self.listing()}.")
+            raise InputError(f"Unknown column {name!r}.{nearest(name, self.names)} The columns are: {self.listing()}.")
         if len(found) > 1:
             raise InputError(
                 f"{len(found)} columns are called {name!r}: {self.listing(found)}. "

@@ -139,6 +139,8 @@ class Inference:
         box = np.array(list(sides.values())).T
         if (box[0] > box[1]).any() or np.isposinf(box[0]).any() or np.isneginf(box[1]).any():
             return 0.0
+        if (box[0] == box[1]).all():
+            return float(self._contour_at(names, box[0]))
         target = targets.named(self.model.space, names)
         calibration, ranking = self.answering(target.key)
         start = joint.best_ranked(target, ranking, box)

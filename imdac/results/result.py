@@ -10,6 +10,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError, require_count
+from emulators.likelihood.model import RegressionModel
 from emulators.models.closed_form import ClosedForm
 from emulators.models.model import Model
 from emulators.summarizers.layout import Layout
@@ -18,6 +19,7 @@ from imdac.diagnostics import IN_MAGNITUDES, IN_VALUES, PLAUSIBLE, Check
 from imdac.engine.approximate.jackknife import long_run_covariance
 from imdac.engine.calibration.contracts import checked_level
 from imdac.engine.calibration.supremum import Supremum
+from imdac.engine.from_data import Simulated
 from imdac.engine.options import Options
 from imdac.engine.validification import validify
 from imdac.observations.checked import Observations
@@ -45,7 +47,8 @@ class CalibrationRecord(NamedTuple):
         Where the null distribution came from: "learned in training", "learned around the data" or "Monte Carlo"; or
         the name of one of the paper's calibrations.
     combiner
-        How the blocks were combined: "the summariser's own", "weighted mean", "regression" or "many blocks".
+        How the blocks were combined: "the summariser's own", "weighted mean", "regression" or "many blocks"; or
+        "the likelihood of all the data", if they were not split.
     simulations
         The number of simulated data sets behind the null.
     margin
@@ -64,6 +67,15 @@ class CalibrationRecord(NamedTuple):
         size = f", from {self.simulations:,} simulations" if self.simulations else ""
         margin = f", with a margin of {self.margin:.3f}" if self.margin else ""
         return f"{self.null or 'from an earlier release'}{size}{margin}"
+
+
+class TermTest(NamedTuple):
+    """The test of a term of one parameter's formula, which has so many coefficients."""
+
+    parameter: str
+    term: str
+    coefficients: int
+    pvalue: float
 
 
 def typical_margin(inference: Inference) -> float:
@@ -95,7 +107,8 @@ class Result:
 
     `cautions` are the warnings that hold at every level. `summarizer` is a function, because a loaded fit looks for
     its checkpoint only when a question needs new simulations. So is `long_run`, which refits the data many times for
-    the robust covariance; it raises an `InputError` if the fit can have none.
+    the robust covariance; it raises an `InputError` if the fit can have none. A fit by the likelihood also keeps what
+    its nulls are `simulated` from.
     """
 
     evidence: Evidence
@@ -107,11 +120,17 @@ class Result:
     cautions: list[str]
     summarizer: Callable[[], Summarizer]
     long_run: Callable[[], Array]
+    simulated: Simulated | None = None
 
     @property
     def model(self) -> Model:
         """The model that was fitted."""
         return self.valid.model
+
+    @property
+    def by_likelihood(self) -> bool:
+        """Whether the data were ranked by their likelihood, as one block."""
+        return self.simulated is not None
 
     @property
     def failed(self) -> list[str]:
@@ -173,6 +192,18 @@ class Result:
         past = (evidence.values if whole else evidence.latest) if self.model.series else None
         return predict(self.valid, past, checked_level(level), side, self.options.seed)
 
+    def term_tests(self) -> list[TermTest]:
+        """Return the test that each whole term of a formula is zero."""
+        tests, fixed = [], dict(self.options.fixed)
+        if not isinstance(self.model, RegressionModel) or not self.model.terms:
+            raise InputError("This fit has no formula with terms to test.")
+        for parameter, terms in self.model.terms.items():
+            for term, columns in terms.groups.items():
+                free = [name for column in columns if (name := f"{parameter}_{column}") not in fixed]
+                pvalue = float(self.valid.joint_contour(dict.fromkeys(free, 0.0))) if free else np.nan
+                tests.append(TermTest(parameter, term, len(free), pvalue))
+        return tests
+
     def site_alone(self, site: Site) -> Inference:
         """Return the valid inference from one site's summaries."""
         _, ranking, calibration = next(
@@ -189,6 +220,14 @@ class Result:
         estimates, information = stacked(sites, self.model)
         estimate, _ = self.model.combine(sizes[rows], estimates[:, rows], information[:, rows])
         return self.model.exact_contour(values, sizes[rows].sum(), estimate[0, 0])
+
+
+def evidence_of(site: Site, observed: Observations, layout: Layout, sample: Array) -> Evidence:
+    """Return what a fit of data rests on. Of many, it keeps the `sample`."""
+    if observed.n <= KEPT_POINTS:
+        return Evidence([site], layout, observed.values, observed.time, observed.source)
+    latest = None if layout.series is None else observed.spool.read(observed.n - LATEST_POINTS, observed.n).copy()
+    return Evidence([site], layout, sample.copy(), None, observed.source, latest)
 
 
 def long_run_for(

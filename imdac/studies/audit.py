@@ -4,8 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from emulators.arrays import Array
 from emulators.atomic import PathLike
+from emulators.likelihood.model import RegressionModel
 from emulators.models.model import Model
+from emulators.summarizers.likelihood import WholeLikelihood
 from imdac.engine.choice import FEW_BLOCKS
 from imdac.output.tables import Table, describe_blocks
 from imdac.studies import search
@@ -55,7 +58,12 @@ class Audit:
     def summary(self) -> Table:
         """Return the verdict, and the finalists."""
         model, replicates = self._model, self._found.trials[-1].replicates
-        shown = [name for name in self.at if name not in model.space.equivariant] or list(self.at)
+        shown = [
+            name
+            for name in self.at
+            if name in model.space.ranges
+            or (name not in model.space.equivariant and not isinstance(model, RegressionModel))
+        ] or list(self.at)
         rows = [["target", "coverage", *shown]]
         for target, coverage, values in zip(self._targets, self._coverage, self._values[shown].to_numpy()):
             rows.append([target, f"{coverage:.1%}", *(f"{value:.3g}" for value in values)])
@@ -81,8 +89,9 @@ class Audit:
         return figures.finish(plots.audit(self._model, self._found, self.level), path)
 
 
-def run_audit(auditor: Auditor) -> Audit:
-    """Search the whole range, as thoroughly as the cost of each true value allows."""
+def run_audit(auditor: Auditor, box: Array | None = None) -> Audit:
+    """Search a box of shapes (2, d), by default the whole range, as thoroughly as its cost allows."""
     sizes = auditor.layout.sizes
     rounds = search.FEW_VALUES if len(sizes) > FEW_BLOCKS else search.FULL
-    return Audit(auditor.summarizer.model, sizes.tolist(), auditor.level, auditor.search(rounds))
+    rounds = search.BY_LIKELIHOOD if isinstance(auditor.summarizer, WholeLikelihood) else rounds
+    return Audit(auditor.summarizer.model, sizes.tolist(), auditor.level, auditor.search(rounds, box))

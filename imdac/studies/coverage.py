@@ -8,19 +8,19 @@ from emulators.models.model import Model
 from emulators.models.protocols import VaryingScale
 from emulators.simulators.failures import refilled
 from emulators.summarizers.layout import Layout
-from emulators.summarizers.summarizer import Summarizer, all_ran
+from emulators.summarizers.summarizer import Summarizer
 from imdac.engine.approximate.large_sample import LargeSample
 from imdac.engine.calibration.contracts import Calibration
 from imdac.engine.calibration.running_time import warn_if_slow
-from imdac.engine.calibration.simulation import cost, require_affordable, simulate_summaries
+from imdac.engine.calibration.simulation import cost, require_affordable
 from imdac.engine.options import Options
 from imdac.engine.ranking import level_sets, targets
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.targets import Profile, ScaleCurve
-from imdac.engine.validification import large_sample, validify
 from imdac.output.tables import describe_blocks
 from imdac.results.scale_curve import log_contour, log_intervals
 from imdac.runtime import progress
+from imdac.studies import data_sets
 from imdac.studies.study import Study
 
 SCALE_POSITIONS = np.linspace(0, 1, 11)
@@ -61,12 +61,14 @@ def _replicate(
     summarizer: Summarizer, layout: Layout, options: Options, theta: Array, count: int, point: int, levels: list[float]
 ) -> dict[tuple[str, str], Array]:
     """Return, for each method and target, the contour at the truth and then each level's length (1 + levels, count)."""
-    summaries = simulate_summaries(summarizer, layout, np.tile(theta, (count, 1)), (options.seed, "coverage", point))
-    if not (ran := all_ran(summaries[0])).any():
+    simulated = data_sets.simulate(
+        summarizer, layout, options, np.tile(theta, (count, 1)), (options.seed, "coverage", point)
+    )
+    if not simulated.ran.any():
         where = summarizer.model.space.shape_in_words(theta[summarizer.model.space.n_equivariant :])
         raise InputError(f"The simulator always fails at {where}, so there is no coverage to measure there.")
-    summaries = summaries[0][refilled(ran)], summaries[1][refilled(ran)]
-    rough = large_sample(summarizer, layout, options.ranking, *summaries)
+    those_that_ran = refilled(simulated.ran)
+    rough = simulated.large_n(those_that_ran)
     usable = np.flatnonzero(np.isfinite(rough.estimate).all(axis=1))  # the others get no interval, and count as misses
     outcomes: dict[tuple[str, str], Array] = {}
 
@@ -75,7 +77,7 @@ def _replicate(
             empty = np.vstack([np.zeros(count), np.full((len(levels), count), np.nan)])
             outcomes.setdefault((method, target), empty)[: len(outcome), rows] = outcome
 
-    for rows, ranking, calibration in validify(summarizer, layout, options, *(array[usable] for array in summaries)):
+    for rows, ranking, calibration in simulated.validify(those_that_ran[usable]):
         record("valid", usable[rows], ranking, calibration)
     record("large-n", usable, rough.take(usable), LargeSample())
     return outcomes

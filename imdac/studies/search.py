@@ -9,18 +9,18 @@ from emulators.arrays import Array
 from emulators.models.model import Model
 from emulators.models.protocols import VaryingScale
 from emulators.summarizers.layout import Layout
-from emulators.summarizers.summarizer import Summarizer, all_ran
+from emulators.summarizers.likelihood import WholeLikelihood
+from emulators.summarizers.summarizer import Summarizer
 from imdac.engine.calibration import boxes
 from imdac.engine.calibration.contracts import Calibration
 from imdac.engine.calibration.running_time import warn_if_slow
-from imdac.engine.calibration.simulation import cost, require_affordable, simulate_summaries
-from imdac.engine.combining.blocks import succeeded
+from imdac.engine.calibration.simulation import cost, require_affordable
 from imdac.engine.options import Options
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.targets import Profile, ScaleCurve, Target, joint, named
-from imdac.engine.validification import validify
 from imdac.runtime import parallel, progress
 from imdac.runtime.streams import stream
+from imdac.studies import data_sets
 
 Rounds = Sequence[tuple[int, int]]
 """For each round, the number of true values and the data sets at each. The last round's figures are the result."""
@@ -28,6 +28,8 @@ Rounds = Sequence[tuple[int, int]]
 FULL: Rounds = ((200, 200), (64, 600), (16, 2000), (4, 10_000))
 FEW_VALUES: Rounds = ((12, 250), (4, 1000), (2, 10_000))
 """For many blocks, where each true value needs several calibrations of its own, and each data set is dear."""
+BY_LIKELIHOOD: Rounds = ((30, 200), (10, 800), (3, 6000))
+"""For a fit by the likelihood, where each data set takes many maximisations and each true value several nulls."""
 REDUCED: Rounds = ((60, 150), (16, 500), (4, 2500))
 """The quality card's. It finds a coverage a few points short, and not one that is a single point short."""
 SURVEY: Rounds = ((700, 100), (240, 400), (80, 1200), (36, 4000))
@@ -112,24 +114,28 @@ class Auditor(NamedTuple):
 
     def measure(self, thetas: Array, replicates: int, number: int) -> Trial:
         """Simulate at each theta (m, p), from streams of this number. A data set that gets no answer is a miss."""
-        summarizer, layout, p = self.summarizer, self.layout, thetas.shape[1]
+        summarizer, layout = self.summarizer, self.layout
         which = np.repeat(np.arange(len(thetas)), replicates)
         runs = np.zeros((len(thetas), 1))
-        hits, step = np.zeros((len(thetas), len(self.names))), max(1, int(NUMBERS_PER_PASS / (len(layout) * p * p)))
+        hits, step = (
+            np.zeros((len(thetas), len(self.names))),
+            max(1, int(NUMBERS_PER_PASS / data_sets.numbers_in_one(summarizer, layout))),
+        )
         for start in range(0, len(which), step):
             points = which[start : start + step]
-            summaries = simulate_summaries(
-                summarizer, layout, thetas[points], (self.options.seed, "audit", number, start)
-            )
-            np.add.at(runs, points[all_ran(summaries[0])], 1)
-            usable = np.flatnonzero(succeeded(*summaries))
-            for rows, ranking, calibration in validify(
-                summarizer, layout, self.options, *(each[usable] for each in summaries)
-            ):
-                at = points[usable[rows]]
+            name = (self.options.seed, "audit", number, start)
+            simulated = data_sets.simulate(summarizer, layout, self.options, thetas[points], name)
+            np.add.at(runs, points[simulated.ran], 1)
+            for rows, ranking, calibration in simulated.validify(np.arange(len(points))):
+                at = points[rows]
                 calibration.require_level(self.level)
+                in_threads = (
+                    calibration.tabulated
+                    and len(rows) > 500
+                    and (summarizer.thread_safe or not isinstance(summarizer, WholeLikelihood))
+                )
                 tasks = [(target, ranking, calibration, thetas[at], self.level) for target in self.targets.values()]
-                outcomes = parallel.run(covered, tasks, threads=calibration.tabulated and len(rows) > 500, local=True)
+                outcomes = parallel.run(covered, tasks, threads=in_threads, local=True)
                 np.add.at(hits, at, np.hstack(list(outcomes)))
         return Trial(thetas, np.where(runs < MEASURABLE * replicates, 1, hits / np.maximum(runs, 1)), replicates)
 

@@ -8,23 +8,28 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError, require_count
+from emulators.likelihood.regression import HasLikelihood
 from emulators.models.dependence import with_steps
 from emulators.models.model import Model
 from emulators.models.protocols import VaryingScale
 from emulators.simulators.simulator import checked_covariates
 from emulators.summarizers.layout import Layout
+from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.summarizer import Summarizer
 from imdac.engine.approximate.anchors import space_filling
 from imdac.observations import grid
 from imdac.observations.blocks import block_sizes, checked_sizes, make_layout
 from imdac.observations.times import checked_time, positions
+from imdac.results.result import Result
 from imdac.runtime.streams import stream
 
+SLOPES_REACH = 2.0
+"""In standard errors."""
 DEFAULT_SIZE = 200
 """The paper's number of observations."""
 
 
-def spread_values(model: Model, count: int, seed: int) -> Array:
+def spread_values(model: Model, count: int, seed: int, box: Array | None = None) -> Array:
     """Return thetas (count, p): a shifted Halton set, with a sixth moved to the corners and a sixth to the edges."""
     d = len(model.space.ranges)
     unit_box = np.array([np.zeros(d), np.ones(d)])
@@ -33,15 +38,14 @@ def spread_values(model: Model, count: int, seed: int) -> Array:
     shares[:n_corners] = (np.arange(n_corners)[:, None] >> np.arange(d) % 3) & 1
     for index in range(n_corners, count // 3 if d > 1 else 0):
         shares[index, -1 - index % d] = index // d % 2
-    return model.space.standard_theta(
-        model.space.constrained(model.space.box[0] * (1 - shares) + model.space.box[1] * shares)
-    )
+    low, high = model.space.box if box is None else box
+    return model.space.standard_theta(model.space.constrained(low * (1 - shares) + high * shares))
 
 
-def true_values(model: Model, parameters: Any, seed: int) -> Array:
+def true_values(model: Model, parameters: Any, seed: int, box: Array | None = None) -> Array:
     """Return thetas (m, p) for a count, a dict of values, or a list of such dicts."""
     if isinstance(parameters, Integral):
-        return spread_values(model, require_count("parameters", parameters, 1, 10_000), seed)
+        return spread_values(model, require_count("parameters", parameters, 1, 10_000), seed, box)
     points = [parameters] if isinstance(parameters, Mapping) else parameters
     if (
         not isinstance(points, Iterable)
@@ -57,6 +61,23 @@ def true_values(model: Model, parameters: Any, seed: int) -> Array:
         where = model.space.shape_in_words(thetas[allowed.argmin(), model.space.n_equivariant :])
         raise InputError(f"The true values {where} break the model's constraint.")
     return thetas
+
+
+def range_around(result: Result) -> Array | None:
+    """Return the shapes (2, d) that a study of a fit covers: the whole range, but with any slopes near their estimates.
+
+    Slopes that were all at their ends would leave a few rows with all the information, as in no real data.
+    """
+    model = result.summarizer().model
+    if not result.by_likelihood or not isinstance(model, HasLikelihood):
+        return None
+    box, theta, errors = model.space.bounds.copy(), result.valid.theta, result.large_n.ranking.errors[0]
+    for predictor in model.likelihood(
+        result.evidence.n, result.evidence.layout.block_covariates[0]
+    ).predictors.values():
+        near = theta + SLOPES_REACH * errors * [[-1], [1]]
+        box[:, predictor.slopes] = np.clip(near, *model.space.bounds)[:, predictor.slopes]
+    return box[:, model.space.n_equivariant :]
 
 
 def study_layout(summarizer: Summarizer, blocks: Any, n: int | None, time: Any, covariates: Any, seed: int) -> Layout:
@@ -92,4 +113,10 @@ def study_layout(summarizer: Summarizer, blocks: Any, n: int | None, time: Any, 
         rows = model.own_covariates(model.training_covariates(stream(seed, "coverage", 0), [n])[0])
     if model.series:
         rows = with_steps(rows, np.arange(n) if steps is None else steps)
-    return make_layout(model, block_sizes(n, blocks, summarizer), rows, seed, not (model.series or model.size))
+    return make_layout(
+        model,
+        block_sizes(n, blocks, summarizer),
+        rows,
+        seed,
+        not (model.series or model.size or isinstance(summarizer, WholeLikelihood)),
+    )

@@ -1,17 +1,21 @@
 """The g-and-k family (Rayner and MacGillivray, 2002), defined by its quantile function."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
 from emulators.arrays import Array
 from emulators.families.g_and_k import distribution
 from emulators.families.g_and_k.distribution import transform
+from emulators.families.g_and_k.family import NATURAL_ENDS, RANGES, GAndKFamily
+from emulators.likelihood.dependence import PARTIAL_CORRELATION, Autoregression
+from emulators.likelihood.regression import Likelihood, Predictor
+from emulators.models.dependence import steps_of
+from emulators.models.family import Family
 from emulators.models.model import BuiltIn
 from emulators.models.space import ParameterSpace
 
-RANGES = {"g": (-5.0, 5.0), "k": (-0.5, 5.0)}
-NATURAL_ENDS = {"k": (-0.5,)}
 WILDEST = 5.0
 """The furthest normal score that a forecast starts from. Under a light tail, a value may have none."""
 
@@ -28,11 +32,28 @@ class GAndK(BuiltIn):
     name = "g-and-k"
     description = "skewed, heavy- or light-tailed data"
     space = ParameterSpace(ranges=RANGES, natural_ends=NATURAL_ENDS)
+    family: Family = GAndKFamily()
     backend = "jax"
     forecast_thetas = 2000
 
     def draw(self, rng: Any, settings: Array, n: int, covariates: Array | None) -> Array:
         return draw_standard(rng, settings, n)
+
+    def likelihood(self, n: int, covariates: Array | None) -> Likelihood:
+        """Any coordinates between the log scale and g are the slopes of the log scale, as a spline's are."""
+        g, own = self.space.coordinates.index("g"), self.own_covariates(covariates)
+        scale = Predictor(1, slice(2, g), slice(0, g - 2))
+        predictors = {"mu": Predictor(0), "sigma": scale, "g": Predictor(g), "k": Predictor(g + 1)}
+        dependence = Autoregression(1, steps_of(covariates, n)) if self.series else None
+        return Likelihood(self.family, self.space, predictors, np.zeros((n, 0)) if own is None else own, dependence)
+
+    def without_emulator(self) -> Self:
+        """Return the model with the wider range of rho that its likelihood can serve."""
+        if not self.series:
+            return self
+        rho, space = PARTIAL_CORRELATION, self.space
+        space = replace(space, ranges={**space.ranges, "rho": rho.bounds}, scales={"rho": rho}, overshoot={})
+        return self.with_space(space.amended("rho", scale=rho, bounds=rho.bounds))
 
     def _log_scale(self, theta: Array) -> Array:
         return theta[..., 1]

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from emulators.arrays import Array
-from emulators.families.autoregression import stationary_scores
 from emulators.families.g_and_k.distribution import transform
-from emulators.families.g_and_k.model import NATURAL_ENDS, RANGES, GAndK
+from emulators.families.g_and_k.family import NATURAL_ENDS, RANGES
+from emulators.families.g_and_k.model import GAndK
 from emulators.families.g_and_k.spline import KNOTS, WITHIN, SplineGAndK
+from emulators.models.autoregression import stationary_scores
 from emulators.models.dependence import Series, random_steps, steps_of, with_steps
 from emulators.models.scales import Scale
 from emulators.models.space import ParameterSpace

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from emulators.arrays import Array
-from emulators.families.autoregression import stationary_scores
 from emulators.families.stable import volatility_distribution as volatility
 from emulators.families.stable.model import checked_alpha, draw_standard, stable_space
+from emulators.models.autoregression import stationary_scores
 from emulators.models.dependence import Series, steps_of
 from emulators.models.feature import Feature
 from emulators.models.model import BuiltIn

@@ -4,6 +4,7 @@ The estimator is that of Lazarus, Lewis, Stock and Watson (2018), "HAR inference
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def _pseudo_values(summarizer: Summarizer, observed: Observations, seed: int) ->
     rng, count = stream(seed, "jackknife"), min(STRETCHES, observed.n)
     ends = np.arange(count + 1) * observed.n // count
     size = min(summarizer.block_sizes[1], summarizer.automatic_size)
-    if observed.n > LONG:
+    if observed.n > LONG and observed.covariates is None:
         for start, length in zip(ends.tolist(), np.diff(ends).tolist()):
             block = rng.permutation(length) % -(-length // size)
             yield _estimate(summarizer, observed.spool.read(start, length), None, block)
@@ -54,7 +55,8 @@ def long_run_covariance(summarizer: Summarizer, observed: Observations, seed: in
     """Return the covariance (p, p), which has COSINES degrees of freedom."""
     if observed.n <= COSINES:
         raise InputError(f"Robust intervals need more than {COSINES} observations.")
-    with np.errstate(all="ignore"):
+    pseudo = np.array(np.nan)
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # a factor's level may lie within one stretch
         pseudo = np.array(list(_pseudo_values(summarizer, observed, seed)))
     if not np.isfinite(pseudo).all():
         raise InputError("There are no robust intervals: the summary fails when a stretch of the data is left out.")

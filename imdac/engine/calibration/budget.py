@@ -4,7 +4,7 @@ import numpy as np
 
 from imdac.engine.calibration.simulation import MIXING_GAIN, POINT_BUDGET, Pipeline, cost, require_affordable
 
-FEWEST, MOST = 15_000, 36_000
+FEWEST, MOST = 16_000, 36_000
 """By default, as many as POINT_BUDGET observations make, within these limits: a second or two of work."""
 SUFFICIENT_BLOCKS, MOST_SUFFICIENT = 1e7, 200_000
 """Sufficient statistics are drawn directly, so they get this many blocks, or data sets."""

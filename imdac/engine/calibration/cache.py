@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -81,17 +82,22 @@ def cached(key: tuple[Any, ...], compute: Callable[[], Value], storage: Storage 
         if storage is not None:
             _write(name, storage.to_arrays(value))
     with _lock:
-        _memory[name] = value, _bytes_of(value)
+        _memory[name] = value, _bytes_of(value, set())
         while len(_memory) > 1 and sum(size for _, size in _memory.values()) > MEMORY_BYTES:
             _memory.popitem(last=False)
     return value
 
 
-def _bytes_of(value: Any) -> int:
+def _bytes_of(value: Any, seen: set[int]) -> int:
+    """Return the size of the arrays that a value holds, but for those that have been `seen`."""
+    if id(value) in seen:
+        return 0
+    seen.add(id(value))
     if isinstance(value, np.ndarray):
         return value.nbytes
     parts = getattr(value, "__dict__", value)
-    return sum(map(_bytes_of, parts.values() if isinstance(parts, dict) else parts if isinstance(parts, tuple) else ()))
+    held = parts.values() if isinstance(parts, dict) else parts if isinstance(parts, tuple) else ()
+    return sum(_bytes_of(part, seen) for part in list(held) if not isinstance(part, ModuleType))
 
 
 def _seal(name: str, content: bytes) -> bytes:

@@ -97,10 +97,16 @@ class NullLearner(ABC):
         found: SimulatedRankings,
         repeats: int = 1,
     ) -> Sample:
-        """Rank simulations. If the box has a width along the units, each group of `repeats` gets random ones."""
-        units = None
-        if not np.array_equal(box, self.box):
-            units = rng.uniform(box[0], box[1], found.theta[::repeats].shape).repeat(repeats, axis=0)
+        """Rank simulations, of which each `repeats` in turn have the same theta."""
+        return self._ranked(targets, box, found, self._units(rng, box, found, repeats))
+
+    def _units(self, rng: np.random.Generator, box: Array, found: SimulatedRankings, repeats: int) -> Array | None:
+        """If the box has a width along the units, return random ones (N, p) for each group of `repeats`."""
+        if np.array_equal(box, self.box):
+            return None
+        return rng.uniform(box[0], box[1], found.theta[::repeats].shape).repeat(repeats, axis=0)
+
+    def _ranked(self, targets: Sequence[Target], box: Array, found: SimulatedRankings, units: Array | None) -> Sample:
         return sample_of(targets, box, found.conditioned(self.space, self.fixed), units)
 
 

@@ -7,6 +7,8 @@ the margin has a floor: the rate at which N simulations can learn a function of 
 
     margin = max(sqrt(2 d) error, N^(-1 / (2 + d))), with d at most 3 in the second term.
 
+A polynomial is learned at the parametric rate, so for one the second term has d = 0.
+
 The margin is on the scale of a log distance, so 0.05 lengthens an interval by about 6%.
 """
 
@@ -14,8 +16,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from emulators.arrays import Array
-from emulators.networks.learned_null import TAILS, TYPICAL, FormerMargin, LearnedNull, Regression
+from emulators.arrays import Array, Numbers
+from emulators.networks.learned_null import PENALTY, TAILS, TYPICAL, FormerMargin, LearnedNull, Regression
+from emulators.networks.polynomial import Polynomial
 from emulators.networks.quantile_network import Effort
 from emulators.normal import chi_quantile
 from imdac.engine.calibration.statistic import Sample, statistic_at_truth
@@ -31,16 +34,21 @@ AROUND_TYPICAL = slice(TYPICAL - 1, TYPICAL + 2)
 """Those three among the TAILS."""
 
 
+def _error_at(error: float | Regression | Polynomial, values: Array, columns: slice) -> Numbers:
+    if isinstance(error, Regression):
+        total, noise = np.split(np.exp(error(values)), 2, axis=-2)
+        return np.sqrt(np.maximum(total - noise, 0))[..., columns, :]
+    return error(values, columns=columns) if isinstance(error, Polynomial) else error
+
+
 def margin_at(null: LearnedNull, target: Target, values: Array, columns: slice) -> Array:
     """Return the margin at values (..., a) of the axes. It broadcasts against quantiles (..., columns, tails)."""
     margin = null.margin
-    error = margin.error
-    if isinstance(error, Regression):
-        total, noise = np.split(np.exp(error(values)), 2, axis=-2)
-        error = np.sqrt(np.maximum(total - noise, 0))[..., columns, :]
+    error = _error_at(margin.error, values, columns)
     if isinstance(margin, FormerMargin):
         return margin.size(error, target.degrees)
-    floor = margin.simulations ** (-1 / (2 + min(margin.axes, MOST_AXES)))
+    unknown_form = 0 if isinstance(null.quantiles, Polynomial) else min(margin.axes, MOST_AXES)
+    floor = margin.simulations ** (-1 / (2 + unknown_form))
     return np.maximum(np.sqrt(2 * margin.axes) * error, floor).astype(np.float32)
 
 
@@ -54,11 +62,13 @@ def raised_quantiles(null: LearnedNull, target: Target, values: Array, columns: 
     return quantiles + margin_at(null, target, values, columns) * np.maximum(gap / NORMAL_GAP, 1)
 
 
-def held_out_errors(null: LearnedNull, targets: Sequence[Target], held_out: Sample, replicates: int) -> Array:
+def held_out_errors(
+    null: LearnedNull, targets: Sequence[Target], held_out: Sample, replicates: int, weight: float = PENALTY
+) -> Array:
     """Return how far too low the quantiles are (values, 2, columns), by each half of the replicates at each value."""
     truth, context = held_out.truth[::replicates], held_out.context[::replicates]
     quantiles = null.quantiles(truth, context)[:, None, None, :, AROUND_TYPICAL]
-    statistic = statistic_at_truth(targets, null.units, null.centring, held_out)
+    statistic = statistic_at_truth(targets, null.units, null.centring, held_out, weight)
     misses = (statistic.reshape(len(truth), 2, replicates // 2, -1, 1) > quantiles).mean(axis=2)
     errors = ((misses - TAILS[AROUND_TYPICAL]) / NORMAL_DENSITY).mean(axis=-1)
     never_ran = np.isinf(held_out.distances).reshape(len(truth), -1).all(axis=1)

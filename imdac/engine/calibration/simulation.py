@@ -107,6 +107,11 @@ class SimulatedRankings(NamedTuple):
         moved = self.moved and self.moved.conditioned(profile, values)
         return self._replace(ranking=self.ranking.conditioned(profile, values), moved=moved)
 
+    def take(self, rows: slice) -> "SimulatedRankings":
+        """Return some of the data sets."""
+        share = None if self.share is None else self.share[rows]
+        return SimulatedRankings(self.theta[rows], self.ranking.take(rows), self.moved and self.moved.take(rows), share)
+
     def stacked_with(self, others: Sequence["SimulatedRankings"]) -> "SimulatedRankings":
         """Return these data sets, and then the others'."""
         thetas, rankings, moved, shares = zip(self, *others)
@@ -116,7 +121,7 @@ class SimulatedRankings(NamedTuple):
         return stacked._replace(moved=self.moved.stacked_with(moved[1:]), share=np.concatenate(shares))
 
 
-def _one_step_away(rng: np.random.Generator, blocks: Array) -> Array:
+def one_step_away(rng: np.random.Generator, blocks: Array) -> Array:
     """Move one value of each block to the next that occurs among them all."""
     levels, moved = np.unique(np.nan_to_num(blocks)), blocks.reshape(len(blocks), -1).copy()
     where = np.arange(len(moved)), rng.integers(moved.shape[1], size=len(moved))
@@ -188,7 +193,7 @@ class Pipeline:
             summarizer.summarize_rows(rest, layout.take(np.arange(1, len(layout)))),
             layout.block_covariates[0],
         )
-        firsts = [summarizer.summarize_simulated(each, covariates) for each in (blocks, _one_step_away(rng, blocks))]
+        firsts = [summarizer.summarize_simulated(each, covariates) for each in (blocks, one_step_away(rng, blocks))]
         return [tuple(np.hstack([one[:, None], more]) for one, more in zip(first, others)) for first in firsts]
 
     def _ranked(

@@ -16,7 +16,8 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.models.space import ParameterSpace
-from emulators.networks.learned_null import Regression, axes_of
+from emulators.networks.learned_null import PENALTY, Regression, axes_of
+from emulators.networks.polynomial import Polynomial
 from imdac.engine.calibration.simulation import SimulatedRankings
 from imdac.engine.ranking.targets import Target, column_slices
 
@@ -24,9 +25,6 @@ SHIFT = 0.5
 """Added to a distance before its logarithm, since it can be zero."""
 CEILING = 6.0
 """Log distances are cut here, and a failed simulation is put here. A quantile within 1 of it counts as infinite."""
-PENALTY = 0.01
-"""For one standard error in one nuisance coordinate. More lengthens every interval; less lets implausible values decide
-it."""
 
 
 class Sample(NamedTuple):
@@ -68,9 +66,9 @@ def distance_of(logs: Array, units: Array) -> Array:
     return units * np.where(logs > CEILING - 1, np.inf, np.maximum(np.exp(logs.astype(float)) - SHIFT, 0))
 
 
-def penalty(errors: Array, nuisance: Array) -> Array:
-    """Return PENALTY times the sum of the squared standardised errors (..., a) of the nuisance (a,), over its root."""
-    return PENALTY / np.sqrt(max(nuisance.sum(), 1)) * (np.fmin(errors**2, 100) @ nuisance)
+def penalty(errors: Array, nuisance: Array, weight: float) -> Array:
+    """Return a weight times the sum of the squared standardised errors (..., a) of the nuisance (a,), over its root."""
+    return weight / np.sqrt(max(nuisance.sum(), 1)) * (np.fmin(errors**2, 100) @ nuisance)
 
 
 def where_learned(space: ParameterSpace, box: Array, values: Array) -> Array:
@@ -80,12 +78,14 @@ def where_learned(space: ParameterSpace, box: Array, values: Array) -> Array:
     return np.concatenate([values[..., :first], space.nearest(values[..., first:])], axis=-1)
 
 
-def statistic_at_truth(targets: Sequence[Target], units: Array, centring: Regression, sample: Sample) -> Array:
+def statistic_at_truth(
+    targets: Sequence[Target], units: Array, centring: Regression | Polynomial, sample: Sample, weight: float = PENALTY
+) -> Array:
     """Return T (N, columns) for simulated data sets, each at its own theta."""
     statistic = log_distance(sample.distances, units)
     estimate = where_learned(targets[0].space, centring.box, sample.estimate)
     for target, columns in zip(targets, column_slices(targets)):
         nuisance = ~np.isin(axes_of(centring.box), target.pinned)
         statistic[:, columns] -= centring(np.where(nuisance, estimate, sample.truth), sample.context, columns)[..., -1]
-        statistic[:, columns] += penalty(sample.errors, nuisance)[:, None]
+        statistic[:, columns] += penalty(sample.errors, nuisance, weight)[:, None]
     return statistic

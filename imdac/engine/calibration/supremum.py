@@ -50,7 +50,7 @@ def critical_distances(
     def allowed_at(values: Array) -> Array:
         """Return the quantiles less the penalty (s, r v, columns, tails) at values (s, r v, a)."""
         values = where_learned(target.space, null.box, values)
-        penalties = penalty((values - estimate) / errors, nuisance).astype(np.float32)
+        penalties = penalty((values - estimate) / errors, nuisance, null.penalty).astype(np.float32)
         return raised_quantiles(null, target, values, columns) - penalties[..., None, None]
 
     # Climb by the 90% point, and keep the best that each tail meets on the way.

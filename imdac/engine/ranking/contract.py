@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,8 +21,8 @@ class Ranking(ABC):
     """How each of r data sets ranks the values of theta.
 
     The paper ranks by a relative likelihood R. Here the same order is given by the *distance* sqrt(-2 log R), which
-    for a normal estimate is a number of standard errors. Every field is an array with a row for each data set, or
-    None. A data set whose summaries failed is NaN throughout.
+    for a normal estimate is a number of standard errors. Every field that is an array has a row for each data
+    set. A data set whose summaries failed is NaN throughout.
     """
 
     estimate: Array
@@ -49,14 +49,22 @@ class Ranking(ABC):
     def moved(self, offset: Array, factor: Array) -> Self:
         """Return the ranking of offset + factor * theta: that of the same data in other units."""
 
+    def less(self, bias: Array) -> Self:
+        """Return the ranking with a bias (r, p) taken off its estimate."""
+        return self.moved(-bias, np.ones_like(bias))
+
     def take(self, rows: Array | slice) -> Self:
         """Return some of the data sets."""
-        return replace(self, **{name: array[rows] for name, array in vars(self).items() if array is not None})
+        return replace(self, **{name: array[rows] for name, array in self._arrays.items()})
 
     def stacked_with(self, others: Sequence[Self]) -> Self:
         """Return these data sets, and then the others'."""
-        names = [name for name, array in vars(self).items() if array is not None]
-        return replace(self, **{name: np.concatenate([vars(each)[name] for each in (self, *others)]) for name in names})
+        everything = [self, *others]
+        return replace(self, **{name: np.concatenate([vars(one)[name] for one in everything]) for name in self._arrays})
+
+    @property
+    def _arrays(self) -> dict[str, Any]:
+        return {name: field for name, field in vars(self).items() if isinstance(field, np.ndarray)}
 
     @property
     def errors(self) -> Array:

@@ -1,6 +1,6 @@
 """The paper's ranking: the Gaussian working likelihood of the combined estimate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -69,11 +69,12 @@ class GaussianLikelihood(Ranking):
                 if feature.coordinate is not None:
                     theta[:, feature.coordinate] = values[..., column]
             narrower = self.covariance - (1 - SLIVER) * gain @ gradient @ self.covariance
-        return type(self)(theta, (narrower + transpose(narrower)) / 2)
+        return replace(self, estimate=theta, covariance=(narrower + transpose(narrower)) / 2, marginal=None)
 
     def moved(self, offset: Array, factor: Array) -> Self:
         marginal = None if self.marginal is None else self.marginal * outer(factor)
-        return type(self)(offset + factor * self.estimate, self.covariance * outer(factor), marginal)
+        estimate, covariance = offset + factor * self.estimate, self.covariance * outer(factor)
+        return replace(self, estimate=estimate, covariance=covariance, marginal=marginal)
 
 
 def working_likelihood(space: ParameterSpace, option: str, estimate: Array, covariance: Array) -> GaussianLikelihood:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from matplotlib.figure import Figure
 
 from emulators.models.protocols import VaryingScale
-from imdac.output.plots import contours, data, figures, spline
+from imdac.output.plots import contours, data, figures, residuals, spline
 from imdac.results.prediction import has_one_distribution
 from imdac.results.result import Result
 
@@ -19,7 +19,8 @@ KINDS: dict[str, Callable[[Result, float], Figure]] = {
     "months": spline.months,
     "basis": spline.basis,
     "density": data.density,
-    "quantiles": data.quantiles,
+    "residuals": residuals.against_fitted,
+    "quantiles": lambda result, level: (residuals if residuals.has_terms(result) else data).quantiles(result, level),
     "autocorrelations": data.autocorrelations,
     "forest": contours.forest,
 }
@@ -34,6 +35,7 @@ def kinds(result: Result) -> list[str]:
         ("scale", "months", "basis"), isinstance(result.model, VaryingScale) and result.valid.calibration.tabulated
     )
     has["density"] = has["data"] and has_one_distribution(result.model)
+    has["residuals"] = residuals.has_terms(result)
     has["autocorrelations"] = data.in_order(result)
     if result.diverged:
         has = {kind: has[kind] and kind in ("data", "contours") for kind in has}

@@ -167,7 +167,8 @@ def in_order(result: Result) -> bool:
     if evidence.values is None or len(evidence.values) < 8:
         return False
     return bool(model.series) or (
-        len(evidence.values) == evidence.n and (isinstance(model, VaryingScale) or not evidence.layout.covariates)
+        len(evidence.values) == evidence.n
+        and (isinstance(model, VaryingScale) or result.by_likelihood or not evidence.layout.covariates)
     )
 
 

@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,14 @@ from emulators.errors import InputError
 from emulators.models.constraint import Outline
 from emulators.models.model import BuiltIn, Model
 from emulators.models.protocols import VaryingScale
+from emulators.networks.learned_null import Null
 from emulators.networks.null_arrays import from_arrays, to_arrays
 from emulators.summarizers.description import describe_scales
 from emulators.summarizers.layout import Layout
+from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics import WITHIN_RANGES, Check, check_ranges, check_stored
+from imdac.engine import from_data
 from imdac.engine.approximate.anchors import OneAnchor
 from imdac.engine.approximate.large_sample import LargeSample
 from imdac.engine.calibration.contracts import Calibration
@@ -28,13 +31,14 @@ from imdac.engine.options import Options
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.fixing import holding
 from imdac.engine.ranking.gaussian import GaussianLikelihood
+from imdac.engine.ranking.targets import Target
 from imdac.engine.validification import validify
 from imdac.observations.blocks import SAMPLE_POINTS
 from imdac.observations.checked import Observations
 from imdac.observations.site import layout_of, stacked
 from imdac.observations.spool import spooled
 from imdac.observations.times import positions
-from imdac.output.storage import fits_1, summaries
+from imdac.output.storage import fits_1, likelihoods, summaries
 from imdac.output.storage.records import Record, packed, unpacked
 from imdac.results.inference import Inference
 from imdac.results.result import CalibrationRecord, Evidence, Result, long_run_for, typical_margin
@@ -60,8 +64,12 @@ def to_text(result: Result, standalone: bool = True) -> str:
 def _to_record(result: Result, standalone: bool) -> Record:
     evidence, model, long_run = result.evidence, result.model, None
     with suppress(InputError):
-        if standalone or not (isinstance(model, BuiltIn) and _in_order(model, evidence)):
+        # A fit by the likelihood always has its model, so it can find this from its data.
+        if not result.by_likelihood and (standalone or not (isinstance(model, BuiltIn) and _in_order(model, evidence))):
             long_run = result.long_run()
+    covariates = evidence.layout.covariates
+    if result.by_likelihood and covariates and evidence.values is not None:
+        covariates = [covariates[0][: len(evidence.values)]]
     constraint = model.space.outline and {
         **vars(model.space.outline),
         "bounds": {name: model.space.features[name].bounds for name in model.space.ranges},
@@ -74,7 +82,7 @@ def _to_record(result: Result, standalone: bool) -> Record:
         "scales": describe_scales(result.model),
         "constraint": constraint,
         "sites": [summaries.to_record(site) for site in evidence.sites],
-        "covariates": evidence.layout.covariates,
+        "covariates": covariates,
         "values": evidence.values,
         "time": evidence.time,
         "latest": evidence.latest,
@@ -86,6 +94,7 @@ def _to_record(result: Result, standalone: bool) -> Record:
         "long_run": long_run,
         "law": _calibration_record(result.valid.calibration),
         "calibration": result.calibration._asdict(),
+        "likelihood": likelihoods.to_record(result),
     }
 
 
@@ -139,7 +148,13 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
             evidence.n,
         )
 
-    if record["law"] is None:
+    simulated = likelihoods.read_simulated(record["likelihood"]) if record.get("likelihood") else None
+    if simulated is not None:
+        ranking = likelihoods.read_ranking(record["likelihood"], saved("valid").ranking, model, evidence)
+        learner = from_data.learner_for(summarizer(), evidence.n, options, options.fixed, simulated)
+        calibration = _stored_nulls(record["law"], model, partial(learner.null_of, ranking=ranking))
+        valid = replace(saved("valid"), ranking=ranking, calibration=calibration)
+    elif record["law"] is None:
         valid = anew()
     elif record["version"] == 1 and record["design"] is not None:
         valid = fits_1.inference(saved("valid"), record, anew)
@@ -154,7 +169,7 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
         long_run = unpacked(record["long_run"]).copy
     unrecorded = dict.fromkeys(CalibrationRecord._fields) | {"margin": typical_margin(valid) or None}
     how = CalibrationRecord(**record.get("calibration", unrecorded))
-    return Result(evidence, options, valid, saved("large_n"), how, checks, cautions, summarizer, long_run)
+    return Result(evidence, options, valid, saved("large_n"), how, checks, cautions, summarizer, long_run, simulated)
 
 
 def _later_checks(model: Model, evidence: Evidence, ranking: Ranking, options: Options) -> list[Check]:
@@ -182,19 +197,26 @@ def _in_order(model: Model, evidence: Evidence) -> Observations | None:
         return None
     if isinstance(model, VaryingScale) and evidence.time is not None:
         return Observations(spooled(evidence.values), evidence.time, model.time_covariates(positions(evidence.time)))
+    if evidence.sites[0].reference["summaries"] == WholeLikelihood.kind:
+        return Observations(spooled(evidence.values), evidence.time, evidence.layout.block_covariates[0])
     return Observations(spooled(evidence.values)) if evidence.layout.covariates is None else None
+
+
+def _tables(stored: Record) -> dict[str, dict[str, Array]]:
+    return {key: {name: unpacked(array) for name, array in table.items()} for key, table in stored["tables"].items()}
 
 
 def _stored_calibration(stored: Record, model: Model, anew: Callable[[], Any]) -> Calibration:
     """Return the saved nulls. Any other is learned by a calibration that is made `anew`."""
-    tables = {key: {name: unpacked(array) for name, array in table.items()} for key, table in stored["tables"].items()}
-    if "simulations" in stored:
-        anchored = OneAnchor(stored["simulations"], lambda target: anew().calibration.distances[target])
-        anchored.distances.named |= {key: table["ordered"] for key, table in tables.items()}
-        return anchored
-    nulls = {key: from_arrays(table) for key, table in tables.items()}
-    learned = Supremum(
-        model, stored["resolution"], nulls.pop(STANDARD), lambda target: anew().calibration.others[target]
-    )
+    if "simulations" not in stored:
+        return _stored_nulls(stored, model, lambda target: anew().calibration.others[target])
+    anchored = OneAnchor(stored["simulations"], lambda target: anew().calibration.distances[target])
+    anchored.distances.named |= {key: table["ordered"] for key, table in _tables(stored).items()}
+    return anchored
+
+
+def _stored_nulls(stored: Record, model: Model, learn: Callable[[Target], Null]) -> Supremum:
+    nulls = {key: from_arrays(table) for key, table in _tables(stored).items()}
+    learned = Supremum(model, stored["resolution"], nulls.pop(STANDARD), learn)
     learned.others.named |= nulls
     return learned

@@ -8,7 +8,7 @@ from scipy import signal, stats
 
 import imdac
 from emulators import families
-from emulators.families.autoregression import accumulate
+from emulators.models.autoregression import accumulate
 from emulators.models.dependence import with_steps
 from emulators.networks.series_encoding import rank_scores
 from emulators.simulators.conformance import check_simulator

@@ -63,7 +63,7 @@ def test_a_fault_far_into_a_long_series_is_seen(g_and_k):
 
 def test_nine_in_ten_samples_from_beyond_a_range_are_not_guaranteed(g_and_k, autoregression):
     skewed = [imdac.fit(g_and_k(2000, g=7, seed=seed)) for seed in range(15)]
-    persistent = [imdac.fit(autoregression(365, 0.99, seed), "g-and-k-ar") for seed in range(15)]
+    persistent = [imdac.fit(autoregression(365, 0.99, seed), "g-and-k-ar", summaries="moments") for seed in range(15)]
     for fits in (skewed, persistent):
         assert sum(fit.status == "valid" for fit in fits) <= stats.binom.ppf(0.9, len(fits), 0.1)
     assert "g rests on the end of its range, at 5" in skewed[0].checks["within the ranges"].warning
@@ -77,7 +77,9 @@ def test_an_end_of_the_models_own_or_a_fixed_one_is_no_fault(g_and_k):
 
 def test_a_recorded_shortfall_sets_the_status(autoregression):
     z = autoregression(2000, -0.9)
-    fit = imdac.fit(z * (1 + 0.8 * np.tanh(2.5 * z)) * (1 + z**2) ** -0.32, "g-and-k-ar")
+    y = z * (1 + 0.8 * np.tanh(2.5 * z)) * (1 + z**2) ** -0.32
+    assert imdac.fit(y, "g-and-k-ar", simulations=40).checks["smooth density"].warning
+    fit = imdac.fit(y, "g-and-k-ar", summaries="moments")
     assert fit.status == "not guaranteed"
     assert "audit fell short" in fit.checks["no known shortfall"].warning
 

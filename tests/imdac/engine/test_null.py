@@ -1,5 +1,6 @@
 """The learned null and its margin, against null distributions that are a known function of the shape."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -40,14 +41,17 @@ def learned(d, spoil=lambda theta, ranking: None):
 
 @pytest.mark.parametrize("d", [1, 2, 12])
 def test_a_known_null_is_covered_closely_at_the_centre_and_the_corners(d):
+    """This is a test of the regression and the supremum, so the margin is only that of the regression's own noise."""
     (calibration, targets), rng, count = learned(d), np.random.default_rng(0), 3000
+    null, calibration = calibration.standard, copy.copy(calibration)
+    calibration.standard = replace(null, margin=FormerMargin(d, 0.42 * (d / null.margin.simulations) ** 0.25, 0, 0.0))
     for shape in (np.zeros(d), np.full(d, 0.5), np.ones(d), np.arange(d) % 2.0):
         theta = np.tile(shape, (count, 1))
         ranking = normal_errors(rng, theta)
         for target in (targets[0], targets[1], targets[-1]):
             coverage = np.mean(calibration.contour(target, ranking, target.values_at(theta)[:, None]) > 0.1)
             assert 0.88 - 3 * 0.3 / np.sqrt(count) < coverage
-            assert coverage < (0.95 if d < 3 else 0.98) or target.degrees > 2  # a wide joint set's null is narrow
+            assert coverage < (0.95 if d < 3 else 0.975) or target.degrees > 2  # a wide joint set's null is narrow
 
 
 @pytest.mark.parametrize("stretch", [1, 1.2])

@@ -78,7 +78,7 @@ def test_a_quantiles_interval_holds_its_level():
     shipped, count = imdac.load_emulator("g-and-k"), 3000
     emulator = imdac.Emulator(model := shipped.model, shipped.weights, shipped.manifest)
     quantile = Profile(model.space, [Feature("", partial(model.quantile, 0.05))], "quantile 0.05", linearize=False)
-    auditor = Auditor(emulator, Layout(np.array([60])), Options(simulations=300), 0.8, {"quantile": quantile})
+    auditor = Auditor(emulator, Layout(np.array([60])), Options(), 0.8, {"quantile": quantile})
     coverage = auditor.measure(np.array([[3, 0, 2, 0.5]]), count, 0).coverage.item()
     assert 0.8 - 3 * 0.4 / np.sqrt(count) < coverage < 0.9
 

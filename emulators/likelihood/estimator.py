@@ -1,0 +1,190 @@
+"""The maximum likelihood estimator of a regression. It is a function of the data alone, and follows their units."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.likelihood import climbing
+from emulators.likelihood.dependence import PARTIAL_CORRELATION
+from emulators.likelihood.information import (
+    expectation_is_exact,
+    expected_information,
+    observed_information,
+    weighted_products,
+)
+from emulators.likelihood.regression import LARGEST, Likelihood
+from emulators.models.family import Family
+
+
+class Tolerance(NamedTuple):
+    """A climb ends when a step promises less log likelihood than this: to the top, and to a profile's top."""
+
+    top: float
+    profile: float
+
+
+FINE, COARSE = Tolerance(1e-3, 4e-3), Tolerance(0.02, 0.1)
+"""For data, and for simulations. Coarse distances take half as long, and their 90% point is about 1% higher."""
+ROUGHLY = 6.0
+"""The tolerance for the start of a series."""
+MOST_REWEIGHTINGS, SETTLED = 40, 0.2
+"""The start's robust regression stops when no fitted value moves by this share of the residuals' spread."""
+POINTS_PER_RUN = 2**16
+"""Observations whose likelihood is evaluated at once: few enough to stay in the processor's cache."""
+REFERENCE_DRAWS = 1001
+"""A family's own median and spread, at its typical shape, are those of this many draws."""
+
+
+class Maximum(NamedTuple):
+    """m data sets at their estimates, in standard units. In the data's own, an estimate is offset + factor * top."""
+
+    values: Array  # (m, n)
+    top: Array  # (m, p)
+    height: Array  # (m,)
+    information: Array  # (m, p, p)
+    offset: Array  # (m, p)
+    factor: Array  # (m, p)
+
+
+def _median(values: Array) -> Array:
+    return np.partition(values, values.shape[1] // 2, axis=1)[:, values.shape[1] // 2, None]
+
+
+def _spread(residuals: Array) -> Array:
+    """Return the median absolute residual (m, 1); or, if most are zero, the mean one."""
+    sizes = np.abs(residuals)
+    median, mean = _median(sizes), sizes.mean(axis=1, keepdims=True)
+    return np.where(median > 0, median, np.where(mean > 0, mean, 1))
+
+
+def _robust_regression(values: Array, design: Array) -> tuple[Array, Array]:
+    """Return Huber's coefficients (m, q), by reweighted least squares, and the residuals (m, n).
+
+    A start with zero slopes would be quicker. But it would not follow the slopes, and the null distribution would then
+    depend on them.
+    """
+    if design.shape[1] == 1:
+        return _median(values), values - _median(values)
+    coefficients = np.linalg.solve(design.T @ design, (values @ design).T).T
+    residuals, rows = values - coefficients @ design.T, np.arange(len(values))
+    for _ in range(MOST_REWEIGHTINGS):
+        own = residuals[rows]
+        spread = _spread(own)
+        weights = spread / np.maximum(np.abs(own), spread)
+        products = weighted_products(weights, design, design)
+        products *= 1 + 1e-12 * np.eye(design.shape[1])
+        change = np.linalg.solve(products, ((weights * own) @ design)[..., None])[..., 0]
+        moves = change @ design.T
+        coefficients[rows], residuals[rows] = coefficients[rows] + change, own - moves
+        if not len(rows := rows[np.abs(moves).max(axis=1) > SETTLED * spread[:, 0]]):
+            break
+    return coefficients, residuals
+
+
+def _typical_shape(family: Family) -> dict[str, Array]:
+    """Return the shape to start from, on the links' scales."""
+    return {
+        name: scale.working(np.array(family.typical[name]))
+        if name in family.typical
+        else np.array(np.mean(scale.bounds))
+        for name, scale in family.shapes.items()
+    }
+
+
+def _standardize(likelihood: Likelihood, values: Array) -> tuple[Array, Array]:
+    """Return data sets (m, n) in units of their own, and the thetas (m, p) that lead back."""
+    family, predictors = likelihood.family, likelihood.predictors
+    units = np.zeros((len(values), likelihood.space.n_parameters))
+    if family.location:
+        coefficients, residuals = _robust_regression(values, likelihood.design(family.location))
+        spread = _spread(residuals)
+        units[:, predictors[family.location].coordinates] = coefficients
+        units[:, predictors[str(family.scale)].intercept] = np.log(spread[:, 0])
+        return residuals / spread, units
+    if family.scale:
+        logs = np.log(np.where(values == 0, _spread(values), np.abs(values)))
+        coefficients, residuals = _robust_regression(logs, likelihood.design(family.scale))
+        units[:, predictors[family.scale].coordinates] = coefficients
+        return np.sign(values) * np.exp(residuals), units
+    return values, units
+
+
+def typical_theta(likelihood: Likelihood, m: int) -> Array:
+    """Return thetas (m, p) at which the family's typical shape has the median and the spread of standardised data."""
+    family, predictors = likelihood.family, likelihood.predictors
+    theta, shape = np.zeros((m, likelihood.space.n_parameters)), []
+    for name, working in _typical_shape(family).items():
+        theta[:, predictors[name].intercept] = working
+        shape.append(family.shapes[name].reported(np.full((1, 1), working)))
+    if family.scale:
+        draws = family.draw(np.random.default_rng(0), shape, (1, REFERENCE_DRAWS))
+        median = _median(draws) if family.location else 0
+        spread = _spread(draws - median)
+        theta[:, predictors[family.scale].intercept] = -np.log(spread).item()
+        if family.location:
+            theta[:, predictors[family.location].intercept] = -(median / spread).item()
+    return theta
+
+
+def _series_start(likelihood: Likelihood, standard: Array, start: Array) -> Array:
+    """Fit the data as if they were independent, and take rho from the residuals.
+
+    The series' own likelihood can have other peaks, where a poor marginal law is made up for by a rho near one.
+    """
+    assert likelihood.dependence is not None
+    independent = replace(likelihood, dependence=None)
+    theta = climbing.climb(
+        problem_of(independent, standard), start, expected_information(independent, start), ROUGHLY
+    ).theta
+    scores = np.nan_to_num(likelihood.residuals(np.random.default_rng(0), standard, theta.astype(standard.dtype)))
+    strides = np.diff(likelihood.dependence.steps)
+    adjacent = (strides == strides.min()) / (strides == strides.min()).sum()
+    rho = (scores[:, 1:] * scores[:, :-1]) @ adjacent / ((scores**2).mean(axis=1) + 1e-30)
+    theta[:, likelihood.partials.start] = PARTIAL_CORRELATION.working(np.clip(rho, *PARTIAL_CORRELATION.ends))
+    return np.clip(theta, *likelihood.space.bounds)
+
+
+def problem_of(likelihood: Likelihood, values: Array, which: Array | None = None) -> climbing.Problem:
+    """Return the problem of standardised data sets (m, n). Its rows are those data sets, or `which` of them."""
+
+    def in_runs(rows: Array) -> list[slice]:
+        step = max(1, POINTS_PER_RUN // likelihood.n)
+        return [slice(start, start + step) for start in range(0, max(len(rows), 1), step)]
+
+    def objective(rows: Array, theta: Array) -> tuple[Array, Array]:
+        own = rows if which is None else which[rows]
+        heights, gradients = zip(*(likelihood(values[own[run]], theta[run]) for run in in_runs(rows)))
+        return np.concatenate(heights), np.concatenate(gradients)
+
+    return climbing.Problem(
+        objective, lambda _, theta: expected_information(likelihood, theta), likelihood.space.bounds
+    )
+
+
+def maximize(likelihood: Likelihood, values: Array, tolerance: Tolerance = FINE, observed: bool = False) -> Maximum:
+    """Estimate theta from each data set (m, n). One that has no finite likelihood gets NaN.
+
+    The information is the expected one where that is known exactly, unless the `observed` one is asked for.
+    """
+    with np.errstate(all="ignore"):
+        usable = np.isfinite(values.sum(axis=1))
+        standard, units = _standardize(likelihood, np.where(usable[:, None], values, 0))
+        standard = np.clip(standard, -LARGEST, LARGEST).astype(likelihood.family.precision)
+        start, problem, rows = (
+            typical_theta(likelihood, len(values)),
+            problem_of(likelihood, standard),
+            np.arange(len(values)),
+        )
+        if likelihood.dependence is not None:
+            start = _series_start(likelihood, standard, start)
+        theta, height = climbing.climb(problem, start, expected_information(likelihood, start), tolerance.top)
+        information = expected_information(likelihood, theta)
+        if observed or not expectation_is_exact(likelihood):
+            information = observed_information(
+                lambda at: problem.objective(rows, at)[1], theta, information, problem.bounds
+            )
+        units[~usable | ~np.isfinite(height)] = np.nan
+        offset, factor = likelihood.space.offset_and_factor(units)
+    return Maximum(standard, theta, height, information, offset + 0 * units, factor)

@@ -1,0 +1,169 @@
+"""The information in a regression: its expectation by quadrature, and the observed one by differences."""
+
+from collections.abc import Callable
+from functools import cache
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from emulators.arrays import Array, apply, invert, transpose
+from emulators.likelihood.regression import Likelihood, Rows
+from emulators.models.family import ContinuousFamily
+
+_EVEN = np.linspace(-1.75, 1.75, 41)
+SCORES = 1.6 * np.sinh(_EVEN)
+"""Expectations are sums over these normal scores. They are closest in the middle, where a density can peak."""
+WEIGHTS = np.cosh(_EVEN) * np.exp(-(SCORES**2) / 2) / (np.cosh(_EVEN) @ np.exp(-(SCORES**2) / 2))
+FINE_NODES = 20_001
+"""A mean that is multiplied by the root of the number of rows needs many more."""
+DRAWS = 64
+"""For a family with no quantile function, expectations are means over this many draws."""
+NUMBERS_PER_PASS = 4e6
+"""Bounds the memory that products of columns take."""
+STEP, LEAST_SHARE = 0.25, 1 / 25
+"""The observed information takes differences over so many standard errors. In no direction may it be less than this
+share of the expected one."""
+
+
+def weighted_products(weights: Array, left: Array, right: Array) -> Array:
+    """Return left' diag(w) right (m, a, b) for each row w of the weights (m, n) or (m, 1)."""
+    (m, n), (a, b) = weights.shape, (left.shape[1], right.shape[1])
+    if n == 1:
+        return weights[:, :, None] * (left.T @ right)
+    if m <= min(a, b) or n * a * b > NUMBERS_PER_PASS:
+        return np.array([(left.T * row) @ right for row in weights])
+    return (weights @ (left[:, :, None] * right[:, None, :]).reshape(n, -1)).reshape(m, a, b)
+
+
+def _scores_at_nodes(likelihood: Likelihood, theta: Array, scores: Array = SCORES, weights: Array = WEIGHTS) -> Array:
+    """Return the log density's derivatives (m, J, K) in J predictors, at K nodes, times the roots of their weights.
+
+    They are those of an observation with unit scale and the mean shape.
+    """
+    family, constant = likelihood.family, theta.astype(likelihood.family.precision)
+    shapes = [(scale, constant[:, [likelihood.predictors[name].intercept]]) for name, scale in family.shapes.items()]
+    zero = np.zeros_like(constant[:, :1])
+    rows = Rows(zero, zero, [scale.reported(at) for scale, at in shapes], [scale.slope(at) for scale, at in shapes])
+    if isinstance(family, ContinuousFamily):
+        x = family.quantile(scores.astype(family.precision) + zero, rows.shape)
+    else:
+        weights, x = np.full(DRAWS, 1 / DRAWS), family.draw(np.random.default_rng(0), rows.shape, (len(theta), DRAWS))
+    by_predictors = likelihood.by_predictors(x, family.derivatives(x, rows.shape), rows)
+    return np.nan_to_num(np.stack(by_predictors, axis=1), posinf=0, neginf=0) * np.sqrt(weights)
+
+
+def expected_information(likelihood: Likelihood, theta: Array) -> Array:
+    """Return the expected information (m, p, p) at theta (m, p), with the penalty's.
+
+    For independent rows it is the sum of X' I X, for I that of one observation. If the normal scores z have precision
+    W, it gains the sum of (W - 1)[s, t] E[dz[s] dz[t]'], which is here that of an AR(1) series. Shapes are taken to be
+    the same in every row. So it is exact in the common cases, and near enough to step by in the others.
+    """
+    family, names = likelihood.family, list(likelihood.predictors)
+    at_nodes = _scores_at_nodes(likelihood, theta)
+    of_one = at_nodes @ transpose(at_nodes)
+    # A row's location has the units of its scale.
+    inverse_scale = np.exp(-likelihood.predictor(family.location and family.scale, theta))
+    units = [inverse_scale if name == family.location else np.ones((len(theta), 1)) for name in names]
+    designs = [likelihood.design(name) for name in names]
+    places = [predictor.coordinates for predictor in likelihood.predictors.values()]
+
+    information = np.tile(np.diag(likelihood.penalty[1]), (len(theta), 1, 1))
+    series = _SeriesTerms(likelihood, theta, at_nodes) if likelihood.dependence else None
+    for a, b in combinations_with_replacement(range(len(names)), 2):
+        if series is None:
+            block = of_one[:, a, b, None, None] * weighted_products(units[a] * units[b], designs[a], designs[b])
+        else:
+            same_row, next_row = of_one[:, a, b, None] + series.same_row(a, b), series.next_row(a, b)
+            block = weighted_products(same_row * units[a] * units[b], designs[a], designs[b])
+            first, second = (np.broadcast_to(each, same_row.shape) for each in (units[a], units[b]))
+            for left, right in ((slice(-1), slice(1, None)), (slice(1, None), slice(-1))):
+                neighbours = next_row * first[:, left] * second[:, right]
+                block += weighted_products(neighbours, designs[a][left], designs[b][right])
+        information[:, places[a][:, None], places[b]] += block
+        if a != b:
+            information[:, places[b][:, None], places[a]] += transpose(block)
+    if series is not None:
+        partials = np.arange(theta.shape[1])[likelihood.partials]
+        information[:, partials, partials] += series.of_partials()
+        for a, place in enumerate(places):
+            cross = (series.with_first_partial(a) * units[a]) @ designs[a]
+            information[:, place, partials[0]] = information[:, partials[0], place] = cross
+    return information
+
+
+@cache
+def _hermite() -> Array:
+    """Return the polynomials (K, K) that are orthonormal on the nodes, times the roots of the weights."""
+    powers = np.polynomial.hermite_e.hermevander(SCORES, len(SCORES) - 1) * np.sqrt(WEIGHTS)[:, None]
+    polynomials, triangle = np.linalg.qr(powers)
+    return polynomials * np.sign(np.diag(triangle))
+
+
+class _SeriesTerms:
+    """What an AR(1) series adds. Neighbouring rows have a correlation r of rho to the power of their gap.
+
+    If a log density's derivative is the sum of b[j] He[j](z), then dz is minus that of b[j] He[j - 1](z) / sqrt(j).
+    At neighbouring rows, Hermite polynomials of degree j have a correlation of r^j (Mehler's formula).
+    """
+
+    def __init__(self, likelihood: Likelihood, theta: Array, at_nodes: Array) -> None:
+        assert likelihood.dependence is not None
+        self.partial, self.n = np.tanh(theta[:, likelihood.partials] / 2), likelihood.n
+        strides, self._which = likelihood.dependence.strides
+        rho, degrees = self.partial[:, :1], np.arange(len(SCORES) - 1)
+        r, r_by_rho = rho**strides, strides * rho ** (strides - 1) * (1 - rho**2) / 2
+        self._of_first = (r_by_rho**2 * (1 + r**2) / (1 - r**2) ** 2) @ np.bincount(self._which)
+        self._diagonal = _to_both_rows((r**2 / (1 - r**2)).take(self._which, axis=1))
+        self._cross = _to_both_rows((r * r_by_rho / (1 - r**2)).take(self._which, axis=1))
+        self._neighbours = -np.cumprod(np.repeat(r[..., None], len(degrees), axis=2), axis=2) / (1 - r**2)[..., None]
+        self._in_hermite = -(at_nodes @ _hermite())[..., 1:] / np.sqrt(degrees + 1)
+
+    def same_row(self, a: int, b: int) -> Array:
+        return (self._in_hermite[:, a] * self._in_hermite[:, b]).sum(axis=1, keepdims=True) * self._diagonal
+
+    def next_row(self, a: int, b: int) -> Array:
+        return apply(self._neighbours, self._in_hermite[:, a] * self._in_hermite[:, b]).take(self._which, axis=1)
+
+    def with_first_partial(self, a: int) -> Array:
+        return self._in_hermite[:, a, 1:2] * self._cross
+
+    def of_partials(self) -> Array:
+        return np.column_stack([self._of_first, self.n * (1 - self.partial[:, 1:] ** 2) / 4])
+
+
+def _to_both_rows(pairs: Array) -> Array:
+    """Return each row's sum (m, n) over the pairs of neighbours (m, n - 1) that it belongs to."""
+    rows = np.zeros((len(pairs), pairs.shape[1] + 1))
+    rows[:, 1:] = pairs
+    rows[:, :-1] += pairs
+    return rows
+
+
+def inconsistency(likelihood: Likelihood, theta: Array) -> float:
+    """Return the size of the mean score at theta (1, p), in one observation's standard errors. It should be zero."""
+    scores = np.linspace(-6, 6, FINE_NODES)
+    weights = np.exp(-(scores**2) / 2) / np.exp(-(scores**2) / 2).sum()
+    at_nodes = _scores_at_nodes(likelihood, theta, scores, weights)[0]
+    mean = at_nodes @ np.sqrt(weights)
+    return float(np.sqrt(mean @ np.linalg.pinv(at_nodes @ at_nodes.T) @ mean))
+
+
+def expectation_is_exact(likelihood: Likelihood) -> bool:
+    """Whether `expected_information` makes no approximation."""
+    family, dependence = likelihood.family, likelihood.dependence
+    constant_shape = not any(likelihood.predictors[name].has_terms for name in family.shapes)
+    return isinstance(family, ContinuousFamily) and constant_shape and (dependence is None or dependence.order == 1)
+
+
+def observed_information(gradient_at: Callable[[Array], Array], theta: Array, rough: Array, bounds: Array) -> Array:
+    """Return minus the gradient's slopes (m, p, p) at theta, along the axes of a rough information (m, p, p)."""
+    axes, here, changes = np.linalg.cholesky(invert(rough)), gradient_at(theta), []
+    for axis in np.moveaxis(axes, 2, 0):
+        leaves = ((theta + STEP * axis < bounds[0]) | (theta + STEP * axis > bounds[1])).any(axis=1, keepdims=True)
+        step = np.where(leaves, -STEP, STEP)
+        changes.append(apply(transpose(axes), here - gradient_at(np.clip(theta + step * axis, *bounds))) / step)
+    slopes = np.nan_to_num(np.stack(changes, axis=2), posinf=0, neginf=0)
+    shares, directions = np.linalg.eigh((slopes + transpose(slopes)) / 2)
+    back = rough @ axes @ directions
+    return back * np.maximum(shares, LEAST_SHARE)[:, None] @ transpose(back)

@@ -1,0 +1,59 @@
+"""Regression models as JSON values. A formula's text is kept as a label, and is never evaluated again."""
+
+from typing import Any
+
+import numpy as np
+
+from emulators import families
+from emulators.errors import InputError, require_count
+from emulators.families import from_scipy
+from emulators.likelihood.model import MOST_LAGS, RegressionModel, Terms
+from emulators.models.family import ContinuousFamily, Family
+from emulators.models.scales import Range, Scale
+
+
+def describe_regression(model: RegressionModel) -> dict[str, Any]:
+    """Return what rebuilds a regression, but for its covariates."""
+    family = model.family
+    origin = "built in" if type(families.FAMILIES.get(family.name)) is type(family) else "own"
+    origin = "scipy" if isinstance(family, from_scipy.Family) and family.in_scipy else origin
+    return {
+        "origin": origin,
+        "location": family.location,
+        "scale": family.scale,
+        "shapes": {name: [*scale.ends, scale.kind] for name, scale in family.shapes.items()},
+        "order": model.order,
+        "terms": {name: [*terms[:-1], terms.to_coefficients.tolist()] for name, terms in model.terms.items()},
+    }
+
+
+class _Absent(ContinuousFamily):
+    """Stands for a user's own family: it has the same parameters, and can compute nothing."""
+
+    def __init__(self, name: str, described: dict[str, Any]) -> None:
+        self.name, self.location, self.scale = name, described["location"], described["scale"]
+        self.shapes = {name: Scale(kind, (low, high)) for name, (low, high, kind) in described["shapes"].items()}
+
+    def log_density(self, *arguments: Any, **more: Any) -> Any:
+        raise InputError(f"This needs your own model {self.name!r}. Pass it to imdac.load as model=.")
+
+    draw = normal_score = quantile = log_density
+
+
+def rebuild_regression(name: str, described: dict[str, Any], own: Family | None = None) -> RegressionModel:
+    """Undo `describe_regression`. A user's `own` family cannot be stored, so it must be given again."""
+    family = own or _Absent(name, described)
+    if own is None and described["origin"] == "built in":
+        family = families.FAMILIES[name]
+    elif own is None and described["origin"] == "scipy":
+        from scipy import stats
+
+        shapes = {shape: Range(*ends_and_kind) for shape, ends_and_kind in described["shapes"].items()}
+        family = from_scipy.Family(vars(stats)[name], location=bool(described["location"]), **shapes)
+    terms = {
+        parameter: Terms(str(text), list(map(str, columns)), dict(groups), np.array(matrix, dtype=float))
+        for parameter, (text, columns, groups, matrix) in described["terms"].items()
+    }
+    n_covariates = sum(len(each.columns) - 1 for each in terms.values())
+    order = require_count("ar", described["order"], 0, MOST_LAGS)
+    return RegressionModel(family, terms, order, np.zeros((0, n_covariates)) if n_covariates else None)

@@ -1,0 +1,136 @@
+"""Checks of a regression on its quantile residuals, which are standard normal if the model is right."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.likelihood.estimator import COARSE, maximize
+from emulators.likelihood.regression import Likelihood
+from emulators.models.model import Model
+from emulators.networks.series_encoding import rank_scores
+from emulators.normal import normal_quantile
+from imdac.diagnostics import misfit
+from imdac.diagnostics.check import Check, unexplained_pvalue
+from imdac.diagnostics.dependence import check_dependence
+from imdac.diagnostics.plausibility import check_plausibility, implausible
+from imdac.diagnostics.ranges import WITHIN_RANGES
+from imdac.diagnostics.serial import check_leftover
+from imdac.engine.from_data import Design
+from imdac.engine.ranking.contract import Ranking
+from imdac.observations.blocks import SAMPLE_POINTS
+from imdac.observations.checked import Observations
+from imdac.observations.spool import spooled
+from imdac.runtime.streams import stream
+
+PATTERN_LEVEL = 0.005
+COARSEST_GRID = 0.5
+"""In units of one observation's spread."""
+WILD = 1e-5
+"""No residual may be so large that the chance of any such among the rows is below this."""
+
+
+def check_residuals(design: Design, observed: Observations, ranking: Ranking, seed: int) -> list[Check]:
+    """Run every check that needs the observations, given their ranking with its bias still in it."""
+    with np.errstate(all="ignore"):
+        checks = _checks(design, observed, ranking, stream(seed, "checks"))
+    first = design.likelihood.predictors[design.likelihood.family.parameters[0]]
+    # Data with a fitted trend may well look sorted, or like prices.
+    return checks if first.has_terms else misfit.with_resemblance(checks, observed, design.likelihood.family.discrete)
+
+
+def _checks(design: Design, observed: Observations, ranking: Ranking, rng: np.random.Generator) -> list[Check]:
+    """Rank the residuals among those of simulations, each at its own estimate.
+
+    Of many rows, a sample is checked: a stretch of a series, or else evenly spaced rows. The estimate's error then
+    hardly shows, so those simulations are not fitted again.
+    """
+    model, theta, values = design.summarizer.model, ranking.estimate[:1], observed.values
+    everywhere = design.likelihood.residuals(rng, values[None], theta)[0]
+    whole = observed.n <= SAMPLE_POINTS
+    rows = np.arange(min(observed.n, SAMPLE_POINTS)) * (1 if whole or model.series else observed.n // SAMPLE_POINTS)
+    likelihood = design.likelihood.take(rows)
+    thetas = misfit.thetas_around(model, rng, theta[0], ranking.covariance[0])
+    data, residuals, estimates = values[None, rows], everywhere[None, rows], theta
+    for some in np.split(thetas, [misfit.FIRST_LOOK]):
+        others = likelihood.draw(rng, some)
+        if whole:
+            found = maximize(likelihood, others, COARSE)
+            some = np.where(np.isnan(found.offset), some, found.offset + found.factor * found.top)
+        data, estimates = np.vstack([data, others]), np.vstack([estimates, some])
+        residuals = np.vstack([residuals, np.nan_to_num(likelihood.residuals(rng, others, some))])
+        # The residuals' law depends a little on the shapes, and not on the slopes.
+        shapes = (
+            estimates[
+                :,
+                [
+                    *(likelihood.predictors[name].intercept for name in likelihood.family.shapes),
+                    *np.arange(theta.size)[likelihood.partials],
+                ],
+            ]
+            * whole
+        )
+        checks = [
+            _plausibility(model, data, everywhere),
+            misfit.goodness_of_fit(model, residuals, shapes, pointwise=False),
+        ]
+        if likelihood.dependence is not None:
+            checks += check_leftover(model, residuals, likelihood.dependence.steps, shapes, None)
+        checks += [*_pattern(likelihood, theta, residuals, shapes), _rounding(data)]
+        if not any(check.warning or (check.pvalue or 1) <= misfit.IN_DOUBT for check in checks):
+            break
+    if not model.series:
+        in_order = replace(observed, spool=spooled(everywhere), covariates=None)
+        checks[2:2] = check_dependence(model, in_order, theta[0], rng, None)
+    return checks
+
+
+def _plausibility(model: Model, data: Array, residuals: Array) -> Check:
+    check = check_plausibility(model, data[:1], data[1:])
+    largest = np.argmax(np.abs(np.nan_to_num(residuals, nan=np.inf)))
+    if check.warning or abs(residuals[largest]) < -normal_quantile(WILD / (2 * len(residuals))):
+        return check
+    return implausible(model, f"observation {largest + 1:,} is far beyond any that it gives")
+
+
+def _rounding(data: Array) -> Check:
+    """Ties are harmless if rounding adds little to the variance, as a grid of half the spread adds 2%."""
+    check, levels = misfit.rounding(data), np.unique(data[0], return_counts=True)
+    spread = np.median(np.diff(np.quantile(data[1:], [0.16, 0.84], axis=0), axis=0)) / 2
+    grid = np.diff(levels[0])[max(levels[1].argmax() - 1, 0) :][:2].max()
+    fits_the_grid = levels[1].max() / levels[1].sum() < grid / spread
+    return check._replace(warning=None) if grid < COARSEST_GRID * spread and fits_the_grid else check
+
+
+def _pattern(likelihood: Likelihood, theta: Array, residuals: Array, shapes: Array) -> list[Check]:
+    """Look for a bend in the residuals along the first parameter's fitted values, and for a change in their spread."""
+    first = likelihood.family.parameters[0]
+    if not likelihood.predictors[first].has_terms:
+        return []
+    fitted = likelihood.predictor(first, theta)[0]
+    along = (fitted - fitted.mean()) / (fitted.std() + 1e-300)
+    scores = rank_scores(np.ascontiguousarray(residuals)).astype(float)
+    measures = np.hstack([scores @ np.c_[along**2, along**3], (scores**2 - 1) @ np.c_[along, along**2]]) / len(along)
+    pvalue = unexplained_pvalue(measures, shapes, 0.01 / len(along))
+    others = likelihood.family.parameters[1:]
+    warning = (
+        f"The residuals bend, or their spread changes, along the fitted {first} (p = {pvalue:.3g}). Look at "
+        f"their plot. Add a spline, such as bs(x, df=4){f', or a formula for {others[0]}' if others else ''}."
+    )
+    return [Check("pattern in the residuals", pvalue, warning if pvalue <= PATTERN_LEVEL else None)]
+
+
+def with_rows_in_range(check: Check, likelihood: Likelihood, theta: Array) -> Check:
+    """Also fail the check of the ranges if a row's fitted shape lies beyond an end that is not the family's own."""
+    for name, scale in likelihood.family.shapes.items():
+        fitted = scale.reported(likelihood.predictor(name, theta[None])[0])
+        for side, end in zip((-1, 1), scale.ends):
+            beyond = np.flatnonzero(side * (fitted - end) > 0)
+            if len(beyond) and end not in likelihood.family.natural_ends.get(name, ()):
+                warning = (
+                    f"The fitted {name} leaves its range in {len(beyond):,} rows, first at observation "
+                    f"{beyond[0] + 1:,}, where it would be {fitted[beyond[0]]:.3g}. It was held at {end:g} there, so "
+                    f"any of the intervals may miss. Give {name} a simpler formula."
+                )
+                return Check(WITHIN_RANGES, None, warning)
+    return check

@@ -1,0 +1,102 @@
+"""The engine's door for data that are in hand and have a likelihood: rank and calibrate them as one block."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.likelihood.estimator import FINE
+from emulators.likelihood.regression import HasLikelihood, Likelihood
+from emulators.summarizers.layout import Layout
+from emulators.summarizers.summarizer import Summarizer
+from imdac.engine.calibration import budget, cells
+from imdac.engine.calibration.near_pivot import NearPivotLearner, rank_data
+from imdac.engine.calibration.simulation import Pipeline, require_affordable
+from imdac.engine.calibration.smooth_null import REPLICATES
+from imdac.engine.calibration.supremum import Supremum
+from imdac.engine.combining.blocks import weighted_mean
+from imdac.engine.combining.lattice import rows_by_box
+from imdac.engine.options import Options
+from imdac.engine.ranking import fixing
+from imdac.engine.ranking.contract import Ranking
+from imdac.engine.ranking.likelihood_ratio import passes
+from imdac.engine.validification import Validified
+from imdac.runtime import parallel
+from imdac.runtime.streams import stream
+
+MANY_ROWS = 20_000
+"""Past this, the likelihood is as good as Gaussian, and the ranking need not keep the data."""
+SIMULATIONS = 2400
+"""With these, the null's 90% point is right to about 2%."""
+ASKED_PER_ANCHOR = 16
+"""`simulations=` counts data sets at one shape, and this null takes so many times as many."""
+
+
+class Simulated(NamedTuple):
+    """What a null is learned from: data sets of n rows with these covariates, at thetas in a box (2, p)."""
+
+    box: Array
+    n: int
+    covariates: Array | None
+
+
+class Design:
+    """How data sets with one layout, of one block, are ranked and calibrated."""
+
+    def __init__(self, summarizer: Summarizer, layout: Layout, options: Options) -> None:
+        model, n, covariates = summarizer.model, int(layout.sizes[0]), layout.block_covariates[0]
+        assert isinstance(model, HasLikelihood)
+        self.summarizer, self.layout, self.options = summarizer, layout, options
+        self.likelihood: Likelihood = model.likelihood(n, covariates)
+        rows = cells.rows_to_simulate(self.likelihood)
+        self.simulated_rows, self._covariates = len(rows), cells.covariates_of(model, n, covariates, rows)
+
+    def rank(self, values: Array) -> Ranking:
+        """Return the ranking of data sets (r, n), with the estimator's bias still in it."""
+        return rank_data(self.likelihood, values, self.likelihood.n > MANY_ROWS, FINE)
+
+    def _simulate(self, name: tuple, thetas: Array) -> Ranking:
+        return self.rank(self.layout.simulate(self.summarizer.model, stream(*name), thetas))
+
+    def simulate(self, name: tuple, thetas: Array) -> Ranking:
+        """Return that of a new data set at each theta (m, p), from the streams under a name."""
+        tasks = [((*name, rows.start), thetas[rows]) for rows in passes(self.likelihood, len(thetas))]
+        first, *others = parallel.run(self._simulate, tasks, threads=self.summarizer.thread_safe, total=len(tasks))
+        return first.stacked_with(others)
+
+    def simulated_around(self, estimates: Array) -> Iterator[tuple[Array, Simulated]]:
+        """Group estimates (r, p) by what their null is learned from."""
+        found = cells.boxes_around(self.likelihood, estimates)
+        for rows in rows_by_box(found):
+            yield rows, Simulated(found[rows[0]], self.simulated_rows, self._covariates)
+
+    def validify(self, ranking: Ranking, fixed: fixing.Fixed) -> Iterator[Validified]:
+        """Take the bias out of a ranking, hold any fixed parameters, and calibrate. Failed data sets are left out."""
+        model, options = self.summarizer.model, self.options
+        usable = np.flatnonzero(np.isfinite(ranking.estimate.sum(axis=1) + ranking.covariance.sum(axis=(1, 2))))
+        resolution = 0.5 / options.simulations if options.simulations else budget.RESOLUTION
+        for rows, simulated in self.simulated_around(ranking.estimate[usable]) if len(usable) else ():
+            learner = learner_for(self.summarizer, self.likelihood.n, options, fixed, simulated)
+            own = fixing.conditioned(model.space, fixed, learner.debiased(ranking.take(usable[rows]), of_all_rows=True))
+            calibration = Supremum(model, resolution, learner.standard(), partial(learner.null_of, ranking=own))
+            yield Validified(usable[rows], own, calibration)
+
+
+def simulations_for(options: Options) -> int:
+    """Return the number of data sets behind a null."""
+    asked = options.simulations and min(options.simulations * ASKED_PER_ANCHOR, budget.MOST_ASKED)
+    return (asked or SIMULATIONS) // REPLICATES * REPLICATES
+
+
+def learner_for(
+    summarizer: Summarizer, n: int, options: Options, fixed: fixing.Fixed, simulated: Simulated
+) -> NearPivotLearner:
+    """Return what learns the bias and the nulls, for data of n rows."""
+    count, p = simulations_for(options), summarizer.model.space.n_parameters
+    require_affordable(count * simulated.n * p, count * (simulated.n + 4 * p * p))
+    layout = Layout.in_order(summarizer.model, np.array([simulated.n]), simulated.covariates)
+    key = (summarizer.identity, layout.identity, options.seed)
+    pipeline = Pipeline(summarizer, layout, options.ranking, weighted_mean, options.seed, key)
+    return NearPivotLearner(pipeline, simulated.box, fixed, count, gaussian=n > MANY_ROWS, partial=simulated.n < n)

@@ -1,0 +1,175 @@
+"""`imdac.read_frame`: several columns of a file, of numbers, dates and labels, as a data frame."""
+
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.atomic import PathLike
+from emulators.errors import InputError
+from imdac.observations import codes, dates, numbers
+from imdac.observations.clock_changes import without_clock_changes
+from imdac.reading import assembly, partitions, series
+from imdac.reading.columns import request_for
+from imdac.reading.extraction import Piece, Request
+from imdac.reading.filters import Where
+from imdac.runtime import parallel
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+MAX_CELLS = 10**8
+"""All of them are held in memory."""
+
+
+def read_frame(
+    path: PathLike | Iterable[PathLike],
+    columns: str | Iterable[str] | None = None,
+    *,
+    time: str | None = None,
+    log_returns: bool = False,
+    daily: str | None = None,
+    where: Where | None = None,
+    missing: str | float | Iterable[str | float] = (),
+    keep_codes: bool = False,
+    date_order: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    client: parallel.Client | None = None,
+) -> "DataFrame":
+    """Read columns of a file as a pandas DataFrame, for a fit with a formula.
+
+    The columns keep the names that they are asked by, and by default all are read. Each holds numbers, dates or text.
+    Missing values stay, as NaN, for the fit to drop and count. The `time` column is added, and the rows are put in its
+    order. `daily` summarises each column of numbers, and `log_returns` are those of the first column.
+
+    The other arguments are those of `imdac.read`.
+    """
+    given = {name: value for name, value in locals().items() if name not in ("path", "columns", "client")}
+    request, paths = request_for(columns, as_frame=True, **given), partitions.expand(path)
+    pieces, size = [], 0
+    with parallel.using(client):
+        for piece in partitions.all_pieces(paths, request):
+            pieces.append(piece)
+            if (size := size + piece.values.size) > MAX_CELLS:
+                raise InputError(
+                    f"For a frame the limit is {MAX_CELLS:,} cells. Name fewer columns, or filter the rows."
+                )
+    frame = _joined(pieces, request)
+    skipped, notes, count = sum((piece.skipped for piece in pieces), Counter[str]()), list[str](), len(frame)
+    warnings = [doubt for piece in pieces for doubt in piece.doubts][:1] + assembly.second_table(skipped)
+    frame, time_name = _in_time_order(frame, pieces, request, notes, warnings)
+    skipped["undated"] = count - len(frame)
+    source = assembly.source_of(paths, pieces[-1].column, len(frame), skipped, notes, request)
+    if daily:
+        frame = _daily(frame, time_name, daily)
+        source["notes"].append(f"{len(frame):,} daily {daily}s")
+    if log_returns:
+        frame = _log_returns(frame)
+    frame = frame.drop(columns=_DAY, errors="ignore")
+    frame = frame if frame.index.dtype.kind == "M" else frame.reset_index(drop=True)
+    frame.attrs["imdac"] = {"source": source, "warnings": warnings, "time": time_name, "rows": len(frame)}
+    return frame
+
+
+_DAY: Any = ("day",)
+"""Names the column of calendar days while it is needed. No column of a file can have this name."""
+
+
+def _joined(pieces: list[Piece], request: Request) -> "DataFrame":
+    """Return all the rows, indexed by their numbers in the file."""
+    import pandas
+
+    rows, values = (np.concatenate([getattr(piece, part) for piece in pieces]) for part in ("rows", "values"))
+    if not len(rows):
+        offered = "; ".join([*dict.fromkeys(cell for piece in pieces for cell in piece.offered)][:20])
+        raise InputError(
+            f"No row matches --where. The values there include: {offered}." if offered else "There are no rows."
+        )
+    columns: dict[str, Any] = {}
+    for index, name in enumerate(request.columns or pieces[-1].faults):
+        as_text = {index in piece.texts for piece in pieces if len(piece.rows)}
+        if len(as_text) > 1:
+            raise InputError(f"Column {name!r} holds numbers in some of the files, and text in others.")
+        if as_text.pop():
+            cells = [numbers.tidy(cell) for piece in pieces for cell in piece.texts.get(index, ())]
+            columns[name] = _dates_or_labels(cells, rows, name, request)
+            continue
+        columns[name] = values[:, index]
+        if not request.keep_codes:
+            assembly.refuse_codes(codes.suspects([values[~np.isnan(values[:, index]), index]]), repr(name))
+    return pandas.DataFrame(columns, rows)
+
+
+def _dates_or_labels(cells: list[str], rows: Array, name: str, request: Request) -> Any:
+    absent = {cell for cell in set(cells) if numbers.is_missing(cell, request.missing)}
+    if (present := [cell for cell in dict.fromkeys(cells) if cell not in absent]) and dates.are_dates(present):
+        written = ["" if cell in absent else cell for cell in cells]
+        return dates.parse(written, rows, f"column {name!r}", request.date_order).instant
+    return np.array([None if cell in absent else cell for cell in cells], dtype=object)
+
+
+def _in_time_order(
+    frame: "DataFrame", pieces: list[Piece], request: Request, notes: list[str], warnings: list[str]
+) -> tuple["DataFrame", str | None]:
+    """Sort the rows by their time, and return its name. Dates that nobody asked for become the index, if they can."""
+    cells, label = [cell for piece in pieces for cell in piece.times or ()], pieces[-1].time_column
+    if len(cells) != len(frame):
+        return frame, None
+    data = series.Series(np.arange(len(frame)), frame.index.to_numpy())
+    if not request.needs_time:
+        with suppress(InputError):
+            data = series.timed(data, cells, label, request.date_order, False)
+        if series.newest_first(data.time):
+            notes.append("reversed, as the newest row came first")
+            data = data.take(slice(None, None, -1))
+        frame = frame.iloc[data.values]
+        steady = data.day is not None and data.time is not None and (data.time[1:] > data.time[:-1]).all()
+        return frame.set_axis(data.time) if steady else frame, None
+    data = series.timed(data, cells, label, request.date_order, False)
+    data = data.take(slice(None, None, -1)) if series.newest_first(data.time) else data
+    time, said = without_clock_changes(np.asarray(data.time))
+    data = data._replace(time=time).take(np.argsort(time, kind="stable")[: (~np.isnan(time)).sum()])
+    if not len(data.values):
+        raise InputError(f"Column {label} holds no dates. Name another with --time.")
+    warnings += said + [f"Dropped {len(frame) - len(data.values):,} rows that have no time."] * (
+        len(data.values) < len(frame)
+    )
+    notes.append(f"in the order of {label}")
+    if request.daily and data.day is not None and (repeats := series.repeated(data)):
+        warnings.append(f"{repeats} They were pooled within each day. {series.WHERE}.")
+    frame, name = frame.iloc[data.values].copy(), request.time or label.strip("'")
+    frame[name] = data.time
+    if data.day is not None:
+        frame[_DAY] = data.day.astype("datetime64[us]")
+    return frame, name
+
+
+def _daily(frame: "DataFrame", time: str | None, how: str) -> "DataFrame":
+    """Summarise each day's numbers. A label must be the same all day."""
+    if _DAY not in frame:
+        raise InputError("--daily needs a column of dates. Name it with --time.")
+    days = frame.drop(columns=[_DAY]).groupby(frame[_DAY].to_numpy())
+    for name in (name for name in frame if frame[name].dtype.kind not in "fM"):
+        if (levels := days[name].nunique()).max() > 1:
+            raise InputError(f"Column {name!r} changes within {levels.idxmax():%Y-%m-%d}, so it has no daily value.")
+    summary = days.agg({name: how if frame[name].dtype.kind == "f" else "first" for name in frame if name != _DAY})
+    summary[time] = summary.index
+    return summary.reset_index(drop=True)
+
+
+def _log_returns(frame: "DataFrame") -> "DataFrame":
+    """Replace the first column by its log returns, which span any gaps."""
+    name = frame.columns[0]
+    if frame[name].dtype.kind != "f":
+        raise InputError(f"Log returns are taken of the first column, and {name!r} does not hold numbers.")
+    prices, places = frame[name].to_numpy(), np.flatnonzero(frame[name].notna())
+    series.require_positive(series.Series(prices[places, None], frame.index.to_numpy()[places]), name)
+    returns = np.full(len(frame), np.nan)
+    returns[places[1:]] = np.diff(np.log(prices[places]))
+    return frame.assign(**{name: returns}).iloc[1:]
