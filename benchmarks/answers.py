@@ -174,7 +174,9 @@ def forecasts(seed: int) -> None:
     folder = Path(os.environ["IMDAC_TEST_DATA"])
     air = imdac.read(folder / "southbrisbane-aq-2018.csv", "PM2.5 (ug/m^3)", daily="median")
     for name, y in (("stable-sv", imdac.read(folder / "SvData.csv").values), ("g-and-k-ar", air.values)):
-        ends = np.array([imdac.fit(y[:t], name, seed=seed).predict(0.9) for t in range(len(y) // 2, len(y))])
+        ends = np.array(
+            [imdac.fit(y[:t], name, summaries="moments", seed=seed).predict(0.9) for t in range(len(y) // 2, len(y))]
+        )
         missed = (y[len(y) // 2 :] < ends[:, 0]) | (y[len(y) // 2 :] > ends[:, 1])
         pairs = np.bincount(2 * missed[:-1] + missed[1:], minlength=4).reshape(2, 2)
         pvalue = stats.fisher_exact(pairs, "greater").pvalue

@@ -11,7 +11,8 @@ import numpy as np
 
 from emulators.arrays import Array, apply, diagonal, outer
 
-MOST_STEPS, MOST_SCORING_STEPS = 60, 14
+MOST_SCORING_STEPS = 14
+"""By then scoring has come close, or is going round in circles."""
 LONGEST = 2.0
 """No coordinate moves further in one step. The data are in standard units."""
 STIFF = 1e10
@@ -30,6 +31,7 @@ class Problem(NamedTuple):
     information: Callable[[Array, Array], Array]
     bounds: Array
     far: float = 3.0
+    most_steps: int = 60
 
 
 class Top(NamedTuple):
@@ -85,7 +87,7 @@ def climb(problem: Problem, start: Array, information: Array, tolerance: float, 
     theta, information, rows, length = start.copy(), information.copy(), np.arange(m), np.ones(m)
     height, gradient = problem.objective(rows, theta)
     rows, was_far = rows[np.isfinite(height)], np.zeros(m, dtype=bool)
-    for count in range(MOST_STEPS):
+    for count in range(problem.most_steps):
         here, slope = theta[rows], gradient[rows]
         step = best_step(here, slope, information[rows], problem.bounds, normals[rows], 0 * normals[rows, :, 0])
         rise = (slope * step).sum(axis=1)

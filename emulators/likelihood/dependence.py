@@ -2,7 +2,7 @@
 
 On the full grid of T steps their precision matrix W is banded. The scores in the gaps are integrated out exactly: with
 those set to their conditional means, the log density is -z'Wz / 2 + log|W| / 2 - log|W[gaps, gaps]| / 2. This is the
-Kalman filter's likelihood with no loop over time and, for p = 1, that of a correlation of rho to the power of each gap.
+Kalman filter's likelihood with no loop over time. For p = 1, the correlation r across a gap is rho to its power.
 """
 
 from dataclasses import dataclass
@@ -147,8 +147,25 @@ class Autoregression:
             value -= np.log(self._root_in_gaps(terms)[0]).reshape(len(working), -1).sum(axis=1)
         return value
 
+    def _markov_copula(self, z: Array, rho: Array) -> tuple[Array, Array, Array]:
+        """For p = 1, each score is normal about r times the last, with variance 1 - r^2. That is far quicker."""
+        strides, which = self.strides
+        r, r_by_working = rho**strides, strides * rho ** (strides - 1) * (1 - rho**2) / 2
+        in_each_row = np.array([r, 1 / (1 - r**2), r_by_working], dtype=z.dtype)
+        slope, precision, slope_by_working = in_each_row.take(which, axis=2) if len(strides) > 1 else in_each_row
+        shocks = z[:, 1:] - slope * z[:, :-1]
+        pull, counts = shocks * precision, np.bincount(which)
+        value = ((z[:, 1:] ** 2 - shocks * pull).sum(axis=1, dtype=float) - np.log1p(-(r**2)) @ counts) / 2
+        by_rho = (pull * (z[:, :-1] - slope * pull) * slope_by_working).sum(axis=1, dtype=float)
+        by_score = np.zeros_like(z)
+        by_score[:, 1:] = z[:, 1:] - pull
+        by_score[:, :-1] += slope * pull
+        return value, by_score, (by_rho + (r * r_by_working / (1 - r**2)) @ counts)[:, None]
+
     def log_copula(self, scores: Array, working: Array) -> tuple[Array, Array, Array]:
         """Return the scores' log density less that of independent ones (m,), and its gradients (m, n) and (m, p)."""
+        if self.order == 1:
+            return self._markov_copula(scores, np.tanh(working / 2))
         terms = _terms(np.tanh(working / 2))
         z = self._filled(terms, scores)
         products, pull = self._products(z), self._times_precision(terms, z)

@@ -23,9 +23,10 @@ class Tolerance(NamedTuple):
 
     top: float
     profile: float
+    steps: int  # the most that a profile takes; the top may take twice as many
 
 
-FINE, COARSE = Tolerance(1e-3, 4e-3), Tolerance(0.02, 0.1)
+FINE, COARSE = Tolerance(1e-3, 4e-3, 30), Tolerance(0.02, 0.15, 16)
 """For data, and for simulations. Coarse distances take half as long, and their 90% point is about 1% higher."""
 ROUGHLY = 6.0
 """The tolerance for the start of a series."""
@@ -177,6 +178,7 @@ def maximize(likelihood: Likelihood, values: Array, tolerance: Tolerance = FINE,
             problem_of(likelihood, standard),
             np.arange(len(values)),
         )
+        problem = problem._replace(most_steps=2 * tolerance.steps)
         if likelihood.dependence is not None:
             start = _series_start(likelihood, standard, start)
         theta, height = climbing.climb(problem, start, expected_information(likelihood, start), tolerance.top)

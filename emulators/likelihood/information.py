@@ -30,6 +30,8 @@ def weighted_products(weights: Array, left: Array, right: Array) -> Array:
     (m, n), (a, b) = weights.shape, (left.shape[1], right.shape[1])
     if n == 1:
         return weights[:, :, None] * (left.T @ right)
+    if min(a, b) == 1:
+        return (weights @ (left * right)).reshape(m, a, b)
     if m <= min(a, b) or n * a * b > NUMBERS_PER_PASS:
         return np.array([(left.T * row) @ right for row in weights])
     return (weights @ (left[:, :, None] * right[:, None, :]).reshape(n, -1)).reshape(m, a, b)
@@ -75,10 +77,11 @@ def expected_information(likelihood: Likelihood, theta: Array) -> Array:
             block = of_one[:, a, b, None, None] * weighted_products(units[a] * units[b], designs[a], designs[b])
         else:
             same_row, next_row = of_one[:, a, b, None] + series.same_row(a, b), series.next_row(a, b)
-            block = weighted_products(same_row * units[a] * units[b], designs[a], designs[b])
-            first, second = (np.broadcast_to(each, same_row.shape) for each in (units[a], units[b]))
+            block = weighted_products(
+                _in_units(same_row, (units[a], slice(None)), (units[b], slice(None))), designs[a], designs[b]
+            )
             for left, right in ((slice(-1), slice(1, None)), (slice(1, None), slice(-1))):
-                neighbours = next_row * first[:, left] * second[:, right]
+                neighbours = _in_units(next_row, (units[a], left), (units[b], right))
                 block += weighted_products(neighbours, designs[a][left], designs[b][right])
         information[:, places[a][:, None], places[b]] += block
         if a != b:
@@ -90,6 +93,14 @@ def expected_information(likelihood: Likelihood, theta: Array) -> Array:
             cross = (series.with_first_partial(a) * units[a]) @ designs[a]
             information[:, place, partials[0]] = information[:, partials[0], place] = cross
     return information
+
+
+def _in_units(weights: Array, *factors: tuple[Array, slice]) -> Array:
+    """Multiply weights by some rows of each of the predictors' units, which are (m, n) or else the same in all rows."""
+    for units, rows in factors:
+        if units.shape[1] > 1 or (units != 1).any():
+            weights = weights * (units[:, rows] if units.shape[1] > 1 else units)
+    return weights
 
 
 @cache

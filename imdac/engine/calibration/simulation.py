@@ -76,7 +76,7 @@ class SimulatedRankings(NamedTuple):
     moved: Ranking | None = None
     share: Array | None = None
 
-    def distances(self, target: Target, units: Array | None = None) -> Array:
+    def distances(self, targets: Sequence[Target], units: Array | None = None) -> Array:
         """Return the distances (N, columns) to the truth, in standard units or in those of other thetas (N, p).
 
         With counts a distance has steps, so its quantiles are a saw-tooth in theta that a smooth null would cut
@@ -86,7 +86,7 @@ class SimulatedRankings(NamedTuple):
         def to_truth(ranking: Ranking) -> Array:
             passes = [slice(start, start + BLOCKS_PER_PASS) for start in range(0, len(self.theta), BLOCKS_PER_PASS)]
             parts = [
-                ranking.take(rows).distance_to_truth(target, self.theta[rows], None if units is None else units[rows])
+                ranking.take(rows).distances_to_truth(targets, self.theta[rows], None if units is None else units[rows])
                 for rows in passes
             ]
             return np.vstack(parts)

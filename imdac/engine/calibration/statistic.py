@@ -46,7 +46,7 @@ def sample_of(
 ) -> Sample:
     """Rank each simulated data set's own theta; in the `units` of other thetas (N, p), if those are given."""
     axes, ranking, theta = axes_of(box), simulated.ranking, simulated.theta
-    distances = np.hstack([simulated.distances(target, units) for target in targets])
+    distances = simulated.distances(targets, units)
     if units is not None:
         offset, factor = targets[0].space.offset_and_factor(units)
         ranking, theta = ranking.moved(offset, factor), offset + factor * theta

@@ -97,6 +97,10 @@ class Ranking(ABC):
                 distances = self.distance(target, target.values_at(theta)[:, None])
         return np.where(distances < 1e30, distances, np.inf)
 
+    def distances_to_truth(self, targets: Sequence[Target], theta: Array, units: Array | None = None) -> Array:
+        """Return the same for several targets, side by side."""
+        return np.hstack([self.distance_to_truth(target, theta, units) for target in targets])
+
 
 def trial_distances(target: Target, ranking: Ranking, units: Array | None = None) -> Array:
     """Return the distances to a few fixed thetas around the first data set's estimate, to see what they depend on."""

@@ -1,18 +1,13 @@
-"""Confidence sets: where a feature's distance is within the critical one.
+"""Confidence sets in closed form: where a feature's distance is within the critical one.
 
 A set is an array (r, s, 2) of intervals in increasing order, of which the empty ones are NaN.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 
 from emulators.arrays import Array
 from emulators.models.feature import Feature
 from imdac.engine.ranking.gradients import Tangent
-
-MOST_TRIALS, CLOSE = 25, 1e-3
-"""Without a closed form, the end of a set is sought until its distance is this close to the critical one."""
 
 
 def solve(feature: Feature, tangent: Tangent, covariance: Array, critical: Array, knots: Array | None) -> Array:
@@ -60,36 +55,6 @@ def _between_knots(centre: Array, reach: Array, knots: Array, bounds: tuple[floa
     between = knots[:, :-1, None] + np.clip(shares, 0, 1) * np.diff(knots)[..., None]
     pieces = np.where(shares == 1, knots[:, 1:, None], between)
     return np.where((start <= stop)[..., None], pieces, np.nan)
-
-
-def crossings(excess: Callable[[Array, Array], Array], critical: Array, room: Array) -> Array:
-    """Return the standard errors (m,) from an estimate at which a distance rises through the critical one.
-
-    `excess(rows, steps)` is their difference, which is -critical (m,) at the estimate. If it stays negative for all the
-    `room` (m,) that a range leaves, the result is infinite. The search is by false position (the Illinois method).
-    """
-    inner, outer_ = np.zeros(len(room)), np.full(len(room), np.inf)
-    below, above, moved_last = -critical, np.full(len(room), np.nan), np.zeros(len(room))
-    found, trial = np.where(np.isnan(critical + room), np.nan, np.inf), np.minimum(critical, room)
-    rows = np.flatnonzero(np.isfinite(critical) & (room > 0))
-    for _ in range(MOST_TRIALS):
-        if not len(rows):
-            break
-        here = trial[rows]
-        value = np.minimum(excess(rows, here), 10 * critical[rows])
-        past = value > 0
-        twice = np.where(moved_last[rows] == np.sign(value), 0.5, 1)  # an end that stays put counts for less
-        inner[rows], below[rows] = np.where(past, inner[rows], here), np.where(past, twice * below[rows], value)
-        outer_[rows], above[rows] = np.where(past, here, outer_[rows]), np.where(past, value, twice * above[rows])
-        moved_last[rows], bracketed = np.sign(value), np.isfinite(outer_[rows])
-        between = inner[rows] + (outer_[rows] - inner[rows]) * below[rows] / (below[rows] - above[rows])
-        further = here * np.clip(1.03 * critical[rows] / np.maximum(critical[rows] + value, 1e-9), 1.01, 4)
-        trial[rows] = np.minimum(np.where(bracketed, between, further), room[rows])
-        close = (np.abs(value) < CLOSE) | (outer_[rows] - inner[rows] < CLOSE * here / 10)
-        at_the_end = ~past & (here >= room[rows])
-        found[rows] = np.where(at_the_end, np.inf, np.where(close, here, outer_[rows]))
-        rows = rows[~close & ~at_the_end]
-    return found
 
 
 def clip(pieces: Array, low: float, high: float) -> Array:

@@ -109,7 +109,7 @@ def test_a_simulated_series_has_its_partial_autocorrelations():
     )
 
 
-@pytest.mark.parametrize("order", [0, 2])
+@pytest.mark.parametrize("order", [0, 1, 2])
 @pytest.mark.parametrize("name", EVERY_FAMILY)
 def test_the_gradient_is_the_likelihoods_slope(name, order):
     likelihood, theta = regression(name, 60, order, gaps=True)

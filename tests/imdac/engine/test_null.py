@@ -11,7 +11,7 @@ from scipy import stats
 
 import imdac
 from emulators.networks import quantile_network
-from emulators.networks.learned_null import TAILS, Margin
+from emulators.networks.learned_null import TAILS, FormerMargin, Margin
 from imdac.engine.calibration import boxes, learning, margin
 from imdac.engine.calibration.quantiles import Quantiles
 from imdac.engine.calibration.simulation import SimulatedRankings
