@@ -76,9 +76,19 @@ def lengths(seed: int, fits: int = 12) -> None:
             y = exact.g_and_k_quantile(autoregression(rng, 365, rho), g, k)
             fit = imdac.fit({"y": y, "day": DAYS} if options else y, model, time=DAYS, seed=seed, **options)
             found.append([np.ptp(fit.interval(name, 0.9)) for name in (next(iter(fit.estimate)), "g", "k")])
-        ratios = np.array(found) / _series_bound(rng, *designs, g, k, rho)
+        ratios = np.array(found) / _series_bound(rng, designs[0], designs[1], g, k, rho)
         errors = ratios.std(axis=0) / np.sqrt(fits)
         print(f"{model} at {g, k, rho}: {ratios.mean(axis=0).round(2)}, standard errors {errors.round(2)}", flush=True)
+
+
+def curves(seed: int) -> None:
+    """The lowest coverage at 90% of the spline model's parameters, daily scales and band: a wave, and a corner."""
+    for coefficients in (np.cos(np.arange(8)), [-2, 2, 2, -2, -2, 2, -2, 2]):
+        truth = {"mu": 0, **{f"b{j}": value for j, value in enumerate(coefficients, 1)}, "g": 0.7, "k": 0.5}
+        table = imdac.coverage("spline-g-and-k", truth, n=365, levels=[0.9], replicates=600, seed=seed).table
+        valid = table[table.method == "valid"]
+        worst = valid.loc[valid.coverage.idxmin()]
+        print(f"{np.round(coefficients, 1)}: mean {valid.coverage.mean():.1%}, {worst.coverage:.1%} for {worst.target}")
 
 
 def large(seed: int, fits: int = 4) -> None:
@@ -138,7 +148,7 @@ STUDIES: dict[str, Callable[[int], None]] = {
     "gev-series": partial(audit, "gev", ["y ~ x"], 100, "plain", ar=1),
     "g-and-k-50": partial(audit, "g-and-k", ["y ~ x"], 50, "plain"),
     "g-and-k-ar": partial(audits.audits, "g-and-k-ar", [{"n": 200}]),
-    **{study.__name__: study for study in (lengths, large, agreement)},
+    **{study.__name__: study for study in (lengths, curves, large, agreement)},
 }
 
 if __name__ == "__main__":

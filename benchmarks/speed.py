@@ -98,8 +98,9 @@ def measure(part: str) -> dict[str, float]:
         return timed_fits(stable, model="stable")
     if part.startswith("series/"):  # a model, maybe by its emulator, on a year of days or of hours with gaps
         _, model, *emulated = part.split("/")
-        n = 365 if model.startswith("spline") else 8760
-        steps = np.sort(np.random.default_rng(0).choice(np.r_[0 : n // 3, n // 2 : n + n // 4], n, replace=False))
+        size = 365 if model.startswith("spline") else 8760
+        outside_the_gap = np.r_[0 : size // 3, size // 2 : size + size // 4]
+        steps = np.sort(np.random.default_rng(0).choice(outside_the_gap, size, replace=False))
         summaries = {"summaries": "moments"} if emulated else {}
         return timed_fits(lambda rng: series(rng, steps), 1, model=model, time=steps, **summaries)
     if part.startswith("formula"):  # rows and covariates

@@ -170,11 +170,12 @@ def resolve(
         in_hand and isinstance(found, GAndK) and type(found) is not GAndK
     )
     if isinstance(own, HasLikelihood) and (summaries == "mle" or (summaries is None and by_default)):
-        return (
-            WholeLikelihood(own.without_emulator() if isinstance(own, GAndK) else own)
-            if in_hand
-            else BlockLikelihood(own)
-        )
+        if not in_hand:
+            return BlockLikelihood(own)
+        if not isinstance(own, GAndK):
+            return WholeLikelihood(own)
+        has_emulator = any(serves(manifest["model"], own) for manifest in _shipped().values())
+        return WholeLikelihood(own.without_emulator(), _shipped_for(own) if has_emulator and not summaries else None)
     if callable(summaries) or summaries == "mle":
         return _untrained(own, summaries)
     if isinstance(found, Simulator):

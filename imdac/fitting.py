@@ -151,7 +151,10 @@ def fitted(
     """Take the five steps of the method, and check the data."""
     if isinstance(summarizer, WholeLikelihood):
         require_order_kept(summarizer.model, shuffle)
-        return fitted_by_likelihood(observed, summarizer, options)
+        if (result := fitted_by_likelihood(observed, summarizer, options)) is not None:
+            return result
+        assert summarizer.stand_in is not None
+        summarizer = summarizer.stand_in
     parts = split(observed, summarizer, blocks, options.seed, shuffle)
     site = summarize_site("data", observed, summarizer, parts)
     combined = _combine(summarizer, [site], parts.layout, options)

@@ -14,7 +14,7 @@ _EVEN = np.linspace(-1.75, 1.75, 41)
 SCORES = 1.6 * np.sinh(_EVEN)
 """Expectations are sums over these normal scores. They are closest in the middle, where a density can peak."""
 WEIGHTS = np.cosh(_EVEN) * np.exp(-(SCORES**2) / 2) / (np.cosh(_EVEN) @ np.exp(-(SCORES**2) / 2))
-FINE_NODES = 20_001
+FINE_NODES, THETAS_PER_PASS = 2001, 32
 """A mean that is multiplied by the root of the number of rows needs many more."""
 DRAWS = 64
 """For a family with no quantile function, expectations are means over this many draws."""
@@ -151,13 +151,15 @@ def _to_both_rows(pairs: Array) -> Array:
     return rows
 
 
-def inconsistency(likelihood: Likelihood, theta: Array) -> float:
-    """Return the size of the mean score at theta (1, p), in one observation's standard errors. It should be zero."""
+def inconsistency(likelihood: Likelihood, theta: Array) -> Array:
+    """Return the size (m,) of the mean score at thetas (m, p), in one observation's standard errors. It should be 0."""
     scores = np.linspace(-6, 6, FINE_NODES)
-    weights = np.exp(-(scores**2) / 2) / np.exp(-(scores**2) / 2).sum()
-    at_nodes = _scores_at_nodes(likelihood, theta, scores, weights)[0]
-    mean = at_nodes @ np.sqrt(weights)
-    return float(np.sqrt(mean @ np.linalg.pinv(at_nodes @ at_nodes.T) @ mean))
+    weights, sizes = np.exp(-(scores**2) / 2) / np.exp(-(scores**2) / 2).sum(), []
+    for start in range(0, len(theta), THETAS_PER_PASS):
+        at_nodes = _scores_at_nodes(likelihood, theta[start : start + THETAS_PER_PASS], scores, weights)
+        mean = at_nodes @ np.sqrt(weights)
+        sizes.append(np.sqrt((mean * apply(np.linalg.pinv(at_nodes @ transpose(at_nodes)), mean)).sum(axis=1)))
+    return np.concatenate(sizes)
 
 
 def expectation_is_exact(likelihood: Likelihood) -> bool:

@@ -12,8 +12,9 @@ from emulators.likelihood.dependence import Autoregression
 from emulators.models.family import ContinuousFamily, Derivatives, Family
 from emulators.models.space import ParameterSpace
 
-SCALE_SLOPES_SPREAD = 3.0
-"""The weak, Gaussian penalty has this standard deviation for a log scale's slopes; a shape's is half its range."""
+SCALE_SLOPES_SPREAD, SMALLEST_SIZE = 3.0, 0.1
+"""The weak, Gaussian penalty has this standard deviation for a log scale's slope, over its covariate's root mean
+square, which is taken to be at least this. For a shape it is half the range."""
 LARGEST = 1e18
 """Standardised values are cut here, so that their squares fit in single precision."""
 
@@ -132,7 +133,9 @@ class Likelihood:
         shape = slice(self.space.n_equivariant, None)
         centre[shape], spread[shape] = self.space.box.mean(axis=0), np.ptp(self.space.box, axis=0) / 2
         if self.family.location and self.family.scale:
-            spread[self.predictors[self.family.scale].slopes] = SCALE_SLOPES_SPREAD
+            scale = self.predictors[self.family.scale]
+            sizes = np.sqrt(np.mean(self.covariates[:, scale.columns] ** 2, axis=0))
+            spread[scale.slopes] = SCALE_SLOPES_SPREAD / np.maximum(sizes, SMALLEST_SIZE)
         return centre, spread**-2.0
 
     def __call__(self, values: Array, theta: Array) -> tuple[Array, Array]:

@@ -5,12 +5,11 @@ The levels of the checks add up to under 4%, so data from the model seldom raise
 
 from imdac.diagnostics.agreement import check_sites
 from imdac.diagnostics.check import Check
-from imdac.diagnostics.density import check_density
 from imdac.diagnostics.fixed import check_fixed, check_fixed_values
 from imdac.diagnostics.misfit import check_data, check_stored
 from imdac.diagnostics.plausibility import PLAUSIBLE
-from imdac.diagnostics.ranges import WITHIN_RANGES, check_audit, check_ranges
-from imdac.diagnostics.residuals import check_residuals, with_rows_in_range
+from imdac.diagnostics.ranges import WITHIN_RANGES, check_audit, check_ranges, check_stationarity
+from imdac.diagnostics.residuals import check_density, check_residuals, with_rows_in_range
 from imdac.diagnostics.serial import IN_MAGNITUDES, IN_VALUES
 
 __all__ = [
@@ -27,6 +26,7 @@ __all__ = [
     "check_ranges",
     "check_residuals",
     "check_sites",
+    "check_stationarity",
     "check_stored",
     "with_rows_in_range",
 ]

@@ -9,10 +9,14 @@ from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics.check import Check
 from imdac.engine.calibration import stored
+from imdac.engine.calibration.contracts import Calibration
+from imdac.engine.ranking import targets
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.fixing import Fixed
 
 WITHIN_RANGES, NO_SHORTFALL = "within the ranges", "no known shortfall"
+NEAR_ONE, RULED_OUT = 0.97, 0.05
+"""A random walk of 400 steps seldom gives a rho below the first. The second is a test's level."""
 PULLED_INWARDS = 0.75
 """An emulator's estimate is a mean over its training range, so data from beyond that leave it just short of the end. It
 rests there if it is within this many standard errors. About 1% of data from inside the range give such an estimate."""
@@ -37,6 +41,21 @@ def check_ranges(model: Model, ranking: Ranking, fixed: Fixed, emulated: bool) -
         "that range, so any of the intervals may miss. Try another model, or train one on wider ranges."
     )
     return Check(WITHIN_RANGES, None, warning if reasons else None)
+
+
+def check_stationarity(model: Model, ranking: Ranking, calibration: Calibration) -> list[Check]:
+    """Fail an autoregression whose first partial autocorrelation is near one, and could lie at the end of its range."""
+    if not model.series:
+        return []
+    rho = targets.named(model.space, ["rho"])
+    (feature,), estimate = rho.features, rho.values_at(ranking.estimate).item()
+    wanders = feature.report(np.asarray(estimate)) > NEAR_ONE
+    wanders = wanders and calibration.contour(rho, ranking, np.full((1, 1, 1), feature.bounds[1])).item() > RULED_OUT
+    warning = (
+        "These data cannot be told from a random walk, which has no mean or spread to estimate. If they are prices, "
+        "add --log-returns; otherwise fit their differences, or add a trend."
+    )
+    return [Check("stationarity", None, warning if wanders else None)]
 
 
 def check_audit(summarizer: Summarizer, layout: Layout, ranking: Ranking) -> list[Check]:

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from emulators.arrays import Array
+from emulators.likelihood.dependence import PARTIAL_CORRELATION, coefficients_of
 from emulators.likelihood.estimator import COARSE, maximize
 from emulators.likelihood.regression import Likelihood
 from emulators.models.model import Model
-from emulators.networks.series_encoding import rank_scores
+from emulators.networks.series_encoding import lagged, rank_scores
 from emulators.normal import normal_quantile
 from imdac.diagnostics import misfit
 from imdac.diagnostics.check import Check, unexplained_pvalue
@@ -75,7 +76,9 @@ def _checks(design: Design, observed: Observations, ranking: Ranking, rng: np.ra
             misfit.goodness_of_fit(model, residuals, shapes, pointwise=False),
         ]
         if likelihood.dependence is not None:
-            checks += check_leftover(model, residuals, likelihood.dependence.steps, shapes, None)
+            checks += check_leftover(
+                model, _shocks(likelihood, residuals, estimates), likelihood.dependence.steps, shapes, None
+            )
         checks += [*_pattern(likelihood, theta, residuals, shapes), _rounding(data)]
         if not any(check.warning or (check.pvalue or 1) <= misfit.IN_DOUBT for check in checks):
             break
@@ -83,6 +86,18 @@ def _checks(design: Design, observed: Observations, ranking: Ranking, rng: np.ra
         in_order = replace(observed, spool=spooled(everywhere), covariates=None)
         checks[2:2] = check_dependence(model, in_order, theta[0], rng, None)
     return checks
+
+
+def _shocks(likelihood: Likelihood, residuals: Array, thetas: Array) -> Array:
+    """Return a series' residuals (r, n), less what the autoregression at each theta (r, p) predicts from their past."""
+    assert likelihood.dependence is not None
+    coefficients, steps = (
+        coefficients_of(PARTIAL_CORRELATION.reported(thetas[:, likelihood.partials])),
+        likelihood.dependence.steps,
+    )
+    return residuals - sum(
+        weight[:, None] * lagged(residuals, steps, lag)[0] for lag, weight in enumerate(coefficients.T, 1)
+    )
 
 
 def _plausibility(model: Model, data: Array, residuals: Array) -> Check:
@@ -134,3 +149,13 @@ def with_rows_in_range(check: Check, likelihood: Likelihood, theta: Array) -> Ch
                 )
                 return Check(WITHIN_RANGES, None, warning)
     return check
+
+
+def check_density(design: Design, estimate: Array) -> Check:
+    """Fail an estimate (1, p) at which the family's density is too smoothed."""
+    warning = (
+        f"At this estimate the {design.likelihood.family.name} density has a spike or a sharp end, which the "
+        f"likelihood smooths. With {design.likelihood.n:,} rows that biases the estimate by more than can be "
+        "corrected, so the intervals may miss. Try another family."
+    )
+    return Check("smooth density", None, warning if design.too_smoothed(estimate)[0] else None)

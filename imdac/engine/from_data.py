@@ -8,7 +8,9 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.likelihood.estimator import FINE
+from emulators.likelihood.information import inconsistency
 from emulators.likelihood.regression import HasLikelihood, Likelihood
+from emulators.models.family import ContinuousFamily
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.engine.calibration import budget, cells
@@ -30,6 +32,8 @@ MANY_ROWS = 20_000
 """Past this, the likelihood is as good as Gaussian, and the ranking need not keep the data."""
 SIMULATIONS = 2400
 """With these, the null's 90% point is right to about 2%."""
+NEGLIGIBLE, REMOVABLE = 0.5, 3.0
+"""In standard errors: a bias that does no harm, and the largest that the calibration is trusted to take out."""
 ASKED_PER_ANCHOR = 16
 """`simulations=` counts data sets at one shape, and this null takes so many times as many."""
 
@@ -57,14 +61,28 @@ class Design:
         """Return the ranking of data sets (r, n), with the estimator's bias still in it."""
         return rank_data(self.likelihood, values, self.likelihood.n > MANY_ROWS, FINE)
 
-    def _simulate(self, name: tuple, thetas: Array) -> Ranking:
-        return self.rank(self.layout.simulate(self.summarizer.model, stream(*name), thetas))
+    def _simulate(self, name: tuple, thetas: Array) -> tuple[Array, Ranking]:
+        values = self.layout.simulate(self.summarizer.model, stream(*name), thetas)
+        return values, self.rank(values)
 
-    def simulate(self, name: tuple, thetas: Array) -> Ranking:
-        """Return that of a new data set at each theta (m, p), from the streams under a name."""
+    def simulate(self, name: tuple, thetas: Array) -> tuple[Array, Ranking]:
+        """Return a new data set (m, n) at each theta (m, p), from the streams under a name, and their ranking."""
         tasks = [((*name, rows.start), thetas[rows]) for rows in passes(self.likelihood, len(thetas))]
-        first, *others = parallel.run(self._simulate, tasks, threads=self.summarizer.thread_safe, total=len(tasks))
-        return first.stacked_with(others)
+        threads = self.summarizer.thread_safe
+        values, rankings = zip(*parallel.run(self._simulate, tasks, threads=threads, total=len(tasks)))
+        return np.concatenate(values), rankings[0].stacked_with(rankings[1:])
+
+    def too_smoothed(self, estimates: Array) -> Array:
+        """Return whether the family's density is so smoothed at each estimate (r, p) that its bias cannot be removed.
+
+        That bias does not shrink as the rows grow. Simulations of all the rows measure it; those of a part cannot.
+        """
+        if not isinstance(self.likelihood.family, ContinuousFamily):
+            return np.zeros(len(estimates), dtype=bool)
+        with np.errstate(all="ignore"):
+            known = np.clip(np.nan_to_num(estimates), *self.likelihood.space.bounds)
+            bias = np.sqrt(self.likelihood.n) * inconsistency(self.likelihood, known)
+        return bias > (REMOVABLE if self.simulated_rows == self.likelihood.n else NEGLIGIBLE)
 
     def simulated_around(self, estimates: Array) -> Iterator[tuple[Array, Simulated]]:
         """Group estimates (r, p) by what their null is learned from."""

@@ -6,8 +6,8 @@ from emulators.arrays import diagonal, invert
 from emulators.errors import InputError
 from emulators.models.dependence import steps_of
 from emulators.summarizers.layout import Layout
+from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.reference import reference_to
-from emulators.summarizers.summarizer import Summarizer
 from imdac import diagnostics
 from imdac.engine import choice, from_data
 from imdac.engine.approximate.large_sample import LargeSample
@@ -21,8 +21,8 @@ from imdac.results.inference import Inference
 from imdac.results.result import CalibrationRecord, Result, evidence_of, gather_cautions, long_run_for, typical_margin
 
 
-def fitted_by_likelihood(observed: Observations, summarizer: Summarizer, options: Options) -> Result:
-    """Return the result for data that have been checked against the summariser's model."""
+def fitted_by_likelihood(observed: Observations, summarizer: WholeLikelihood, options: Options) -> Result | None:
+    """Return the result for data that have been checked against the model; None if they need its `stand_in`."""
     space, values = summarizer.model.space, observed.values
     layout = Layout.in_order(summarizer.model, block_sizes(observed.n, None, summarizer), observed.covariates)
     design = from_data.Design(summarizer, layout, options)
@@ -36,9 +36,12 @@ def fitted_by_likelihood(observed: Observations, summarizer: Summarizer, options
             f"The {summarizer.model.name} likelihood of these data has no finite maximum. Either they are "
             "fitted exactly, or lie outside its support, or need rescaling (a spread beyond 1e140 or 1e-140)."
         )
-    checks = diagnostics.check_residuals(design, observed, biased, options.seed)
+    density = diagnostics.check_density(design, biased.estimate)
+    if density.warning and summarizer.stand_in is not None and not options.fixed:
+        return None
+    checks = [*diagnostics.check_residuals(design, observed, biased, options.seed), density]
     _, ranking, calibration = next(design.validify(biased, ()))
-    checks += diagnostics.check_density(design, biased, ranking)
+    checks += diagnostics.check_stationarity(summarizer.model, ranking, calibration)
     if options.fixed:
         checks.append(diagnostics.check_fixed_values(space, options.fixed, ranking, calibration))
         _, ranking, calibration = next(design.validify(biased, options.fixed))

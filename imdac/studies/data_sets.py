@@ -17,6 +17,8 @@ from imdac.engine.options import Options
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.gaussian import GaussianLikelihood
 from imdac.engine.validification import Validified
+from imdac.observations.blocks import block_sizes, make_layout
+from imdac.runtime.streams import stream
 
 
 class DataSets(NamedTuple):
@@ -33,14 +35,39 @@ class DataSets(NamedTuple):
 def simulate(summarizer: Summarizer, layout: Layout, options: Options, thetas: Array, name: tuple) -> DataSets:
     """Simulate a data set at each theta (m, p), from the streams under a name."""
     if isinstance(summarizer, WholeLikelihood):
-        design = Design(summarizer, layout, options)
-        ranking = design.simulate(name, thetas)
-        wald = GaussianLikelihood(ranking.estimate, ranking.covariance)
-        return DataSets(
-            np.ones(len(thetas), dtype=bool), wald.take, lambda rows: design.validify(ranking.take(rows), ())
-        )
-    estimate, information = simulate_summaries(summarizer, layout, thetas, name)
+        return _by_likelihood(summarizer, layout, options, thetas, name)
+    return _from_summaries(summarizer, layout, options, *simulate_summaries(summarizer, layout, thetas, name))
 
+
+def _by_likelihood(
+    summarizer: WholeLikelihood, layout: Layout, options: Options, thetas: Array, name: tuple
+) -> DataSets:
+    design, stand_in = Design(summarizer, layout, options), summarizer.stand_in
+    values, ranking = design.simulate(name, thetas)
+
+    def validify(rows: Array) -> Iterator[Validified]:
+        handed_over = design.too_smoothed(ranking.estimate[rows]) if stand_in else np.zeros(len(rows), dtype=bool)
+        own, others = np.flatnonzero(~handed_over), np.flatnonzero(handed_over)
+        yield from (some._replace(rows=own[some.rows]) for some in design.validify(ranking.take(rows[own]), ()))
+        if stand_in and len(others):
+            n, shuffle = values.shape[1], not stand_in.model.series
+            order = stream(options.seed, "shuffle").permutation(n) if shuffle else np.arange(n)
+            blocks = make_layout(
+                stand_in.model, block_sizes(n, None, stand_in), layout.block_covariates[0], options.seed, shuffle
+            )
+            emulated = _from_summaries(
+                stand_in, blocks, options, *stand_in.summarize_rows(values[rows[others]][:, order], blocks)
+            )
+            yield from (some._replace(rows=others[some.rows]) for some in emulated.validify(np.arange(len(others))))
+
+    return DataSets(
+        np.ones(len(thetas), dtype=bool), GaussianLikelihood(ranking.estimate, ranking.covariance).take, validify
+    )
+
+
+def _from_summaries(
+    summarizer: Summarizer, layout: Layout, options: Options, estimate: Array, information: Array
+) -> DataSets:
     def large_n(rows: Array) -> Ranking:
         return validification.large_sample(summarizer, layout, options.ranking, estimate[rows], information[rows])
 

@@ -82,7 +82,7 @@ RAMP = np.arange(200.0)
         (RAMP, {"model": "spline-g-and-k"}, "time="),
         (RAMP[:100], {"model": "spline-g-and-k", "time": RAMP[:100]}, "at least 120"),
         (RAMP, {"model": "spline-g-and-k", "time": RAMP[:150]}, "time has 150 rows"),
-        (RAMP, {"model": "spline-g-and-k", "time": RAMP, "degree": 3}, "No checkpoint ships"),
+        (RAMP, {"model": "spline-g-and-k", "time": RAMP, "degree": 3, "summaries": "moments"}, "No checkpoint ships"),
     ],
 )
 def test_bad_input_is_refused_with_its_cause(data, options, cause):

@@ -20,7 +20,6 @@ from emulators.arrays import Array, Numbers
 from emulators.networks.learned_null import PENALTY, TAILS, TYPICAL, FormerMargin, LearnedNull, Regression
 from emulators.networks.polynomial import Polynomial
 from emulators.networks.quantile_network import Effort
-from emulators.normal import chi_quantile
 from imdac.engine.calibration.statistic import Sample, statistic_at_truth
 from imdac.engine.ranking.targets import Target
 
@@ -78,12 +77,16 @@ def held_out_errors(
 def root_mean_square(errors: Array, targets: Sequence[Target]) -> float:
     """Return one error for a whole box. Two halves share the error and not their noise, so take their product.
 
-    One standard error of that mean is taken off, since the margin's floor allows for what cannot be measured.
+    The margin's floor allows for what cannot be measured. So one standard error is taken off that mean, and it
+    counts for nothing unless it is over two.
     """
     widths = [target.n_columns for target in targets]
-    products = np.average(errors.prod(axis=1), axis=1, weights=1 / np.repeat(widths, widths))
-    spread = np.median(np.abs(products)) / chi_quantile(1, 0.5)  # by the typical product: the few large ones are real
-    return float(np.sqrt(max(products.mean() - spread / np.sqrt(len(products)), 0)))
+    weights = 1 / np.repeat(widths, widths) / len(targets)
+    products, noise = errors.prod(axis=1) @ weights, (errors[:, 0] - errors[:, 1]) / np.sqrt(2)
+    # With no error, a product would be like that of the noises at two different values.
+    spread = np.sqrt(np.mean((noise * weights @ noise.T)[np.triu_indices(len(noise), 1)] ** 2))
+    mean, doubt = products.mean(), spread / np.sqrt(len(products))
+    return float(np.sqrt(mean - doubt)) if mean > 2 * doubt else 0.0
 
 
 def error_regression(

@@ -113,7 +113,7 @@ class NearPivotLearner(NullLearner):
         return bias
 
     def debiased(self, ranking: Ranking, of_all_rows: bool = False) -> Ranking:
-        """Move a ranking by the estimator's bias, so that the signed root of each likelihood ratio has median zero.
+        """Take the bias off the estimate, so that each signed root of the likelihood ratio has a median near zero.
 
         The bias is the covariance times a vector that does not grow with the rows (Firth, 1993). That carries it from
         the simulated part of a design to all of it. An estimate on the end of a range stays there.

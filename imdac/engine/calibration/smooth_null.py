@@ -50,7 +50,7 @@ def learn_null(
     shares = _shares_missed(np.maximum(terms[::REPLICATES] @ excess, 0), missed)
     # The box is so small that the polynomial's noise is one patch. What it misses has one for each curved axis.
     shares *= np.sqrt((degrees.max(axis=0) > 1).sum())
-    noise = np.full((columns, 1), np.sqrt(np.mean(trend.error**2)))
+    noise = trend.error[:, None]
     return replace(
         null, margin=Margin(1, count, Polynomial(box, degrees, (excess[:, None] * shares)[..., None], noise))
     )
@@ -59,11 +59,10 @@ def learn_null(
 def _quantiles(terms: Array, degrees: Array, statistic: Array) -> Array:
     """Return the coefficients (terms, columns, TAILS) of a statistic's quantiles.
 
-    The upper ones move together. The lower two move on their own, as the share of distances that are zero does.
+    Each has its own trend, since the distribution's spread can change too. The farthest two share the one before.
     """
-    groups = [TAILS[[0]], TAILS[[1]], TAILS[margin.AROUND_TYPICAL]]
-    trends = [polynomial.quantile_trend(terms, degrees, statistic, tails).coefficients for tails in groups]
-    coefficients = np.stack([trends[min(index, 2)] for index in range(len(TAILS))], axis=-1)
+    trends = [polynomial.quantile_trend(terms, degrees, statistic, tail).coefficients for tail in TAILS[:-2, None]]
+    coefficients = np.stack([*trends, trends[-1], trends[-1]], axis=-1)
     # The farthest rest on few simulations, so each is raised by one standard error of its chance.
     raised = np.sqrt(TAILS * (1 - TAILS) / len(terms)) * (np.arange(len(TAILS)) > TYPICAL)
     for index, chance in enumerate(np.minimum(1 - TAILS + raised, 1)):
@@ -78,5 +77,5 @@ def _shares_missed(excess: Array, errors: Array) -> Array:
     and not their noise, so their product is regressed on the square of the excess.
     """
     products, weights = errors.prod(axis=1), excess**2 / (excess**4).sum().clip(1e-12)
-    doubt = SURE * np.median(np.abs(products), axis=0) / chi_quantile(1, 0.5) * np.linalg.norm(weights)
+    doubt = SURE * np.sqrt(weights**2 @ products**2)
     return np.sqrt(np.clip(weights @ products - doubt, 0, 1))

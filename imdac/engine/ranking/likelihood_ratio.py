@@ -21,6 +21,8 @@ FAR = 20.0
 """A profile starts from a good information, and finds it anew only while a step promises more than this."""
 SECOND_TRY = 1e-6
 """A distance is large if its chi-square tail is below this."""
+SLIGHT = 0.25
+"""In simulations, a bias of less than this many standard errors is taken to be its own signed root."""
 FARTHEST = 40.0
 """Past this many standard errors from the estimate, a distance is continued as a straight line."""
 NUMBERS_PER_PASS = 2**20
@@ -48,7 +50,9 @@ def _is_linear(profile: Profile) -> bool:
 class LikelihoodRatio(GaussianLikelihood):
     """The distance of a value is the root of twice the drop in the profile log likelihood.
 
-    That serves any linear functions of theta. For others, the likelihood is replaced by its Gaussian approximation.
+    Once a bias is taken off the estimate, one feature's distance is that of the signed root from its value at the new
+    estimate. Several features have no sign, and take the Gaussian distance where that is less. All this serves linear
+    functions of theta. For others, the likelihood is replaced by its Gaussian approximation.
 
     Attributes
     ----------
@@ -57,9 +61,9 @@ class LikelihoodRatio(GaussianLikelihood):
     information
         That of the standard theta (r, p, p), with no parameter held.
     offset, factor
-        A standard theta stands for offset + factor * theta (r, p). The offset also removes the `bias`.
+        A standard theta stands for offset + factor * theta (r, p).
     bias
-        That of the standard theta (r, p).
+        That of the standard theta (r, p): the estimate stands for top - bias.
     held
         The weights (r, k, p) of the combinations of the standard theta that stay as they are at the top.
     """
@@ -86,7 +90,7 @@ class LikelihoodRatio(GaussianLikelihood):
         return replace(super().moved(offset, factor), offset=offset + factor * self.offset, factor=factor * self.factor)
 
     def less(self, bias: Array) -> Self:
-        return replace(super().less(bias), bias=self.bias + bias / self.factor)
+        return replace(self, estimate=self.estimate - bias, bias=self.bias + bias / self.factor)
 
     def _profile(self, rows: Array, weights: Array, values: Array) -> tuple[climbing.Top, Array]:
         """Maximise the likelihood of some data sets (m,) where weights (m, k, p) times theta have these values (m, k).
@@ -135,6 +139,23 @@ class LikelihoodRatio(GaussianLikelihood):
                     distances[some] = self._profile(rows[some], weights[some], values[some])[1]
         return np.where(distances < 1e-6, 0, np.nan_to_num(distances, nan=np.inf, posinf=np.inf))
 
+    def _signed_roots(self, rows: Array, weights: Array, values: Array) -> Array:
+        """Return those (m,) of single features with weights (m, p), at values (m,). They rise with the value."""
+        at_top = (weights * (self.offset + self.factor * self.top)[rows]).sum(axis=1)
+        return np.copysign(self._distances(rows, weights[:, None], values[:, None]), values - at_top)
+
+    def _centres(self, rows: Array, weights: Array, slight: float) -> Array:
+        """Return the signed roots (m,) at the estimate. Where they are `slight`, the Gaussian ones will do."""
+        errors = np.sqrt((apply(self.covariance[rows], weights) * weights).sum(axis=1))
+        centres = -(weights * (self.bias * self.factor)[rows]).sum(axis=1) / errors
+        far = np.flatnonzero(np.abs(centres) > slight)
+        centres[far] = self._signed_roots(rows[far], weights[far], (weights * self.estimate[rows])[far].sum(axis=1))
+        return np.nan_to_num(centres, posinf=0, neginf=0)
+
+    def _single(self, rows: Array, weights: Array, values: Array) -> Array:
+        """Return the distances (m,) of single features' values, each for its own data set."""
+        return np.abs(self._signed_roots(rows, weights, values) - self._centres(rows, weights, SLIGHT))
+
     @cached_property
     def _traced(self) -> dict[bytes, list[traces.Trace]]:
         return {}
@@ -149,8 +170,10 @@ class LikelihoodRatio(GaussianLikelihood):
             features = list(profile.space.features.values())
             every = Profile(profile.space, features if profile.features[0] in features else profile.features, None)
             weights = _weights(every)
+            rows, each = np.tile(np.arange(r), len(weights)), np.repeat(weights, r, axis=0)
+            centres = self._centres(rows, each, slight=1e-6)
             found = traces.trace(
-                lambda places, values: self._distances(places % r, weights[places // r, None], values[:, None]),
+                lambda places, values: np.abs(self._signed_roots(rows[places], each[places], values) - centres[places]),
                 every.values_at(self.estimate).T.ravel(),
                 self.standard_errors(every).T.ravel(),
                 np.repeat([feature.bounds for feature in every.features], r, axis=0),
@@ -165,23 +188,19 @@ class LikelihoodRatio(GaussianLikelihood):
         if r == k == 1:
             return self._traces(profile)[0](values[..., 0])
         rows, flat = np.repeat(np.arange(r), v), np.broadcast_to(values, (r, v, k)).reshape(-1, k)
-        distances = self._distances(rows, _weights(profile), flat)
-        if k > 1 and self.bias.any():
-            # Several features have no sign to centre, and moving them all can push the support's end past the data.
-            unmoved = flat - profile.values_at(self.bias * self.factor)[rows]
-            distances = np.minimum(distances, self._distances(rows, _weights(profile), unmoved))
-        return distances.reshape(r, v)
+        weights = _weights(profile)
+        if k == 1:
+            return self._single(rows, np.repeat(weights, len(rows), axis=0), flat[:, 0]).reshape(r, v)
+        return np.fmin(self._distances(rows, weights, flat).reshape(r, v), super().distance(profile, values))
 
     def distances_to_truth(self, targets: Sequence[Target], theta: Array, units: Array | None = None) -> Array:
         """The profiles of all the single features climb together, so that they share their slowest steps."""
         single = [each for each in targets if isinstance(each, Profile) and each.degrees == 1 and _is_linear(each)]
         if units is not None or not single:
             return super().distances_to_truth(targets, theta, units)
-        rows, weights = (
-            np.tile(np.arange(len(theta)), len(single)),
-            np.repeat([_weights(each) for each in single], len(theta), axis=0),
-        )
-        together = self._distances(rows, weights, apply(weights, theta[rows])).reshape(len(single), -1, 1)
+        rows = np.tile(np.arange(len(theta)), len(single))
+        weights = np.repeat([_weights(each)[0] for each in single], len(theta), axis=0)
+        together = self._single(rows, weights, (weights * theta[rows]).sum(axis=1)).reshape(len(single), -1, 1)
         return np.hstack(
             [
                 together[single.index(each)] if each in single else self.distance_to_truth(each, theta)
@@ -208,11 +227,10 @@ class LikelihoodRatio(GaussianLikelihood):
             usable = rows[np.isfinite(self.estimate.sum(axis=1))]
             for some in (usable[run] for run in passes(self.likelihood, len(usable))):
                 top[some], height[some] = self._profile(some, np.tile(weights, (len(some), 1, 1)), values[some])[0]
-            # Where the offset puts a value just out of reach, move the offset, so that the estimate has it.
-            estimate = self.offset + self.factor * top
+            # What is held has no bias, and takes with it the share of the others' that it explains.
             gain = self.covariance @ weights.T @ np.linalg.pinv(np.nan_to_num(weights @ self.covariance @ weights.T))
-            offset = self.offset + apply(gain, values - profile.values_at(estimate))
-        estimate = offset + self.factor * top
+            bias = self.bias * self.factor - apply(gain, profile.values_at(self.bias * self.factor))
+        estimate = np.clip(self.offset + self.factor * top - bias, *profile.space.bounds)
         for column, feature in enumerate(profile.features):
             if feature.coordinate is not None:
                 estimate[:, feature.coordinate] = values[:, column]
@@ -221,7 +239,7 @@ class LikelihoodRatio(GaussianLikelihood):
             estimate=estimate,
             top=top,
             height=height,
-            offset=offset,
+            bias=bias / self.factor,
             held=np.hstack([self.held, weights * self.factor[:, None]]),
         )
 

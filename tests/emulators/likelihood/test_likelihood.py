@@ -150,5 +150,5 @@ def test_the_estimator_never_fails_on_25_rows_at_the_ends_of_the_range():
 
 def test_the_mean_score_is_zero_unless_the_density_is_smoothed():
     likelihood, theta = regression("g-and-k", 25)
-    assert inconsistency(likelihood, theta[None]) < 3e-4
-    assert inconsistency(likelihood, np.r_[theta[:-2], 2, -0.3][None]) > 0.05
+    assert inconsistency(likelihood, theta[None])[0] < 3e-4
+    assert inconsistency(likelihood, np.r_[theta[:-2], 2, -0.3][None])[0] > 0.05

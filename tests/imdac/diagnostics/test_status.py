@@ -7,6 +7,12 @@ import pytest
 from scipy import stats
 
 import imdac
+from emulators.summarizers.layout import Layout
+from imdac import catalog
+from imdac.diagnostics import check_residuals
+from imdac.engine.from_data import Design
+from imdac.engine.options import Options
+from imdac.observations.checked import prepare
 
 N = 400
 WRONG = {
@@ -23,17 +29,43 @@ WRONG = {
     "a wave": lambda r: 2 + np.sin(np.arange(N) / 2) + 0.01 * r.normal(size=N),
     "one absurd value": lambda r: np.r_[r.lognormal(0, 0.2, N - 1), 1e30],
 }
-MODELS = ["gaussian", "exponential", "g-and-k", "stable", "g-and-k-ar", "stable-sv", "spline-g-and-k-ar"]
+SPLINES = ("spline-g-and-k", "spline-g-and-k-ar")
 
 
-@pytest.mark.parametrize("model", [*MODELS, "spline-g-and-k"])
-def test_no_model_passes_data_of_a_wrong_kind(model):
-    options = {"time": np.arange(N)} if "spline" in model else {}
-    if options:  # their nulls take seconds, and the checks do not depend on the calibration
-        options |= {"calibration": "anchor", "simulations": 40}
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        *((model, {}) for model in ("gaussian", "exponential", "g-and-k", "stable", "stable-sv")),
+        ("g-and-k-ar", {"summaries": "moments"}),
+        # These emulators' nulls take seconds, and the checks do not depend on the calibration.
+        *((model, {"time": np.arange(N), "calibration": "anchor", "simulations": 40}) for model in SPLINES),
+    ],
+)
+def test_no_model_passes_data_of_a_wrong_kind(model, options):
     fits = {kind: imdac.fit(make(np.random.default_rng(1)), model, **options) for kind, make in WRONG.items()}
     assert [kind for kind, fit in fits.items() if fit.status != "not guaranteed" or fit.checks_passed] == []
     assert all("not guaranteed" in str(fit) for fit in fits.values())
+
+
+@pytest.mark.parametrize("model", ["student-t", "gev", "gamma", "g-and-k-ar", *SPLINES])
+def test_no_likelihood_passes_data_of_a_wrong_kind(model):
+    """The checks need no calibration, so none is learned."""
+    summarizer, passed = catalog.resolve(model, "mle", {}, in_hand=True), []
+    for kind, make in WRONG.items():
+        if (model, kind) != ("gamma", "rain"):  # zeros are outside its support, and refused
+            observed = prepare(make(np.random.default_rng(1)), summarizer.model, np.arange(N), None)
+            design = Design(
+                summarizer, Layout.in_order(summarizer.model, np.array([N]), observed.covariates), Options()
+            )
+            checks = check_residuals(design, observed, design.rank(observed.values[None]), 0)
+            passed += [] if any(check.warning for check in checks) else [kind]
+    assert passed == ["prices"] * (model == "g-and-k-ar")  # a rho near one could have produced those
+
+
+def test_prices_cannot_be_told_from_a_random_walk():
+    fit = imdac.fit(WRONG["prices"](np.random.default_rng(1)), "g-and-k-ar", simulations=40)
+    assert "add --log-returns" in fit.checks["stationarity"].warning
+    assert fit.status == "not guaranteed"
 
 
 @pytest.mark.parametrize(
@@ -78,8 +110,8 @@ def test_an_end_of_the_models_own_or_a_fixed_one_is_no_fault(g_and_k):
 def test_a_recorded_shortfall_sets_the_status(autoregression):
     z = autoregression(2000, -0.9)
     y = z * (1 + 0.8 * np.tanh(2.5 * z)) * (1 + z**2) ** -0.32
-    assert imdac.fit(y, "g-and-k-ar", simulations=40).checks["smooth density"].warning
-    fit = imdac.fit(y, "g-and-k-ar", summaries="moments")
+    assert imdac.fit(y, "g-and-k-ar", summaries="mle", simulations=40).checks["smooth density"].warning
+    fit = imdac.fit(y, "g-and-k-ar")  # so by default it goes to the emulator
     assert fit.status == "not guaranteed"
     assert "audit fell short" in fit.checks["no known shortfall"].warning
 

@@ -100,11 +100,15 @@ RARE = imdac.Simulator("rare", poisson, {"rate": (0.01, 50)})
 
 def test_rare_counts_are_covered_and_no_longer_than_garwoods():
     rates, totals = np.array([0.02, 0.047, 0.1, 0.3]), np.arange(60)
-    study = imdac.coverage(RARE, [{"rate": rate} for rate in rates], n=50, levels=[0.9], summaries=mean_count)
     garwood = (stats.gamma.ppf(0.95, totals + 1) - np.nan_to_num(stats.gamma.ppf(0.05, totals))) / 50
-    valid = study.table.query("method == 'valid'")
-    assert (valid.coverage > 0.88 - 3 * 0.3 / np.sqrt(1000)).all()
-    assert (valid.length < 1.15 * stats.poisson.pmf(totals, 50 * rates[:, None]) @ garwood).all()
+    lengths = []
+    for seed in range(3):  # one null's lengths vary by 3% with its seed
+        truths = [{"rate": rate} for rate in rates]
+        study = imdac.coverage(RARE, truths, n=50, levels=[0.9], summaries=mean_count, seed=seed)
+        valid = study.table.query("method == 'valid'")
+        assert (valid.coverage > 0.88 - 3 * 0.3 / np.sqrt(1000)).all()
+        lengths.append(valid.length)
+    assert (np.mean(lengths, axis=0) < 1.15 * stats.poisson.pmf(totals, 50 * rates[:, None]) @ garwood).all()
 
 
 def test_all_zero_counts_give_an_interval_from_the_bottom_of_the_range():

@@ -122,12 +122,15 @@ def spline(seasons):
     return imdac.fit(seasons[2], "spline-g-and-k", time=seasons[0], simulations=100)
 
 
-def test_on_uneven_dates_the_band_holds_the_curve_and_each_interval_ends_at_its_level(spline, seasons):
+def test_on_uneven_dates_the_emulators_band_holds_the_curve_and_each_interval_ends_at_its_level(spline, seasons):
     curve, band = spline.scale_curve(0.9), spline.scale_curve(0.9, simultaneous=True)
     assert list(curve) == ["time", "estimate", "low", "high"]
     assert (curve.time == seasons[0]).all()
     assert ((band.low < curve.low) & (curve.high < band.high)).all()
-    assert ((band.low < seasons[1]) & (seasons[1] < band.high)).all()
+    emulated = imdac.fit(seasons[2], "spline-g-and-k", time=seasons[0], summaries="moments", simulations=100)
+    wide = emulated.scale_curve(0.9, simultaneous=True)
+    assert ((wide.low < seasons[1]) & (seasons[1] < wide.high)).all()
+    assert np.median(band.high / band.low) < np.median(wide.high / wide.low)
     assert np.median(curve.high / curve.low) < 3
     contour = spline.scale_contour(curve[["low", "estimate", "high"]].to_numpy())
     assert contour == pytest.approx(np.tile([0.1, 1, 0.1], (130, 1)), abs=1e-5)
@@ -141,17 +144,20 @@ def test_the_spline_fit_ignores_units_and_row_order(spline, seasons):
     assert other.high.to_numpy() == pytest.approx(1e-6 * spline.scale_curve().high.to_numpy(), rel=1e-3)
 
 
-def test_the_daily_scales_and_the_band_hold_their_level(spline, seasons):
+def test_the_emulators_daily_scales_and_band_hold_their_level(spline, seasons):
     truth = {"mu": 1, **{f"b{j}": np.cos(j) for j in range(1, 9)}, "g": -1, "k": 0.6}
-    study = imdac.coverage("spline-g-and-k", truth, time=seasons[0], simulations=100, replicates=400)
+    study = imdac.coverage(
+        "spline-g-and-k", truth, time=seasons[0], summaries="moments", simulations=100, replicates=400
+    )
     assert {"band", "log scale at 0.5"} <= set(study.table.target)
     assert study.undercovered().empty
 
 
-def test_a_curve_near_a_corner_of_the_range_is_covered():
+def test_the_emulator_covers_a_curve_near_a_corner_of_the_range():
     coefficients = [-2, 2, 2, -2, -2, 2, -2, 2]
     truth = {"mu": 0, **{f"b{j}": value for j, value in enumerate(coefficients, 1)}, "g": 0, "k": 2}
-    assert imdac.coverage("spline-g-and-k", truth, n=365, simulations=100, replicates=400).undercovered().empty
+    study = imdac.coverage("spline-g-and-k", truth, n=365, summaries="moments", simulations=100, replicates=400)
+    assert study.undercovered().empty
 
 
 def test_a_curve_beyond_the_range_is_announced(spline, seasons, g_and_k):

@@ -12,7 +12,7 @@ from emulators.networks import null_file
 from emulators.networks.learned_null import MonteCarloNull, Place, StoredNull
 from imdac.engine.calibration import simulation
 from imdac.engine.options import Options
-from imdac.studies import search
+from imdac.studies import data_sets, search
 from imdac.studies.settings import study_layout
 
 
@@ -31,7 +31,7 @@ def test_the_search_finds_a_narrow_hole_and_measures_its_depth(monkeypatch):
         estimate, information = simulation.simulate_summaries(summarizer, layout, theta, key)
         return estimate + (np.abs(theta - 62) < 1.5)[:, None] * (estimate - theta[:, None]), information
 
-    monkeypatch.setattr(search, "simulate_summaries", noisier)
+    monkeypatch.setattr(data_sets, "simulate_summaries", noisier)
     found = imdac.audit(model, n=5, summaries=lambda block: (sum(block) / 5, 5), ranking="weighted")
     assert abs(found.at["m"] - 62) < 1.5
     assert found.lowest == found.table.coverage.min() == pytest.approx(2 * stats.norm.cdf(1.7 / 2) - 1, abs=0.04)
