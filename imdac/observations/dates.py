@@ -84,14 +84,18 @@ def _day(parts: tuple[int, int, int], order: str) -> int | None:
         return None
 
 
+DECADE = 10
+"""A run of years does not cross '68 and '69 if it would leave a gap this long there."""
+
+
 def _in_one_century(days: dict[str, int]) -> dict[str, int]:
     """Keep a run of two-digit years together where it crosses '68 and '69, which are read a century apart."""
     read = {cell: date.fromordinal(day + _EPOCH) for cell, day in days.items()}
     years = np.unique([day.year for day in read.values()])
     if len(years) < 2 or all(str(day.year) in cell for cell, day in read.items()):
         return days
-    gaps = np.diff(years)
-    if gaps.max() <= 2 * (years[0] + 100 - years[-1]) or years[-1] - years[0] > 99:
+    gaps, across = np.diff(years), years[0] + 100 - years[-1]
+    if across >= DECADE or gaps.max() <= 2 * across or years[-1] - years[0] > 99:
         return days
     late = years[gaps.argmax() + 1]
     moved = {cell: np.datetime64(day, "M") - 1200 * (day.year >= late) for cell, day in read.items()}

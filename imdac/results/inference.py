@@ -28,7 +28,7 @@ from imdac.results.functions import ParameterFunction, evaluate, limits
 from imdac.results.marginal import Hypothesis, Marginal, ends, numbers
 from imdac.results.scale_curve import Curve
 from imdac.results.simulated_tails import tail_function
-from imdac.results.tails import NoMean, Shortfall, WholeQuantile
+from imdac.results.tails import NoMean, Shortfall, WholeQuantile, require_mean
 from imdac.runtime.streams import stream
 
 REGION_STRETCH = 1.9
@@ -193,6 +193,8 @@ class Inference:
     def _tail(self, probability: float, mean: bool, name: str, key: str) -> Marginal:
         model = self.model
         if not isinstance(model, HasDistribution):
+            if mean and model.covariates is None:
+                require_mean(model, self.ranking, probability)
             function = tail_function(model, self.answering(None)[1], self.n, probability, mean)
             sample = draw_observations(model, stream(0, "tails"), self.theta[None], 1000, None)
             whole = not mean and np.array_equal(sample, np.rint(sample), equal_nan=True)

@@ -7,6 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from emulators.arrays import Array
+from emulators.errors import InputError
+from emulators.families.numerics import tail_of
+from emulators.likelihood.model import RegressionModel
+from emulators.models.family import ContinuousFamily
+from emulators.models.model import Model
+from emulators.normal import normal_quantile
 from imdac.engine.calibration.contracts import Calibration
 from imdac.engine.ranking import level_sets
 from imdac.engine.ranking.contract import Ranking
@@ -22,6 +28,10 @@ class NoMean:
     at_estimate: bool
     side: int
     reason: str
+
+
+PLAUSIBLE_REACH, HEAVIEST = 2.5, 0.7
+"""In standard errors; and the largest tail index at which a long sample still gives a usable mean."""
 
 
 class Shortfall(Marginal):
@@ -81,3 +91,24 @@ class WholeQuantile(Marginal):
     def possibility(self, hypothesis: Hypothesis) -> float:
         low, high = ends(self.name, hypothesis)
         return super().possibility((low - 1, high + 1))
+
+
+def require_mean(model: Model, ranking: Ranking, probability: float) -> None:
+    """Refuse a continuous family's shortfall if, at some plausible shape, that tail is too heavy to simulate its mean.
+
+    A tail's quantiles grow as its chance to the power -index, and it has no mean from an index of one.
+    """
+    if not isinstance(model, RegressionModel) or not isinstance(model.family, ContinuousFamily):
+        return
+    steps = PLAUSIBLE_REACH * np.diag(ranking.errors[0])
+    thetas = np.clip(ranking.estimate[0] + np.vstack([steps, -steps]), *model.space.bounds)
+    chances, side = np.array([[1e-4, 1e-6, 1e-8]]), tail_of(probability)[1]
+    with np.errstate(all="ignore"):
+        quantiles = model.family.quantile(side * normal_quantile(chances), model.likelihood(1, None).rows(thetas).shape)
+        gaps = np.abs(np.diff(quantiles))
+        index = np.nanmax(np.r_[np.log(gaps[:, 1] / gaps[:, 0]) / np.log(100), -np.inf])
+    if index > HEAVIEST:
+        raise InputError(
+            f"There is no shortfall to give: these data allow a {model.name} law whose tail is so heavy that its mean "
+            "is infinite, or nearly so. Ask for a quantile."
+        )

@@ -306,3 +306,11 @@ def test_fremantles_sea_levels_give_the_textbooks_slopes(real_data, command):
     }.items():
         assert found["parameters"][name]["estimate"] == pytest.approx(value, abs=error / 2)  # Coles (2001)
     assert found["status"] == "valid"
+
+
+def test_a_shortfall_is_refused_where_the_tail_may_have_no_mean():
+    fit = quick(stats.genextreme.rvs(-1.1, size=200, random_state=1))
+    with pytest.raises(imdac.InputError, match="mean is infinite"):
+        fit.shortfall(0.99)
+    law = stats.genextreme(-fit.estimate["xi"], fit.estimate["mu"], fit.estimate["sigma"])
+    assert fit.shortfall(0.05).estimate == pytest.approx(law.expect(ub=law.ppf(0.05), conditional=True), abs=0.01)

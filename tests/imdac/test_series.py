@@ -95,8 +95,17 @@ def test_intervals_from_dependent_blocks_cover(model, truth):
 def test_intervals_with_gaps_cover_where_the_quantile_function_folds():
     truth, replicates = {"mu": 0, "sigma": 1, "g": -3.3, "k": -0.5, "rho": 0.29}, 1000
     days = np.r_[0:120, 165:410]
-    table = imdac.coverage("g-and-k-ar", truth, time=days, levels=[0.9], replicates=replicates).table
+    table = imdac.coverage(
+        "g-and-k-ar", truth, time=days, summaries="moments", levels=[0.9], replicates=replicates
+    ).table
     assert table[table.method == "valid"].coverage.min() > 0.9 - 3 * np.sqrt(0.09 / replicates)
+
+
+def test_a_study_hands_folded_data_to_the_emulator_as_a_fit_does():
+    truth, replicates = {"mu": 0, "sigma": 1, "g": 2, "k": -0.3, "rho": 0.3}, 300
+    table = imdac.coverage("g-and-k-ar", truth, n=1700, levels=[0.9], replicates=replicates).table
+    assert table[table.method == "valid"].coverage.min() > 0.88 - 3 * np.sqrt(0.09 / replicates)
+    assert table[table.method == "large-n"].coverage.min() < 0.5  # the smoothed likelihood's own estimate is biased
 
 
 def test_dependence_that_the_model_lacks_is_reported(autoregression):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import imdac
-from imdac.engine.calibration import boxes, learning
+from imdac.engine.calibration import boxes, budget, learning
 from imdac.engine.calibration.simulation import SimulatedRankings
 from imdac.engine.calibration.statistic import sample_of
 from imdac.engine.calibration.supremum import Supremum
@@ -66,7 +66,7 @@ def test_a_ranking_keeps_its_contract(rankings_at):
 
 def test_any_ranking_is_calibrated_to_its_level(rankings_at):
     rng, box, targets, count = np.random.default_rng(1), boxes.whole_box(MODEL.space), standard_targets(MODEL), 4000
-    theta = boxes.draw_shapes(MODEL.space, rng, box, 20_000)
+    theta = boxes.draw_shapes(MODEL.space, rng, box, budget.MOST)
     null = learning.learn_null(rng, targets, box, sample_of(targets, box, SimulatedRankings(theta, rankings_at(theta))))
     for b in (0, 1):
         ranking = rankings_at(np.tile([0.5, b], (count, 1)))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import imdac
-from imdac.engine.calibration import cache, simulation
+from imdac.engine.calibration import cache, near_pivot, simulation
 
 
 @pytest.mark.parametrize("calibration", ["supremum", "anchor", "fresh"])
@@ -169,3 +169,24 @@ def test_version_2_fits_keep_their_own_margins_even_when_saved_again(fixtures, t
             assert fit.joint_contour(g=0.5, k=0.3) == pytest.approx(expected["pair"], rel=1e-4)
         if "band" in expected:
             assert fit.scale_curve(0.9, simultaneous=True).high[::30].tolist() == pytest.approx(expected["band"], 1e-4)
+
+
+@pytest.mark.parametrize("name", ["formula-fit", "scipy-fit", "series-fit", "stored-null-fit"])
+def test_version_3_fits_keep_their_intervals_with_no_simulation(fixtures, name, monkeypatch):
+    monkeypatch.delattr(simulation.Pipeline, "simulate")
+    monkeypatch.delattr(near_pivot, "_simulate")
+    expected = json.loads((fixtures / "v5" / "expected.json").read_text())[name]
+    fit = imdac.load(fixtures / "v5" / f"{name}.json")
+    assert (fit.status, fit.calibration.null) == (expected["status"], expected["null"])
+    for parameter, interval in expected["intervals"].items():
+        assert fit.interval(parameter, 0.9) == pytest.approx(interval, abs=5e-3 * np.ptp(interval))
+
+
+def test_a_version_2_null_keeps_its_margin(fixtures, g_and_k, tmp_path):
+    expected = json.loads((fixtures / "v5" / "expected.json").read_text())["checkpoint"]
+    folder = shutil.copytree(fixtures.parents[1] / "checkpoints" / "g-and-k", tmp_path / "checkpoint")
+    shutil.copy(fixtures / "v5" / "whole-range.null", folder)
+    fit = imdac.fit(g_and_k(20), folder)
+    assert fit.calibration.null == "learned in training"
+    assert fit.calibration.margin == pytest.approx(expected["margin"], rel=1e-3)
+    assert fit.interval("g", 0.9) == pytest.approx(expected["g"], rel=1e-3)
