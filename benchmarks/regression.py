@@ -18,8 +18,6 @@ from scipy import stats
 from verdicts import autoregression
 
 import imdac
-from imdac.facade import result_of
-from imdac.output.tables import describe_blocks
 
 DAYS = np.arange(365)
 WAVE = np.c_[np.ones(365), np.sin(2 * np.pi * DAYS / 365.25), np.cos(2 * np.pi * DAYS / 365.25)]
@@ -40,8 +38,7 @@ def audit(model: Any, formula: list[str], n: int, kind: str, seed: int, **option
     fit = imdac.fit(_design(np.random.default_rng(seed), kind, n), model, formula=formula, seed=seed, **options)
     found = imdac.audit(fit)
     mean = found._found.trials[0].coverage.mean()  # noqa: SLF001
-    blocks = describe_blocks(result_of(fit).evidence.layout.sizes.tolist())
-    audits.show(f"{fit.model}, {formula}, {kind}, {blocks} {options}: mean {mean:.1%}, lowest", found, started)
+    audits.show(f"{fit.model}, {formula}, {kind}, n = {n} {options}: mean {mean:.1%}, lowest", found, started)
 
 
 def _series_bound(rng: np.random.Generator, location: Any, scale: Any, g: float, k: float, rho: float) -> Any:
@@ -89,6 +86,13 @@ def curves(seed: int) -> None:
         valid = table[table.method == "valid"]
         worst = valid.loc[valid.coverage.idxmin()]
         print(f"{np.round(coefficients, 1)}: mean {valid.coverage.mean():.1%}, {worst.coverage:.1%} for {worst.target}")
+
+
+def persistent(seed: int) -> None:
+    """The coverage at 90% of g-and-k-ar's intervals, at rho = 0.95."""
+    truth = {"mu": 0, "sigma": 1, "g": 0.7, "k": 0.3, "rho": 0.95}
+    table = imdac.coverage("g-and-k-ar", truth, n=200, levels=[0.9], replicates=600, seed=seed).table
+    print(table[table.method == "valid"].set_index("target").coverage.round(3).to_dict())
 
 
 def large(seed: int, fits: int = 4) -> None:
@@ -147,8 +151,7 @@ STUDIES: dict[str, Callable[[int], None]] = {
     "t-leverage": partial(audit, "student-t", ["y ~ x"], 50, "leverage"),
     "gev-series": partial(audit, "gev", ["y ~ x"], 100, "plain", ar=1),
     "g-and-k-50": partial(audit, "g-and-k", ["y ~ x"], 50, "plain"),
-    "g-and-k-ar": partial(audits.audits, "g-and-k-ar", [{"n": 200}]),
-    **{study.__name__: study for study in (lengths, curves, large, agreement)},
+    **{study.__name__: study for study in (lengths, curves, persistent, large, agreement)},
 }
 
 if __name__ == "__main__":

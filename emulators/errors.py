@@ -39,5 +39,5 @@ def require_count(what: str, value: object, low: int, high: int | None = None) -
 def nearest(name: object, known: Iterable[object]) -> str:
     """Return a sentence that offers the known name which is most like an unknown one, if any is."""
     by_spelling = {str(each).casefold(): each for each in known}
-    found = difflib.get_close_matches(str(name).casefold(), by_spelling, 1, 0.5)
+    found = difflib.get_close_matches(str(name).casefold(), by_spelling, 1)
     return f" Did you mean {by_spelling[found[0]]!r}?" if found else ""
