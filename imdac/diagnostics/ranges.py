@@ -15,8 +15,9 @@ from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.fixing import Fixed
 
 WITHIN_RANGES, NO_SHORTFALL = "within the ranges", "no known shortfall"
-NEAR_ONE, RULED_OUT = 0.97, 0.05
-"""A random walk of 400 steps seldom gives a rho below the first. The second is a test's level."""
+NEAR_ONE, FEWEST_MEMORIES, RULED_OUT = 0.97, 8, 0.05
+"""A correlation is near one past the first, or if the series is shorter than so many times its memory, 1 / (1 - |rho|).
+The third is a test's level."""
 PULLED_INWARDS = 0.75
 """An emulator's estimate is a mean over its training range, so data from beyond that leave it just short of the end. It
 rests there if it is within this many standard errors. About 1% of data from inside the range give such an estimate."""
@@ -43,19 +44,22 @@ def check_ranges(model: Model, ranking: Ranking, fixed: Fixed, emulated: bool) -
     return Check(WITHIN_RANGES, None, warning if reasons else None)
 
 
-def check_stationarity(model: Model, ranking: Ranking, calibration: Calibration) -> list[Check]:
-    """Fail an autoregression whose first partial autocorrelation is near one, and could lie at the end of its range."""
+def check_stationarity(model: Model, n: int, ranking: Ranking, calibration: Calibration) -> list[Check]:
+    """Fail a series of n rows whose first partial autocorrelation is near 1 or -1, and could be at its range's end."""
     if not model.series:
         return []
-    rho = targets.named(model.space, ["rho"])
-    (feature,), estimate = rho.features, rho.values_at(ranking.estimate).item()
-    wanders = feature.report(np.asarray(estimate)) > NEAR_ONE
-    wanders = wanders and calibration.contour(rho, ranking, np.full((1, 1, 1), feature.bounds[1])).item() > RULED_OUT
+    target = targets.named(model.space, ["rho"])
+    rho = float(target.features[0].report(target.values_at(ranking.estimate)).item())
+    end = np.full((1, 1, 1), target.features[0].bounds[rho > 0])
+    near_one = abs(rho) > min(NEAR_ONE, 1 - FEWEST_MEMORIES / n)
     warning = (
         "These data cannot be told from a random walk, which has no mean or spread to estimate. If they are prices, "
         "add --log-returns; otherwise fit their differences, or add a trend."
+        if rho > 0
+        else "These data cannot be told from a series that alternates for ever. Add a factor for odd and even steps."
     )
-    return [Check("stationarity", None, warning if wanders else None)]
+    failed = near_one and calibration.contour(target, ranking, end).item() > RULED_OUT
+    return [Check("stationarity", None, warning if failed else None)]
 
 
 def check_audit(summarizer: Summarizer, layout: Layout, ranking: Ranking) -> list[Check]:

@@ -41,7 +41,7 @@ def fitted_by_likelihood(observed: Observations, summarizer: WholeLikelihood, op
         return None
     checks = [*diagnostics.check_residuals(design, observed, biased, options.seed), density]
     _, ranking, calibration = next(design.validify(biased, ()))
-    checks += diagnostics.check_stationarity(summarizer.model, ranking, calibration)
+    checks += diagnostics.check_stationarity(summarizer.model, observed.n, ranking, calibration)
     if options.fixed:
         checks.append(diagnostics.check_fixed_values(space, options.fixed, ranking, calibration))
         _, ranking, calibration = next(design.validify(biased, options.fixed))

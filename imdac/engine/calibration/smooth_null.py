@@ -7,7 +7,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.networks import polynomial
-from emulators.networks.learned_null import TAILS, TYPICAL, LearnedNull, Margin
+from emulators.networks.learned_null import TAILS, TYPICAL, LearnedNull, Margin, axes_of
 from emulators.networks.polynomial import Polynomial
 from emulators.normal import chi_quantile
 from imdac.engine.calibration import margin
@@ -16,7 +16,7 @@ from imdac.engine.ranking.targets import Target
 
 REPLICATES = 8
 """Data sets at each simulated theta. Their agreement with each other measures what the polynomial has missed."""
-PENALTY = 0.04
+PENALTY = 0.02
 """The supremum discounts a value of the nuisance by this, for one standard error in one coordinate.
 
 It is left out of the simulated statistic, and so is outside the proof. Where a density has a spike, standard errors can
@@ -37,8 +37,7 @@ def learn_null(
     least = chi if at_least_chi else np.full_like(chi, -np.inf)
 
     logs = log_distance(sample.distances, units)
-    trend = polynomial.quantile_trend(terms, degrees, logs, TAILS[margin.AROUND_TYPICAL])
-    trend.coefficients[0] = np.quantile(logs - terms @ trend.coefficients, 1 - TAILS[TYPICAL], axis=0)
+    trend = _centring(targets, box, degrees, sample, logs)
     centring = Polynomial(box, degrees, trend.coefficients[..., None], least[:, [TYPICAL]])
 
     coefficients = _quantiles(terms, degrees, statistic_at_truth(targets, units, centring, sample, weight=0))
@@ -54,6 +53,26 @@ def learn_null(
     return replace(
         null, margin=Margin(1, count, Polynomial(box, degrees, (excess[:, None] * shares)[..., None], noise))
     )
+
+
+def _centring(targets: Sequence[Target], box: Array, degrees: Array, sample: Sample, logs: Array) -> polynomial.Trend:
+    """Fit the log distances' 90% point where it will be read: at the hypothesis, and at the estimated nuisance.
+
+    Then, if very different thetas give the same estimate, the centring there allows for them all.
+    """
+    trend = polynomial.Trend(np.zeros((len(degrees), logs.shape[1])), np.zeros(logs.shape[1]))
+    pinned = [target.pinned for target in targets for _ in range(target.n_columns)]
+    for coordinates in dict.fromkeys(pinned):
+        own = np.array([each == coordinates for each in pinned])
+        terms = polynomial.basis(
+            box, degrees, np.where(np.isin(axes_of(box), coordinates), sample.truth, sample.estimate)
+        )
+        coefficients, trend.error[own] = polynomial.quantile_trend(
+            terms, degrees, logs[:, own], TAILS[margin.AROUND_TYPICAL]
+        )
+        coefficients[0] = np.quantile(logs[:, own] - terms @ coefficients, 1 - TAILS[TYPICAL], axis=0)
+        trend.coefficients[:, own] = coefficients
+    return trend
 
 
 def _quantiles(terms: Array, degrees: Array, statistic: Array) -> Array:
