@@ -107,10 +107,16 @@ def measure(part: str) -> dict[str, float]:
         return timed_regression(*map(int, part.split("/")[1:]))
     if ":" in part:  # a model, a size, and maybe alpha
         model, n, *alpha = part.split(":")
-        return timed_fits(lambda rng: g_and_k(rng, int(n)), 1, model=model, alpha=float(alpha[0]) if alpha else None)
+        return timed_fits(
+            lambda rng: g_and_k(rng, int(n)),
+            1,
+            model=model,
+            summaries="moments",
+            alpha=float(alpha[0]) if alpha else None,
+        )
     if part == "spline":
         days = np.sort(np.random.default_rng(0).choice(np.r_[0:140, 190:430], 365, replace=False))
-        return timed_fits(lambda rng: g_and_k(rng, 365), model="spline-g-and-k", time=days)
+        return timed_fits(lambda rng: g_and_k(rng, 365), model="spline-g-and-k", time=days, summaries="moments")
     options: dict[str, Any] = (
         {"calibration": "anchor", "simulations": 3000, "ranking": "weighted"} if part == "anchor" else {}
     )

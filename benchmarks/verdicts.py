@@ -45,6 +45,22 @@ def inside(seed: int) -> None:
             print(f"{name}, n = {n}: {valid:.1%} valid; {dict(failed)}", flush=True)
 
 
+def by_likelihood(seed: int, count: int = 100) -> None:
+    """The same for models that are fitted by their likelihood, with fewer fits and rougher nulls, which take longer."""
+    rng = np.random.default_rng(seed)
+    for name, n in (("student-t", 100), ("gev", 100), ("gamma", 100), ("g-and-k-ar", 365)):
+        model: Any = catalog.resolve(name, None, {}).model
+        shapes = model.space.random_shapes(rng, count)
+        if model.series:
+            shapes[:, -1] = model.space.scales["rho"].working(rng.uniform(-0.9, 0.95, count))
+        data = model.simulate(rng, model.space.standard_theta(shapes), n)
+        fits = [imdac.fit(y, name, simulations=40) for y in data]
+        failed = Counter(check for fit in fits for check, found in fit.checks.items() if found.warning)
+        print(
+            f"{name}, n = {n}: {np.mean([fit.status == 'valid' for fit in fits]):.0%} valid; {dict(failed)}", flush=True
+        )
+
+
 def beyond(seed: int) -> None:
     """Data from beyond a range, where every interval for that parameter misses."""
     rng = np.random.default_rng(seed)
@@ -76,4 +92,4 @@ def beyond(seed: int) -> None:
 
 
 if __name__ == "__main__":
-    command.run(__doc__, {study.__name__: study for study in (inside, beyond)})
+    command.run(__doc__, {"inside": inside, "by_likelihood": by_likelihood, "beyond": beyond})
