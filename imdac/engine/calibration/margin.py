@@ -7,7 +7,7 @@ the margin has a floor: the rate at which N simulations can learn a function of 
 
     margin = max(sqrt(2 d) error, N^(-1 / (2 + d))), with d at most 3 in the second term.
 
-A polynomial is learned at the parametric rate, so for one the second term has d = 0.
+A polynomial is learned at the parametric rate, so for one the second term is 2 / sqrt(N).
 
 The margin is on the scale of a log distance, so 0.05 lengthens an interval by about 6%.
 """
@@ -25,6 +25,8 @@ from imdac.engine.ranking.targets import Target
 
 MOST_AXES = 3
 """Past this the rate would make intervals useless, and the error is in any case large enough to be measured."""
+LEVEL_ERRORS = 2.0
+"""Over the root of N, this is three standard errors of a normal estimate's 90% point."""
 NORMAL_GAP = 0.44
 """For a normal estimate, the test statistic's 96% point lies this far above its 75% point."""
 NORMAL_DENSITY = np.array([0.68, 0.44, 0.25])
@@ -46,8 +48,10 @@ def margin_at(null: LearnedNull, target: Target, values: Array, columns: slice) 
     error = _error_at(margin.error, values, columns)
     if isinstance(margin, FormerMargin):
         return margin.size(error, target.degrees)
-    unknown_form = 0 if isinstance(null.quantiles, Polynomial) else min(margin.axes, MOST_AXES)
-    floor = margin.simulations ** (-1 / (2 + unknown_form))
+    if isinstance(null.quantiles, Polynomial):
+        floor = LEVEL_ERRORS / np.sqrt(margin.simulations)
+    else:
+        floor = margin.simulations ** (-1 / (2 + min(margin.axes, MOST_AXES)))
     return np.maximum(np.sqrt(2 * margin.axes) * error, floor).astype(np.float32)
 
 

@@ -28,6 +28,8 @@ from imdac.runtime.streams import stream
 QUARTILES = np.array([0.75, 0.5, 0.25])
 INVERSIONS = 5
 """The bias is known as a function of the truth, so it is read at the estimate that its own last reading corrects."""
+WEAK = 0.4
+"""No bias is taken off a coordinate whose standard error reaches this share of the penalty's spread."""
 MOST_OF_THE_WAY = 0.9
 """An estimate is moved by at most this share of its distance from the nearer end of its range."""
 
@@ -126,6 +128,8 @@ class NearPivotLearner(NullLearner):
             bias = apply(
                 ranking.covariance / outer(factor), apply(expected_information(self.likelihood, standard), bias)
             )
+        # Where the data say little, the bias is the penalty's pull or the range's end, and undoing it only adds noise.
+        bias = bias * np.maximum(1 - self.likelihood.penalty[1] * (ranking.errors / WEAK) ** 2, 0)
         room = MOST_OF_THE_WAY * np.minimum(estimate - low, high - estimate)
         return ranking.less(np.clip(np.nan_to_num(factor * bias), -room, room))
 
