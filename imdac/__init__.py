@@ -10,6 +10,7 @@ from os import path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from emulators.densities.emulator import LikelihoodEmulator
     from emulators.errors import FitWarning, InputError, TrainingError
     from emulators.families.from_scipy import Family
     from emulators.models.scales import Range
@@ -34,6 +35,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "InputError",
+    "LikelihoodEmulator",
     "Range",
     "Simulations",
     "Simulator",
@@ -56,6 +58,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "emulators.densities.emulator": ("LikelihoodEmulator",),
     "emulators.errors": ("FitWarning", "InputError", "TrainingError"),
     "emulators.families.from_scipy": ("Family",),
     "emulators.models.scales": ("Range",),

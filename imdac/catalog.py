@@ -11,8 +11,12 @@ import numpy as np
 import emulators
 from emulators import families
 from emulators.atomic import PathLike
+from emulators.densities import emulator as densities
+from emulators.densities.emulator import LikelihoodEmulator
+from emulators.densities.stable import regression_on
 from emulators.errors import InputError, require_choice, require_count
 from emulators.families.g_and_k.model import GAndK
+from emulators.families.stable.model import Stable
 from emulators.likelihood.model import MOST_LAGS, RegressionModel
 from emulators.likelihood.regression import HasLikelihood
 from emulators.models.closed_form import ClosedForm
@@ -37,13 +41,21 @@ SUMMARIES = ("moments", "draws", "mle")
 KINDS = (*SUMMARIES, WholeLikelihood.kind)
 """How stored summaries name the summarisers that are not a user's function."""
 
-ModelArgument = PathLike | Emulator | Simulator | Family
+WITH_FORMULAS = (*families.FAMILIES, Stable.name)
+"""The built-in models that take a formula."""
+BY_LIKELIHOOD = range(4001, 250_001)
+"""For so many observations, plain g-and-k and stable are fitted by their likelihood, whose intervals are shorter. With
+fewer, their block emulators are nearly as good and answer at once. With more, they save much time and memory."""
+
+ModelArgument = PathLike | Emulator | LikelihoodEmulator | Simulator | Family
 """A built-in model's name, a checkpoint's folder, an emulator, a simulator or a family."""
 ModelOption = float | str | Sequence[float] | None
 """The value of a built-in model's option, such as `alpha=1.5`."""
 
 
-def load_emulator(path: PathLike, simulator: Simulator | None = None, **options: ModelOption) -> Emulator:
+def load_emulator(
+    path: PathLike, simulator: Simulator | None = None, *, kind: str | None = None, **options: ModelOption
+) -> Emulator | LikelihoodEmulator:
     """Load a checkpoint.
 
     Parameters
@@ -52,6 +64,8 @@ def load_emulator(path: PathLike, simulator: Simulator | None = None, **options:
         The folder that training wrote, or the name of a built-in model.
     simulator
         For your own model, the `Simulator` that it was trained on. A checkpoint holds no code.
+    kind
+        For a built-in model's name, "block" (the default) or "likelihood". A folder holds one kind, and needs none.
     **options
         A built-in model's options, such as `alpha=1.5`.
 
@@ -62,8 +76,13 @@ def load_emulator(path: PathLike, simulator: Simulator | None = None, **options:
     """
     if simulator is not None and not isinstance(simulator, Simulator):
         raise InputError(f"simulator must be an imdac.Simulator, not {type(simulator).__name__}.")
+    densities.require_kind(kind or "block")
     if isinstance(path, str) and path in families.MODELS and simulator is None:
-        return _shipped_for(families.build(path, options))
+        return (_shipped_likelihood if kind == densities.KIND else _shipped_for)(families.build(path, options))
+    if kind not in (None, held := read_manifest(path).get("kind", "block")):
+        raise InputError(f"The checkpoint {path} is of the kind {held!r}, not {kind!r}.")
+    if held == densities.KIND:
+        return densities.load(path, simulator).with_options(options)
     return checkpoints.load(path, simulator, options)
 
 
@@ -75,21 +94,34 @@ def _shipped() -> dict[Path, Manifest]:
     return {path.parent: read_manifest(path.parent) for path in sorted(root.glob(f"*/{MANIFEST}"))}
 
 
-_load_shipped = cache(checkpoints.load)
+_load_shipped = cache(load_emulator)
 
 
 def ships(summarizer: Summarizer) -> bool:
     """Whether `recall` could find a summariser with no help."""
-    checksums = (None, *(manifest["checksum"] for manifest in _shipped().values()))
+    if summarizer.checksum is not None:
+        return summarizer.kind in KINDS and _with_checksum(summarizer.checksum) is not None
     described = describe_model(summarizer.model)
     known = described["built_in"] or described.get("regression", {}).get("origin", "own") != "own"
-    return known and summarizer.kind in KINDS and summarizer.checksum in checksums
+    return known and summarizer.kind in KINDS
+
+
+def _with_checksum(checksum: str | None) -> Path | None:
+    return next((folder for folder, manifest in _shipped().items() if manifest["checksum"] == checksum), None)
+
+
+def _shipped_likelihood(model: BuiltIn) -> LikelihoodEmulator:
+    for folder, manifest in _shipped().items():
+        if "kind" in manifest and densities.has_same_inputs(manifest["model"], model):
+            return LikelihoodEmulator(model, _load_shipped(folder).weights, manifest)
+    raise InputError(f"No emulated likelihood ships for {model.name}. Train one with `imdac train --kind likelihood`.")
 
 
 def _shipped_for(model: BuiltIn, checksum: str | None = None) -> Emulator:
     for folder, manifest in _shipped().items():
-        if serves(manifest["model"], model) and checksum in (None, manifest["checksum"]):
+        if "kind" not in manifest and serves(manifest["model"], model) and checksum in (None, manifest["checksum"]):
             loaded = _load_shipped(folder)
+            assert isinstance(loaded, Emulator)
             return Emulator(model, loaded.weights, manifest, loaded.null)
     if checksum is not None:
         raise InputError(f"This needs the {model.name} checkpoint {checksum[:8]}. Pass it as model= (--checkpoint).")
@@ -108,16 +140,25 @@ def _built_in(name: str, options: tuple[tuple[str, Any], ...]) -> BuiltIn:
     return families.build(name, dict(options))
 
 
-def _find(model: ModelArgument, options: dict[str, Any]) -> Model | Emulator:
+def loaded(model: ModelArgument) -> ModelArgument:
+    """Return a `model=` argument, with any checkpoint's folder loaded, so that it is read only once."""
+    if isinstance(model, os.PathLike) or (
+        isinstance(model, str) and model not in families.MODELS and os.path.isdir(model)
+    ):
+        return load_emulator(Path(model))
+    return model
+
+
+def _find(model: ModelArgument, options: dict[str, Any]) -> Model | Emulator | LikelihoodEmulator:
     """Return what a `model=` argument stands for, with its options set."""
-    if isinstance(model, str) and (model in families.MODELS or not os.path.isdir(model)):
+    if isinstance(model := loaded(model), str):
         families.build(model, options)  # refuses bad options, before they are hashed
         hashable = {
             name: tuple(value) if isinstance(value, list | np.ndarray) else value for name, value in options.items()
         }
         return _built_in(model, tuple(sorted(hashable.items())))
-    if isinstance(model, str | os.PathLike):
-        return checkpoints.load(model, options=options)
+    if isinstance(model, LikelihoodEmulator):
+        return model.with_options(options)
     if isinstance(model, Emulator):
         return checkpoints.with_options(model, options)
     if not isinstance(model, Simulator | Family):
@@ -132,13 +173,17 @@ def family_of(model: ModelArgument, options: dict[str, Any], ar: Any) -> tuple[F
     order = require_count("ar", 0 if ar is None else ar, 0, MOST_LAGS)
     found = _find(model, {name: value for name, value in options.items() if value is not None})
     found = found.model if isinstance(found, Emulator) else found
+    found = _shipped_likelihood(found) if isinstance(found, Stable) else found
+    if isinstance(found, LikelihoodEmulator):
+        return found.family, order
     if isinstance(found, Simulator):
         check_simulator(found)
         return SimulatorFamily(found), order
     if not isinstance(found, HasLikelihood) or isinstance(found, VaryingScale):
         raise InputError(
-            f"The {found.name} model takes no formula, and no ar=. Those that do are {', '.join(families.FAMILIES)}; "
-            "any of SciPy's, such as imdac.Family(scipy.stats.norm); and a Simulator with a log_density."
+            f"The {found.name} model takes no formula, and no ar=. Those that do are {', '.join(WITH_FORMULAS)}; "
+            "any of SciPy's, such as imdac.Family(scipy.stats.norm); a Simulator with a log_density; and any other "
+            'simulator of independent observations, after imdac.train(model, kind="likelihood").'
         )
     return found.family, order or int(bool(found.series))
 
@@ -149,26 +194,29 @@ def resolve(
     options: dict[str, Any],
     in_hand: bool = False,
     ar: Any = None,
+    n: int = 0,
 ) -> Summarizer:
     """Return the summariser that the arguments of a fit describe.
 
     `in_hand` says that all the data can be ranked as one block, by their likelihood. A model that has one then takes
-    that route by default, unless it is plain g-and-k, whose emulator answers at once.
+    that route by default, but for plain g-and-k and stable, which do so if their n observations are BY_LIKELIHOOD.
     """
     if summaries is not None and not callable(summaries):
         require_choice("summaries", summaries, SUMMARIES)
     found = _find(model, {name: value for name, value in options.items() if value is not None})
     if ar is not None and ar != 0:
         family, order = family_of(model, options, ar)
-        found = RegressionModel(family, order=order)
+        found = regression_on(family, order=order)
+    many = in_hand and summaries is None and n in BY_LIKELIHOOD
+    if isinstance(stable := getattr(found, "model", found), Stable) and not isinstance(found, LikelihoodEmulator):
+        found = _shipped_likelihood(stable) if summaries == "mle" or (many and found is stable) else found
+    if isinstance(found, LikelihoodEmulator):
+        found = stable.with_family(found.family) if isinstance(stable, Stable) else RegressionModel(found.family)
     own = found.model if isinstance(found, Emulator) else found
-    if isinstance(found, RegressionModel) and summaries in ("moments", "draws"):
-        raise InputError(
-            f"{found.name}{' with ar=' * bool(ar)} is fitted by its likelihood, with no emulator. Leave summaries out."
-        )
-    by_default = isinstance(found, RegressionModel) or (
-        in_hand and isinstance(found, GAndK) and type(found) is not GAndK
-    )
+    likelihood_only = isinstance(found, HasLikelihood) and not isinstance(found, GAndK)
+    if likelihood_only and summaries in ("moments", "draws"):
+        raise InputError(f"{own.name}{' with ar=' * bool(ar)} is fitted by its likelihood alone. Leave summaries out.")
+    by_default = likelihood_only or (in_hand and isinstance(found, GAndK) and (many or type(found) is not GAndK))
     if isinstance(own, HasLikelihood) and (summaries == "mle" or (summaries is None and by_default)):
         if not in_hand:
             return BlockLikelihood(own)
@@ -197,9 +245,11 @@ def recall(
     described, kind = stored["model"], stored["summaries"]
     if kind not in KINDS and not callable(summaries):
         raise InputError(f"These summaries came from your own {kind}. Pass it again, as summaries=.")
+    if kind in (BlockLikelihood.kind, WholeLikelihood.kind) and model in (None, described["name"]):
+        model = _with_checksum(stored["checkpoint"]) or model
     if (regression := described.get("regression")) and (model is not None or regression["origin"] != "own"):
-        family = None if model is None else family_of(model, {}, 0)[0]
-        rebuilt = rebuild_regression(described["name"], regression, family)
+        family = None if model is None else family_of(model, regression.get("options", {}), 0)[0]
+        rebuilt = rebuild_regression(described["name"], regression, family, regression_on)
         return _if_stored(
             WholeLikelihood(rebuilt) if kind == WholeLikelihood.kind else BlockLikelihood(rebuilt), stored
         )

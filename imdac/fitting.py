@@ -3,13 +3,15 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from emulators.atomic import PathLike
 from emulators.errors import FitWarning, InputError
+from emulators.likelihood.model import RegressionModel
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.own_summaries import SummaryFunction
@@ -23,6 +25,7 @@ from imdac.engine.options import Options, checked_seed
 from imdac.engine.ranking import fixing
 from imdac.engine.validification import Combined
 from imdac.facade import Fit, Summaries, restored
+from imdac.observations import formulas
 from imdac.observations.blocks import BlockSizes, require_order_kept, split
 from imdac.observations.checked import Data, Observations, Times, prepare
 from imdac.observations.formulas import Formulas
@@ -95,7 +98,8 @@ def fit(
     summaries
         How a block is reduced: "moments" (the emulator's moment head), "draws" (its flow's draws), "mle" (for a
         model with a density), or a function from a block to an estimate (p,) and a positive-definite matrix (p, p).
-        By default "mle" where the density is built in, except for plain "g-and-k"; and otherwise "moments".
+        By default "mle" where there is a likelihood, and otherwise "moments". Plain "g-and-k" and "stable" take
+        "mle" for 4,001 to 250,000 observations.
     ranking
         "debiased", "weighted" (the information-weighted mean) or "paper" (the same, with the paper's diagonal).
     calibration
@@ -127,22 +131,56 @@ def fit(
     True
     """
     options = Options(ranking, calibration, simulations, anchors, checked_seed(seed))
-    in_hand, observed = options.leave_in_hand(blocks), None
-    if formula is None:
-        summarizer = catalog.resolve(model, summaries, model_options, in_hand, ar)
-    elif not in_hand or summaries not in (None, "mle") or covariates is not None:
-        raise InputError(
-            "A formula is fitted by the likelihood of all the data. Leave blocks, summaries, covariates, ranking and "
-            "calibration out."
-        )
-    else:
-        family, order = catalog.family_of(model, model_options, ar)
-        regression, observed = prepare_regression(data, family, formula, order, time)
-        summarizer = WholeLikelihood(regression)
-    options = replace(options, fixed=fixing.checked(summarizer.model.space, fixed))
+    method = Method(catalog.loaded(model), model_options, options, formula, ar, fixed, blocks, shuffle, summaries)
     with parallel.using(client, workers):
-        observed = observed or prepare(data, summarizer.model, time, covariates)
-        return _announced(fitted(observed, summarizer, options, blocks, shuffle))
+        return _announced(method.result(data, time, covariates))
+
+
+@dataclass(frozen=True)
+class Method:
+    """The arguments of `fit` that say how to fit, and are the same for any number of data sets."""
+
+    model: ModelArgument
+    model_options: dict[str, Any]
+    options: Options
+    formula: Formulas | None = None
+    ar: int | None = None
+    fixed: Mapping[str, float] | None = None
+    blocks: BlockSizes = None
+    shuffle: bool | None = None
+    summaries: str | SummaryFunction | None = None
+
+    def summarizer(self, n: int = 0) -> Summarizer:
+        """Return the summariser of n observations, with no formula. This refuses what is wrong with any data."""
+        in_hand = self.options.leave_in_hand(self.blocks)
+        if self.formula is None:
+            found = catalog.resolve(self.model, self.summaries, self.model_options, in_hand, self.ar, n)
+            fixing.checked(found.model.space, self.fixed)
+            return found
+        if not in_hand or self.summaries not in (None, "mle"):
+            raise InputError(
+                "A formula is fitted by the likelihood of all the data. Leave blocks, summaries, ranking and "
+                "calibration out."
+            )
+        family, order = catalog.family_of(self.model, self.model_options, self.ar)
+        formulas.by_parameter(formulas.parse(self.formula), family.parameters)
+        return WholeLikelihood(RegressionModel(family, order=order))
+
+    def result(self, data: Any, time: Times | None, covariates: ArrayLike | None) -> Result:
+        """Check one data set, and fit it."""
+        summarizer = self.summarizer()
+        if self.formula is None:
+            observed = prepare(data, summarizer.model, time, covariates)
+            summarizer = self.summarizer(observed.n) if observed.n in catalog.BY_LIKELIHOOD else summarizer
+        elif covariates is not None:
+            raise InputError("A formula names its own covariates. Leave covariates out.")
+        else:
+            plain = summarizer.model
+            assert isinstance(plain, RegressionModel)
+            regression, observed = prepare_regression(data, plain.family, self.formula, plain.order, time)
+            summarizer = WholeLikelihood(regression)
+        options = replace(self.options, fixed=fixing.checked(summarizer.model.space, self.fixed))
+        return fitted(observed, summarizer, options, self.blocks, self.shuffle)
 
 
 def fitted(

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import fields, replace
+from dataclasses import fields
 from functools import partial
 from inspect import signature
 from typing import TYPE_CHECKING, Any
@@ -11,15 +11,15 @@ import numpy as np
 
 from emulators.atomic import PathLike
 from emulators.errors import FitWarning, InputError
-from emulators.summarizers.summarizer import Summarizer
 from imdac import catalog, fitting
 from imdac.catalog import ModelArgument
 from imdac.engine.options import Options
-from imdac.engine.ranking import fixing
 from imdac.facade import Fit, result_of
 from imdac.observations import numbers
-from imdac.observations.checked import Observations, prepare
+from imdac.observations.checked import Observations
+from imdac.observations.formulas import require_column
 from imdac.observations.frames import plain
+from imdac.observations.regression import columns_of
 from imdac.output import exports, tables
 from imdac.reading.many import UNNAMED, require_few_enough
 from imdac.results.marginal import DEFAULT_LEVEL
@@ -114,6 +114,7 @@ def fit_many(
         As for `imdac.fit`.
     column, by
         The column to fit, and the one whose values name the groups. Without `by`, `column` may list several.
+        With a `formula`, give only `by`.
     time
         The name of a column of times, or the times themselves.
     workers, client
@@ -129,23 +130,23 @@ def fit_many(
     [('north', 'rate'), ('south', 'rate')]
     """
     with parallel.using(client, workers):
-        return fit_tasks(_tasks(data, column, by, time, options.pop("covariates", None)), model, options)
+        covariates = options.pop("covariates", None)
+        if options.get("formula") is None:
+            return fit_tasks(_tasks(data, column, by, time, covariates), model, options)
+        if by is None or column is not None or covariates is not None:
+            raise InputError("With a formula, name the groups with by=, and leave column and covariates out.")
+        return fit_tasks(frame_tasks(data, by, time), model, options)
 
 
 def fit_tasks(tasks: dict[Any, Task], model: ModelArgument, given: dict[str, Any]) -> Fits:
     """Fit each, with these other arguments of `imdac.fit`. What is wrong with those is refused at once."""
-    own = {name: given[name] for name in given if name in signature(fitting.fit).parameters}
-    if own.get("formula") is not None:
-        raise InputError("A formula is for one fit. Make the groups a factor in it, or fit each of them in turn.")
-    fixed = own.pop("fixed", None)
-    options = Options(**{field.name: own[field.name] for field in fields(Options) if field.name in own})
-    model_options, in_hand = (
-        {k: given[k] for k in given if k not in (*own, "fixed")},
-        options.leave_in_hand(own.get("blocks")),
-    )
-    summarizer = catalog.resolve(model, own.get("summaries"), model_options, in_hand, own.get("ar"))
-    options = replace(options, fixed=fixing.checked(summarizer.model.space, fixed))
-    work = partial(_attempt, summarizer, options, own.get("blocks"), own.get("shuffle"))
+    engine = {
+        field.name: given[field.name] for field in fields(Options) if field.name in given and field.name != "fixed"
+    }
+    own = {field.name: given[field.name] for field in fields(fitting.Method) if field.name in given}
+    model_options = {name: value for name, value in given.items() if name not in signature(fitting.fit).parameters}
+    method = fitting.Method(catalog.loaded(model), model_options, Options(**engine), **own)
+    summarizer, work = method.summarizer(), partial(_attempt, method)
     outcomes = parallel.run(work, tasks.values(), threads=summarizer.thread_safe, label="Fitting", total=len(tasks))
     found = dict(zip(tasks, outcomes))
     errors = {name: each for name, each in found.items() if isinstance(each, str)}
@@ -161,14 +162,11 @@ def fit_tasks(tasks: dict[Any, Task], model: ModelArgument, given: dict[str, Any
     return fits
 
 
-def _attempt(
-    summarizer: Summarizer, options: Options, blocks: Any, shuffle: bool | None, data: Any, time: Any, covariates: Any
-) -> Fit | str:
+def _attempt(method: fitting.Method, data: Any, time: Any, covariates: Any) -> Fit | str:
     try:
         if isinstance(data, InputError):
             raise data
-        observed = prepare(data, summarizer.model, time, covariates)
-        return Fit(fitting.fitted(observed, summarizer, options, blocks, shuffle))
+        return Fit(method.result(data, time, covariates))
     except InputError as error:
         return str(error)
 
@@ -219,6 +217,25 @@ def _tasks(data: Any, column: Any, by: Any, time: Any, covariates: Any) -> dict[
         name: tuple(each if each is None else getattr(each, "iloc", each)[members] for each in (values, times, rows))
         for name, members in labels.groupby(labels, sort=False).indices.items()
     }
+
+
+def frame_tasks(data: Any, by: Any, time: Any) -> dict[Any, Task]:
+    """Return each group's rows of a table, for a formula."""
+    import pandas
+
+    frame = data if isinstance(data, pandas.DataFrame) else columns_of(plain(data), list(_columns(data)))
+    require_column(by, list(frame.columns))
+    if time is not None and not isinstance(time, str):
+        raise InputError("With a formula and by=, time must be the name of a column.")
+    labels = frame[by].astype(object).fillna(UNNAMED)
+    require_few_enough(labels.nunique())
+    groups = labels.groupby(labels.to_numpy(), sort=False).indices
+    return {_whole(name): (frame.iloc[rows], time, None) for name, rows in groups.items()}
+
+
+def _whole(name: Any) -> Any:
+    """A file's numbers are read as floats, and group 5 should not be called 5.0."""
+    return int(name) if isinstance(name, float) and name.is_integer() else name
 
 
 def _is_numeric(values: Any) -> bool:

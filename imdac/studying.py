@@ -143,6 +143,9 @@ def _setting(
     blocks, n, time, covariates, ar = design
     if not isinstance(model, Fit):
         summarizer = catalog.resolve(model, summaries, model_options, options.leave_in_hand(blocks), ar)
+        size = int(study_layout(summarizer, blocks, n, time, covariates, options.seed).sizes.sum())
+        if size in catalog.BY_LIKELIHOOD:
+            summarizer = catalog.resolve(model, summaries, model_options, options.leave_in_hand(blocks), ar, size)
         return summarizer, study_layout(summarizer, blocks, n, time, covariates, options.seed), options, None
     if model_options or any(each is not None for each in (summaries, *design)):
         raise InputError("A fit brings its own model and design. Leave n, blocks, time, covariates and the like out.")

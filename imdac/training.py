@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from emulators.atomic import PathLike
+from emulators.densities.emulator import KIND, LikelihoodEmulator
 from emulators.errors import FitWarning, InputError
 from emulators.learning import collecting
-from emulators.learning.planning import chosen_settings, model_for, plan_for
+from emulators.learning.planning import chosen_settings, model_for, plan_for, runs_allowed
 from emulators.learning.recipe import Recipe
-from emulators.learning.sources import Parts, divided
+from emulators.learning.sources import DENSITY_SHARES, SHARES, Parts, divided, with_edges
 from emulators.models.model import Model
 from emulators.networks import null_file, stack
 from emulators.simulators import conformance, pace
@@ -32,6 +33,8 @@ CLOSING_SHARE, CLOSING_SECONDS = 0.33, 300.0
 """The share of a budget in minutes that goes to the null and its audit, and the most that does."""
 CARD_SECONDS = 12.0
 """Of that, what is kept for the card's draws and its picture."""
+DENSITY_CARD_SHARE = 0.08
+"""The share of a budget, in minutes or in simulations, that goes to a likelihood's card."""
 NULL_SIMULATIONS_PER_STEP = 40
 """Under a budget in steps, the null's data sets, unless the recipe sets them: about the same share of the time."""
 CHECKED_RUNS = 400
@@ -43,6 +46,7 @@ RUNS_TO_START = 64_000
 def train(
     model: Simulator | Simulations | str | None = None,
     *,
+    kind: str | None = None,
     n: int | None = None,
     simulations: int | None = None,
     minutes: float | None = None,
@@ -58,18 +62,22 @@ def train(
     progress: bool = True,
     card: bool = True,
     **settings: float | str | Sequence[int] | Mapping[str, ModelOption] | None,
-) -> Emulator:
+) -> Emulator | LikelihoodEmulator:
     """Train an emulator, and return it for `imdac.fit(y, model=emulator)`.
 
     Parameters
     ----------
     model
         A `Simulator`, a table of `Simulations`, or a built-in model's name. A recipe may name the last.
+    kind
+        "block" (the default) learns to summarise blocks of data, and takes any simulator. "likelihood" learns the
+        density of one independent observation, and so serves any formula and any number of observations.
     n
         Serve data of just this size, up to 5,000. With 1, the simulator's whole output is one vector.
     simulations
         With `n`: run the simulator at most this often, for training, the null and the card together. The runs are
-        reused until held-out ones stop gaining, and a fit then needs only 199 more.
+        reused until held-out ones stop gaining, and a fit then needs only 199 more. For a likelihood, with no `n`,
+        it counts observations; and its fits still run the simulator, to be calibrated.
     minutes, steps
         The budget; five minutes by default. Only a budget in steps gives the same weights every time.
     seed
@@ -101,7 +109,7 @@ def train(
     """
     stack.require("Training")
     started, folder = time.monotonic(), None if output is None else Path(output)
-    given = {"n": n, "simulations": simulations, "seed": seed}
+    given = {"kind": kind, "n": n, "simulations": simulations, "seed": seed}
     chosen, described = chosen_settings(
         folder, resume, recipe, minutes, steps, settings | {k: v for k, v in given.items() if v is not None}
     )
@@ -121,20 +129,21 @@ def train(
         )
         if folder is not None and not resume:
             collecting.forget(folder)
+        parts, table = None, ""
         if isinstance(built, Simulator) and plan.simulations:
             runs = runs or _collected(built, plan, folder, seconds_per_run, report)
-            parts, notes = _parts(built, runs, plan.seed)
+            parts, notes = _parts(built, runs, plan)
             emulator = run.train(parts)
-            table = _conclude_on(parts, emulator, folder)
-            run.finish()
         else:
             emulator = run.train(None, _spread)
             notes = built.failures.report() if isinstance(built, Simulator) else []
-            table = (
-                conclude(emulator, plan, folder, lambda share: report({"stage": "null", "progress": share}))
-                if card
-                else ""
-            )
+        if isinstance(emulator, LikelihoodEmulator):
+            table = _density_card(emulator, plan, folder) if card else ""
+        elif parts is not None:
+            table = _conclude_on(parts, emulator, folder)
+        elif card:
+            table = conclude(emulator, plan, folder, lambda share: report({"stage": "null", "progress": share}))
+        run.finish()
     if progress and card:
         print(table, file=sys.stderr)
     for note in notes:
@@ -146,18 +155,18 @@ def _check(model: Model, plan: Recipe, resume: bool) -> float:
     """Time the simulator, say so if it will be slow, and check it. Return the seconds that a run takes."""
     seconds = 0.0
     if isinstance(model, Simulator) and plan.simulations:
-        if plan.simulations < 2 * conformance.runs_to_check(model):
-            raise InputError(
-                f"With these parameters, simulations must be at least {2 * conformance.runs_to_check(model)}."
-            )
+        fewest = 2 * (conformance.runs_to_check(model) + 2 * model.runner.rows_per_call * (plan.kind == KIND))
+        if runs_allowed(plan) < fewest:
+            least = fewest * (1 if plan.n else plan.block_sizes[0])
+            raise InputError(f"With these parameters, simulations must be at least {least}.")
         seconds = pace.seconds_per_capped_run(model)
         total, remedy = (
-            seconds * plan.simulations / parallel.n_workers(),
+            seconds * runs_allowed(plan) / parallel.n_workers(),
             "add workers= or client=, or lower simulations=",
         )
     elif isinstance(model, Simulator):
         size = np.mean(np.geomspace(*plan.block_sizes))
-        blocks = RUNS_TO_START + (plan.steps or 0) * plan.batch_size * 2 / parallel.n_workers()
+        blocks = RUNS_TO_START * (plan.kind != KIND) + (plan.steps or 0) * plan.batch_size * 2 / parallel.n_workers()
         total = pace.seconds_per_observation(model) * size * blocks
         total = total + 60 * (plan.minutes or 0) if total > WORTH_SAYING else 0
         remedy = "set n= to the size of your data and cap the runs, with simulations=20_000; then add workers="
@@ -189,11 +198,13 @@ def _collected(
     def progress(share: float) -> None:
         report({"stage": "runs", "progress": share})
 
-    cap = (plan.simulations or 0) - conformance.runs_to_check(model)
-    return collecting.collect(model, partial(design, model), cap, plan.seed, folder, seconds_per_run, _spread, progress)
+    cap, shapes = runs_allowed(plan) - conformance.runs_to_check(model), partial(design, model)
+    if plan.kind == KIND:
+        cap, shapes = cap - int(DENSITY_CARD_SHARE * runs_allowed(plan)), partial(with_edges, model)
+    return collecting.collect(model, shapes, cap, plan.seed, folder, seconds_per_run, _spread, progress)
 
 
-def _parts(model: Simulator, runs: Runs, seed: int) -> tuple[Parts, list[str]]:
+def _parts(model: Simulator, runs: Runs, plan: Recipe) -> tuple[Parts, list[str]]:
     """Divide the runs that succeeded, and say what became of the others."""
     from imdac.studies.kept_runs import examples_of
 
@@ -201,7 +212,7 @@ def _parts(model: Simulator, runs: Runs, seed: int) -> tuple[Parts, list[str]]:
     failures.count(runs.shapes, ran)
     if failures.mostly:
         raise InputError(failures.reason_to_stop(""))
-    parts = divided(runs.take(ran), seed)
+    parts = divided(runs.take(ran), plan.seed, DENSITY_SHARES if plan.kind == KIND else SHARES)
     conformance.check_runs(model, parts.training.take(slice(CHECKED_RUNS)))
     if isinstance(model, TableModel):
         model.examples = examples_of(parts.null)
@@ -228,8 +239,24 @@ def _conclude_on(parts: Parts, emulator: Emulator, folder: Path | None) -> str:
     return table
 
 
+def _density_card(emulator: LikelihoodEmulator, plan: Recipe, folder: Path | None) -> str:
+    """Measure a likelihood, on as many observations as the budget leaves, and warn if it is poor."""
+    from imdac.studies.density_quality import density_card
+
+    if plan.simulations:
+        observations = DENSITY_CARD_SHARE * runs_allowed(plan) * plan.block_sizes[0]
+    elif plan.minutes:
+        observations = _closing_seconds(plan) / 2 / pace.seconds_per_observation(emulator.model)
+    else:
+        observations = (plan.steps or 0) * plan.batch_size * plan.block_sizes[0]
+    table = density_card(emulator, int(observations), folder)
+    for note in table.notes:
+        warnings.warn(note, FitWarning, stacklevel=3)
+    return table
+
+
 def _closing_seconds(plan: Recipe) -> float:
-    return min(CLOSING_SHARE * 60 * (plan.minutes or 0), CLOSING_SECONDS)
+    return min((DENSITY_CARD_SHARE if plan.kind == KIND else CLOSING_SHARE) * 60 * (plan.minutes or 0), CLOSING_SECONDS)
 
 
 def conclude(emulator: Emulator, plan: Recipe, folder: Path | None, report: Callable[[float], None]) -> str:

@@ -3,7 +3,7 @@
 import json
 import time
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,11 @@ from threadpoolctl import threadpool_limits
 
 from emulators.arrays import Array, Weights
 from emulators.atomic import PathLike
+from emulators.densities import emulator as densities
+from emulators.densities.emulator import KIND, LikelihoodEmulator
 from emulators.errors import InputError, TrainingError
 from emulators.learning import objectives, run_state, sources
+from emulators.learning.density_objective import density_objective
 from emulators.learning.devices import Devices
 from emulators.learning.optimizer import OPTIMIZER, make_step, schedule
 from emulators.learning.recipe import Recipe
@@ -23,7 +26,7 @@ from emulators.models.model import Model
 from emulators.networks import checkpoint
 from emulators.networks.flow import in_order, numbered
 from emulators.summarizers import checkpoints
-from emulators.summarizers.description import fingerprint, on_stored_scales, require_same_model
+from emulators.summarizers.description import as_described, fingerprint, on_stored_scales, require_same_model
 from emulators.summarizers.emulator import Emulator
 
 LOG = "training.jsonl"
@@ -43,6 +46,7 @@ AVERAGED_SHARE = 0.15
 """What is scored and kept is a running mean of the weights over about this share of the steps so far. Such a run
 stops while its steps are still long, and their noise would make the estimate's bias rough."""
 
+Trained = Emulator | LikelihoodEmulator
 Report = Callable[[dict[str, Any]], None]
 
 
@@ -80,7 +84,13 @@ class Run:
             return RunState(run)
         if resume:
             state = RunState.load(self.folder)
-            if changed := [name for name in settings if settings[name] != state.run.get(name)]:
+            started = (
+                json.loads(
+                    json.dumps({field.name: field.default for field in fields(Recipe) if field.name != "options"})
+                )
+                | state.run
+            )
+            if changed := [name for name in settings if settings[name] != started.get(name)]:
                 raise InputError(f"Cannot resume {self.folder}: it was started with another {', '.join(changed)}.")
             require_same_model(self.model, state.run["simulator"], self.folder)
             self.model = on_stored_scales(self.model, state.run["simulator"])
@@ -98,18 +108,16 @@ class Run:
         state.save(self.folder)
         return state
 
-    def train(self, parts: sources.Parts | None = None, spread: sources.Spread = sources.in_turn) -> Emulator:
+    def train(self, parts: sources.Parts | None = None, spread: sources.Spread = sources.in_turn) -> Trained:
         """Run what is left of both stages, on kept runs if there are any, and write the checkpoint."""
         self.started = time.monotonic() - self.state.seconds
         try:
             with threadpool_limits(1, "blas"), jax.default_device(self.devices.all[0]):
                 if self.state.stage == 0:
-                    kept = self.state.finished
-                    self._descend(
-                        objectives.emulator_objective(self.model, self.recipe, kept, self.devices, parts, spread)
-                    )
-                if self.state.stage == 1 and self._steps() != 0:
-                    self._descend(objectives.combiner_objective(self._assemble({}), self.recipe, spread))
+                    objective = density_objective if self.recipe.kind == KIND else objectives.emulator_objective
+                    self._descend(objective(self.model, self.recipe, self.state.finished, self.devices, parts, spread))
+                if self._steps() != 0 and self.state.stage == 1 and isinstance(first := self._assemble({}), Emulator):
+                    self._descend(objectives.combiner_objective(first, self.recipe, spread))
         except TrainingError as error:
             raise TrainingError(f"Training stopped at step {self.state.step}. {self._keep_best()} {error}") from None
         emulator = self._assemble({})
@@ -124,8 +132,11 @@ class Run:
         if self.folder is not None:
             (self.folder / run_state.FILE).unlink(missing_ok=True)
 
-    def _assemble(self, more: dict[str, Any]) -> Emulator:
-        return checkpoints.assemble(self.model, self.state.finished | more, asdict(self.recipe), self._seconds())
+    def _assemble(self, more: dict[str, Any]) -> Trained:
+        parts = self.state.finished | more, asdict(self.recipe), self._seconds()
+        if self.recipe.kind == KIND:  # it serves any size, whatever the length of training's runs
+            return densities.assemble(as_described(self.model, {}), *parts)
+        return checkpoints.assemble(self.model, *parts)
 
     def _keep_best(self) -> str:
         if self.folder is None or not (self.state.best or self.state.stage):

@@ -38,7 +38,7 @@ class Objective:
     loss: Callable[[Weights, Any], tuple[Array, Array]]
 
 
-def _prefixed(prefix: str, weights: Weights) -> Weights:
+def prefixed(prefix: str, weights: Weights) -> Weights:
     return {f"{prefix}/{name}": value for name, value in weights.items()}
 
 
@@ -94,8 +94,8 @@ def emulator_objective(
         )
         return head.mean() - 0.25 * log_density.mean(), -(log_density + log_determinant[::stride]).mean()
 
-    weights = _prefixed("summary", initial) | _prefixed("flow", numbered(flow.trainable_variables))
-    return Objective(weights, _prefixed("flow_fixed", permutations) | _prefixed("fixed", fixed), batch, held_out, loss)
+    weights = prefixed("summary", initial) | prefixed("flow", numbered(flow.trainable_variables))
+    return Objective(weights, prefixed("flow_fixed", permutations) | prefixed("fixed", fixed), batch, held_out, loss)
 
 
 def _seeded_flow(p: int, recipe: Recipe) -> Any:
@@ -125,4 +125,4 @@ def combiner_objective(emulator: Emulator, recipe: Recipe, spread: sources.Sprea
         score = _gaussian_score(target, *combiner.correction(own, pooled, n_blocks, p))[2].mean()
         return score, score
 
-    return Objective(_prefixed("combiner", network.initial_weights(rng, shapes)), {}, batches, [held_out], loss)
+    return Objective(prefixed("combiner", network.initial_weights(rng, shapes)), {}, batches, [held_out], loss)

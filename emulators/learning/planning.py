@@ -5,10 +5,13 @@ from typing import Any
 
 from emulators import families
 from emulators.atomic import PathLike
+from emulators.densities.emulator import KIND, require_kind
+from emulators.densities.support import refusal
 from emulators.errors import InputError, require_count
 from emulators.learning.recipe import Recipe, make_recipe, read_settings
 from emulators.learning.run_state import RunState
-from emulators.learning.sources import SHARES
+from emulators.learning.sources import DENSITY_SHARES, SHARES
+from emulators.likelihood.model import FamilyModel
 from emulators.models.closed_form import ClosedForm
 from emulators.models.model import Model
 from emulators.models.protocols import VaryingScale
@@ -21,6 +24,9 @@ SERIES_SETTINGS = {"block_sizes": (50, 500), "point_widths": (24,), "batch_size"
 """A series needs longer blocks, so fewer of them make a batch. One layer suffices for points that know their past."""
 KEPT_SETTINGS = {"batch_size": 256, "width": 64, "depth": 2, "learning_rate": 0.005}
 """A fixed number of runs is soon learned by heart, so it gets a smaller network and shorter steps."""
+DENSITY_SETTINGS = {"batch_size": 128, "width": 48, "combiner_steps": 0}
+RUN_LENGTH = 48
+"""A likelihood is trained on so many observations at each parameter value, unless `n` says otherwise."""
 MOST_EPOCHS, FEWEST_STEPS = 60, 1000
 """The budget on a fixed number of runs. Held-out ones usually stop it sooner."""
 
@@ -53,6 +59,9 @@ def model_for(
     """Return the model as it will be trained and, for a table, its runs."""
     n, cap = chosen.get("n"), chosen.get("simulations")
     n = n if n is None else require_count("n", n, 1)
+    require_kind(chosen.get("kind", "block"))
+    if chosen.get("kind") == KIND:
+        return _for_density(model, chosen, described), None
     if isinstance(model, Simulations):
         built, runs = model.model_and_runs(n)
         return built, runs.take(slice(cap if cap is None else require_count("simulations", cap, 1)))
@@ -69,9 +78,38 @@ def model_for(
     named = families.build(model or chosen["model"], chosen.get("options", {}))
     if isinstance(named, ClosedForm):
         raise InputError(f"The {named.name} model has closed-form summaries and needs no training.")
+    if isinstance(named, FamilyModel):
+        raise InputError(f"The {named.name} model has an exact likelihood and needs no training.")
     if n is not None:
         require_count("n", n, max(named.min_observations, FEWEST_FOR_A_SET))
     return named, None
+
+
+def _for_density(
+    model: Simulator | Simulations | str | None, chosen: dict[str, Any], described: dict[str, Any] | None
+) -> Model:
+    if isinstance(model, Simulations):
+        raise refusal("a table", "its fits are calibrated by running the simulator")
+    capped = chosen.get("simulations") is not None
+    length = require_count("n", chosen.get("n") or RUN_LENGTH, 1)
+    found, _ = model_for(model, chosen | {"kind": "block", "n": length if capped else None}, described)
+    obstacles = {
+        "it is a series": found.series,
+        "it has covariates of its own, which a formula would replace": found.covariates is not None
+        or isinstance(found, VaryingScale),
+        "it has a constraint": found.space.constraint is not None,
+        "it has no parameter but a location and a scale": not found.space.ranges,
+    }
+    for obstacle in (text for text, met in obstacles.items() if met):
+        raise refusal(found.name, obstacle)
+    if isinstance(found, Simulator) and found.runner.vectorized and capped:  # its runs are short, so a call takes many
+        found.runner.rows_per_call = DENSITY_SETTINGS["batch_size"]
+    return found
+
+
+def runs_allowed(plan: Recipe) -> int:
+    """Return the cap on runs. That of a likelihood counts observations, unless `n` gives the length of a run."""
+    return (plan.simulations or 0) // (1 if plan.n else plan.block_sizes[0])
 
 
 def plan_for(model: Model, chosen: dict[str, Any], runs: Runs | None, vectors: bool) -> Recipe:
@@ -81,8 +119,10 @@ def plan_for(model: Model, chosen: dict[str, Any], runs: Runs | None, vectors: b
         usual["point_widths"] = (24, 12)
     usual |= SERIES_SETTINGS if model.series else {}
     usual |= KEPT_SETTINGS if model.most_runs else {}
+    density = chosen.get("kind") == KIND
+    usual = DENSITY_SETTINGS | {"block_sizes": (RUN_LENGTH, RUN_LENGTH)} if density else usual
     chosen = usual | chosen | {"model": model.name}
-    if model.size:
+    if model.size and not density:
         chosen |= {"n": model.size, "combiner_steps": 0}
     if runs is not None:
         chosen["simulations"] = len(runs.data)
@@ -90,6 +130,6 @@ def plan_for(model: Model, chosen: dict[str, Any], runs: Runs | None, vectors: b
         chosen["minutes"] = DEFAULT_MINUTES
         if model.most_runs:  # a budget in steps gives the same weights however the runs were spread
             recipe = make_recipe(chosen)
-            per_epoch = SHARES["training"] * (recipe.simulations or 0) / recipe.batch_size
+            per_epoch = (DENSITY_SHARES if density else SHARES)["training"] * runs_allowed(recipe) / recipe.batch_size
             chosen |= {"minutes": None, "steps": max(round(MOST_EPOCHS * per_epoch), FEWEST_STEPS)}
     return make_recipe(chosen)

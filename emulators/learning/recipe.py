@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from emulators.atomic import PathLike
+from emulators.densities.emulator import require_kind
 from emulators.errors import InputError, require_choice, require_count
 
 FEWEST_SIMULATIONS = 300
@@ -18,6 +19,7 @@ class Recipe:
     """Training settings; docs/training.md explains each. The budget is `steps` or `minutes`."""
 
     model: str = ""
+    kind: str = "block"
     options: dict[str, Any] = field(default_factory=dict)
     seed: int = 0
     steps: int | None = None
@@ -37,11 +39,22 @@ class Recipe:
     flow_widths: tuple[int, ...] = (32, 32)
     flow_share: float = 0.25
     combiner_width: int = 96
+    components: int = 10
 
     def __post_init__(self) -> None:
+        require_kind(self.kind)
         if (self.steps is None) == (self.minutes is None):
             raise InputError("Give one budget for training: steps or minutes.")
-        for name in ("steps", "batch_size", "width", "depth", "summaries", "coupling_layers", "combiner_width"):
+        for name in (
+            "steps",
+            "batch_size",
+            "width",
+            "depth",
+            "summaries",
+            "coupling_layers",
+            "combiner_width",
+            "components",
+        ):
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name), 4 if name in ("batch_size", "combiner_width") else 1)
         for name in ("seed", "combiner_steps", "null_simulations"):

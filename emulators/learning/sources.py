@@ -20,6 +20,11 @@ Spread = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterator[Any]
 
 SHARES = {"training": 0.5, "stopping": 0.06, "null": 0.36, "check": 0.08}
 """How a fixed number of runs is divided. The network's share buys length, and the null's buys coverage."""
+DENSITY_SHARES = {"training": 0.96, "stopping": 0.04, "null": 0.0, "check": 0.0}
+"""A likelihood's nulls are simulated when it is fitted."""
+BEYOND_THE_EDGE = 0.015
+"""A likelihood is trained on a box that is wider by this share on each side, and clipped, so that some runs lie exactly
+on its edges."""
 
 
 class Parts(NamedTuple):
@@ -31,11 +36,18 @@ class Parts(NamedTuple):
     check: Runs
 
 
-def divided(runs: Runs, seed: int) -> Parts:
+def divided(runs: Runs, seed: int, shares: dict[str, float] = SHARES) -> Parts:
     """Divide runs at random."""
     order = np.random.default_rng([seed, 6]).permutation(len(runs.data))
-    ends = np.cumsum(list(SHARES.values()))[:-1] * len(order)
+    ends = np.cumsum(list(shares.values()))[:-1] * len(order)
     return Parts(*map(runs.take, np.split(order, ends.astype(int))))
+
+
+def with_edges(model: Model, rng: np.random.Generator, count: int) -> Array:
+    """Draw shape coordinates and then conditions (count, d + c) to train a likelihood on."""
+    low, high = np.reshape([*model.space.ranges.values(), *model.space.conditions.values()], (-1, 2)).T
+    shares = rng.uniform(-BEYOND_THE_EDGE, 1 + BEYOND_THE_EDGE, (count, len(low)))
+    return np.clip(low + shares * (high - low), low, high)
 
 
 def simulated(model: Model, rng: Any, settings: Array, size: int, covariates: Array | None) -> tuple[Array, Array]:

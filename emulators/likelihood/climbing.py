@@ -14,7 +14,7 @@ from emulators.arrays import Array, apply, diagonal, outer
 MOST_SCORING_STEPS = 14
 """By then scoring has come close, or is going round in circles."""
 LONGEST = 2.0
-"""No coordinate moves further in one step. The data are in standard units."""
+"""No coordinate moves further in one step, or than a fifth of a wide range. The data are in standard units."""
 STIFF = 1e10
 """A coordinate is held at a bound by giving it this multiple of its information."""
 MOST_HELD = 4
@@ -86,6 +86,7 @@ def climb(problem: Problem, start: Array, information: Array, tolerance: float, 
     normals = np.zeros((m, 0, p)) if normals is None else normals
     theta, information, rows, length = start.copy(), information.copy(), np.arange(m), np.ones(m)
     height, gradient = problem.objective(rows, theta)
+    longest = np.maximum(np.nan_to_num(np.ptp(problem.bounds, axis=0), posinf=0) / 5, LONGEST)
     rows, was_far = rows[np.isfinite(height)], np.zeros(m, dtype=bool)
     for count in range(problem.most_steps):
         here, slope = theta[rows], gradient[rows]
@@ -99,7 +100,7 @@ def climb(problem: Problem, start: Array, information: Array, tolerance: float, 
             break
         rows, here, slope, step, rise = (each[going] for each in (rows, here, slope, step, rise))
 
-        share = np.minimum(length[rows], LONGEST / np.abs(step).max(axis=1))
+        share = np.minimum(length[rows], 1 / np.abs(step / longest).max(axis=1))
         trial = np.clip(here + share[:, None] * step, *problem.bounds)
         reached, new_slope = problem.objective(rows, trial)
         gain = reached - height[rows]

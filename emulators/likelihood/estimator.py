@@ -170,8 +170,8 @@ def maximize(likelihood: Likelihood, values: Array, tolerance: Tolerance = FINE,
     The information is the expected one where that is known exactly, unless the `observed` one is asked for.
     """
     with np.errstate(all="ignore"):
-        usable = np.isfinite(values.sum(axis=1))
-        standard, units = _standardize(likelihood, np.where(usable[:, None], values, 0))
+        usable = np.isfinite(values.reshape(len(values), -1).sum(axis=1))
+        standard, units = _standardize(likelihood, np.where(usable, values.T, 0).T.copy())
         standard = np.clip(standard, -LARGEST, LARGEST).astype(likelihood.family.precision)
         start, problem, rows = (
             typical_theta(likelihood, len(values)),

@@ -8,7 +8,7 @@ import numpy as np
 
 from emulators.arrays import Array, apply, invert, transpose
 from emulators.likelihood.regression import Likelihood, Rows
-from emulators.models.family import ContinuousFamily
+from emulators.models.family import ContinuousFamily, HasQuadrature
 
 _EVEN = np.linspace(-1.75, 1.75, 41)
 SCORES = 1.6 * np.sinh(_EVEN)
@@ -46,7 +46,10 @@ def _scores_at_nodes(likelihood: Likelihood, theta: Array, scores: Array = SCORE
     shapes = [(scale, constant[:, [likelihood.predictors[name].intercept]]) for name, scale in family.shapes.items()]
     zero = np.zeros_like(constant[:, :1])
     rows = Rows(zero, zero, [scale.reported(at) for scale, at in shapes], [scale.slope(at) for scale, at in shapes])
-    if isinstance(family, ContinuousFamily):
+    if isinstance(family, HasQuadrature) and likelihood.dependence is None:
+        x, weights = family.quadrature(rows.shape, len(theta))
+        weights = weights[:, None]
+    elif isinstance(family, ContinuousFamily):
         x = family.quantile(scores.astype(family.precision) + zero, rows.shape)
     else:
         weights, x = np.full(DRAWS, 1 / DRAWS), family.draw(np.random.default_rng(0), rows.shape, (len(theta), DRAWS))
@@ -162,11 +165,26 @@ def inconsistency(likelihood: Likelihood, theta: Array) -> Array:
     return np.concatenate(sizes)
 
 
+def score_moments(likelihood: Likelihood, values: Array, theta: Array) -> tuple[float, float, Array]:
+    """From independent draws (1, n) at theta (1, p): their mean log density, and their scores' bias and variance.
+
+    The bias is as in `inconsistency`, less what chance gives. The variance (J, J) is of the scores in the predictors.
+    """
+    rows = likelihood.rows(theta)
+    x = likelihood.standardized(values, rows).astype(likelihood.family.precision)
+    density = likelihood.family.derivatives(x, rows.shape)
+    scores = np.nan_to_num(np.vstack(likelihood.by_predictors(x, density, rows)).astype(float))
+    mean, variance = scores.mean(axis=1), np.atleast_2d(np.cov(scores))
+    squared = mean @ np.linalg.pinv(variance) @ mean - len(scores) / scores.shape[1]
+    return float(np.mean(density.value - rows.log_scale)), float(np.sqrt(max(squared, 0))), variance
+
+
 def expectation_is_exact(likelihood: Likelihood) -> bool:
     """Whether `expected_information` makes no approximation."""
     family, dependence = likelihood.family, likelihood.dependence
     constant_shape = not any(likelihood.predictors[name].has_terms for name in family.shapes)
-    return isinstance(family, ContinuousFamily) and constant_shape and (dependence is None or dependence.order == 1)
+    has_nodes = isinstance(family, ContinuousFamily | HasQuadrature)
+    return has_nodes and constant_shape and (dependence is None or dependence.order == 1)
 
 
 def observed_information(gradient_at: Callable[[Array], Array], theta: Array, rough: Array, bounds: Array) -> Array:

@@ -71,10 +71,12 @@ class RegressionModel(Model):
         self, family: Family, terms: Mapping[str, Terms] | None = None, order: int = 0, covariates: Array | None = None
     ) -> None:
         if order and not isinstance(family, ContinuousFamily):
-            raise InputError(f"ar= needs a continuous family with a distribution function, and {family.name} has none.")
+            raise InputError(
+                f"ar= needs single numbers with a continuous distribution function, and {family.name} has none."
+            )
         self.family, self.terms, self.order, self.name = family, dict(terms or {}), order, family.name
         self.covariates, self.discrete, self.series = covariates, family.discrete, Series() if order else None
-        self.predictors = self._predictors()
+        self.observation_shape, self.predictors = family.observation_shape, self._predictors()
         self.space = self._with_coefficients(self._coordinates())
         self.min_observations = ROWS_PER_COEFFICIENT * self.space.n_parameters
 
@@ -109,7 +111,7 @@ class RegressionModel(Model):
         }
         n_of_location = len(equivariant) - 1 if family.location else 0
         units = (
-            LocationScale()
+            LocationScale(*equivariant)
             if n_of_location == 1
             else Coefficients(equivariant, n_of_location)
             if equivariant

@@ -108,6 +108,8 @@ class Likelihood:
 
     def standardized(self, values: Array, rows: Rows) -> Array:
         """Return x = (y - location) / scale (m, n)."""
+        if not self.family.scale:
+            return values
         return np.clip((values - rows.location) * np.exp(-rows.log_scale), -LARGEST, LARGEST)
 
     def draw(self, rng: np.random.Generator, theta: Array) -> Array:
@@ -117,8 +119,9 @@ class Likelihood:
             x = self.family.draw(rng, rows.shape, (len(theta), self.n))
         else:
             assert isinstance(self.family, ContinuousFamily)
-            x = self.family.quantile(self.dependence.draw(rng, theta[:, self.partials]).astype(float), rows.shape)
-        return rows.location + np.exp(rows.log_scale) * x
+            scores = self.dependence.draw(rng, theta[:, self.partials]).astype(float)
+            x = self.family.with_scores(rng, scores, rows.shape)
+        return rows.location + np.exp(rows.log_scale) * x if self.family.scale else x
 
     def residuals(self, rng: np.random.Generator, values: Array, theta: Array) -> Array:
         """Return the quantile residuals (m, n) of data sets (m, n), each at its own theta (m, p)."""

@@ -6,7 +6,7 @@ location, or both. Values x are arrays (m, n), and each shape parameter is an ar
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -50,6 +50,10 @@ class Family(ABC):
         The floating-point type that its formulas need.
     thread_safe
         Whether its functions may be called from several threads at once.
+    observation_shape
+        That of one observation. If it is not (), values x have that last axis too, and there is no location or scale.
+    checksum, options
+        If its density is only emulated, the checkpoint's checksum, and the options of any built-in model behind it.
     """
 
     name: str
@@ -61,6 +65,9 @@ class Family(ABC):
     discrete = False
     precision: type[np.floating] = np.float64
     thread_safe = True
+    observation_shape: tuple[int, ...] = ()
+    checksum: str | None = None
+    options: Mapping[str, Any] = {}
 
     @abstractmethod
     def log_density(self, x: Array, shape: Shape) -> Array:
@@ -126,6 +133,10 @@ class ContinuousFamily(Family):
     def draw(self, rng: np.random.Generator, shape: Shape, size: tuple[int, int]) -> Array:
         return self.quantile(rng.standard_normal(size), shape)
 
+    def with_scores(self, rng: np.random.Generator, z: Array, shape: Shape) -> Array:
+        """Draw the x (m, n) that have these normal scores under the true law. Only an emulated one needs `rng`."""
+        return self.quantile(z, shape)
+
     def residuals(self, rng: np.random.Generator, x: Array, shape: Shape) -> Array:
         return np.clip(self.normal_score(x, shape), -FARTHEST_SCORE, FARTHEST_SCORE)
 
@@ -138,3 +149,11 @@ class ContinuousFamily(Family):
         density, z = self.derivatives(x, shape), score(x, shape)
         by_x = np.where(np.abs(z) < FARTHEST_SCORE, np.sqrt(2 * np.pi) * np.exp(density.value + z * z / 2), 0)
         return density, Derivatives(z, by_x, list(self._by_shape(score, x, shape)))
+
+
+@runtime_checkable
+class HasQuadrature(Protocol):
+    """A family that has a quicker way to an expectation than by its quantiles or its draws."""
+
+    def quadrature(self, shape: Shape, m: int) -> tuple[Array, Array]:
+        """Return values x (m, J) and their weights (m, J), for shapes (m, 1)."""

@@ -13,7 +13,7 @@ from emulators.errors import InputError
 from emulators.networks import null_file
 from emulators.versioning import parse_versioned
 
-FORMAT, VERSION = "imdac-checkpoint", 2
+FORMAT, VERSION = "imdac-checkpoint", 3
 MANIFEST = "manifest.json"
 
 Manifest = dict[str, Any]
@@ -23,6 +23,12 @@ def name_weights(weights: Weights) -> Manifest:
     """Return the entries of a manifest that name its weights."""
     checksum = hashlib.sha256(safetensors.numpy.save(weights)).hexdigest()
     return {"weights": f"weights-{checksum[:8]}.safetensors", "checksum": checksum}
+
+
+def manifest_for(weights: Weights, recipe: dict[str, Any], seconds: float) -> Manifest:
+    """Return the entries that every kind of checkpoint has."""
+    training = {"recipe": json.loads(json.dumps(recipe)), "seed": recipe["seed"], "training_seconds": round(seconds, 1)}
+    return {"format": FORMAT, "version": VERSION, **training, **name_weights(weights)}
 
 
 def write(folder: PathLike, weights: Weights, manifest: Manifest) -> None:

@@ -5,6 +5,7 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.models.family import LEAST_LOG_DENSITY, Family, Shape
+from emulators.models.rows import draw_by_rows
 from emulators.simulators.simulator import Simulator
 
 
@@ -14,8 +15,12 @@ class SimulatorFamily(Family):
     thread_safe = False
 
     def __init__(self, simulator: Simulator) -> None:
+        if simulator.density is None:
+            raise InputError(
+                f"A formula needs the density of one observation, and {simulator.name} has no log_density. Emulate it, "
+                'with imdac.train(model, kind="likelihood") (imdac train --kind likelihood), and fit with the result.'
+            )
         obstacles = {
-            "has no log_density": simulator.density is None,
             "has covariates of its own": simulator.covariates is not None,
             "is a series": bool(simulator.series),
             "has a constraint": simulator.rule is not None,
@@ -24,7 +29,8 @@ class SimulatorFamily(Family):
             raise InputError(f"A formula needs the density of one observation, and {simulator.name} {obstacle}.")
         if simulator.observation_shape:
             raise InputError(
-                f"A formula needs observations that are single numbers, and {simulator.name} gives vectors."
+                f"A formula needs observations that are single numbers, and {simulator.name} gives vectors. "
+                'For a number with a category, train with kind="likelihood".'
             )
         self.simulator, self.name, self.discrete = simulator, simulator.name, simulator.discrete
         self.shapes = simulator.links
@@ -52,5 +58,5 @@ class SimulatorFamily(Family):
         return np.fmax(found, LEAST_LOG_DENSITY).reshape(x.shape)
 
     def draw(self, rng: np.random.Generator, shape: Shape, size: tuple[int, int]) -> Array:
-        values, n = self._by_data_set([scale.working(each) for scale, each in zip(self.shapes.values(), shape)], size)
-        return self.simulator.draw(rng, values, n, None).reshape(size)
+        working = [scale.working(each) for scale, each in zip(self.shapes.values(), shape)]
+        return draw_by_rows(self.simulator, rng, working, size)

@@ -1,6 +1,5 @@
 """Emulators to and from checkpoints, with the probe that shows that one still computes what it did."""
 
-import json
 from typing import Any
 
 import numpy as np
@@ -41,16 +40,8 @@ def _probe_output(emulator: Emulator, block: Array, covariates: Array | None) ->
 def assemble(model: Model, weights: Weights, recipe: dict[str, Any], seconds: float = 0.0) -> Emulator:
     """Give trained weights their manifest."""
     weights = {name: np.ascontiguousarray(value) for name, value in sorted(weights.items())}
-    manifest = {
-        "format": checkpoint.FORMAT,
-        "version": checkpoint.VERSION,
-        **fingerprint(model),
-        "block_sizes": list(recipe["block_sizes"]),
-        "recipe": json.loads(json.dumps(recipe)),
-        "seed": recipe["seed"],
-        "training_seconds": round(seconds, 1),
-        **checkpoint.name_weights(weights),
-    }
+    manifest = checkpoint.manifest_for(weights, recipe, seconds) | fingerprint(model)
+    manifest["block_sizes"] = list(recipe["block_sizes"])
     emulator = Emulator(model, weights, manifest)
     rng, size = np.random.default_rng(0), recipe["block_sizes"][0]
     covariates = model.training_covariates(rng, [size])[0]
@@ -69,18 +60,28 @@ def assemble(model: Model, weights: Weights, recipe: dict[str, Any], seconds: fl
     return emulator
 
 
+def model_of(folder: PathLike, manifest: checkpoint.Manifest, simulator: Model | None) -> Model:
+    """Return the model that a manifest describes. A user's own must be given."""
+    described = manifest["model"]
+    if simulator is None and not described["built_in"] and "table" not in described:
+        raise InputError(
+            f"The checkpoint {folder} is for your own model {described['name']!r}, and holds no code. "
+            "Pass the Simulator too (--model file.py:name)."
+        )
+    return skeleton(described) if simulator is None else as_described(simulator, described)
+
+
+def damaged(folder: PathLike, error: Exception) -> InputError:
+    """Return the error for a checkpoint that cannot be read."""
+    return InputError(f"The checkpoint {folder} is damaged: {error}. Restore it, or train it again.")
+
+
 def load(folder: PathLike, simulator: Model | None = None, options: dict[str, Any] | None = None) -> Emulator:
     """Read a checkpoint, and check its checksum, its probe and that the model is the one it was trained for."""
     manifest = checkpoint.read_manifest(folder)
     try:
         weights = checkpoint.read_weights(folder, manifest)
-        described, probe = manifest["model"], manifest["probe"]
-        if simulator is None and not described["built_in"] and "table" not in described:
-            raise InputError(
-                f"The checkpoint {folder} is for your own model {described['name']!r}, and holds no code. "
-                "Pass the Simulator too (--model file.py:name)."
-            )
-        trained = skeleton(described) if simulator is None else as_described(simulator, described)
+        trained, probe = model_of(folder, manifest, simulator), manifest["probe"]
         same = require_same_model(trained, manifest, folder)
         null = null_file.read(folder, manifest["checksum"])
         if trained.most_runs and null is None:
@@ -99,7 +100,7 @@ def load(folder: PathLike, simulator: Model | None = None, options: dict[str, An
     except InputError:
         raise
     except (OSError, KeyError, IndexError, TypeError, ValueError, safetensors.SafetensorError) as error:
-        raise InputError(f"The checkpoint {folder} is damaged: {error}. Restore it, or train it again.") from error
+        raise damaged(folder, error) from error
     return with_options(emulator, options or {})
 
 

@@ -20,11 +20,12 @@ class BlockLikelihood(Summarizer):
     def __init__(self, model: Model) -> None:
         assert isinstance(model, HasLikelihood)
         self.model, self.thread_safe = model, model.family.thread_safe
+        self.checksum = model.family.checksum
         self.block_sizes = (max(model.min_observations, 2 * model.space.n_parameters), 5000)
 
     @property
     def identity(self) -> str:  # type: ignore[override]
-        return f"{self.kind}:{self.model.identity}"
+        return f"{self.kind}:{self.model.identity}{self.checksum or ''}"
 
     def summarize(self, blocks: Array, covariates: Array | None = None) -> tuple[Array, Array]:
         assert isinstance(self.model, HasLikelihood)

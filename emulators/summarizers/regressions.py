@@ -1,5 +1,6 @@
 """Regression models as JSON values. A formula's text is kept as a label, and is never evaluated again."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ def describe_regression(model: RegressionModel) -> dict[str, Any]:
         "shapes": {name: [*scale.ends, scale.kind] for name, scale in family.shapes.items()},
         "order": model.order,
         "terms": {name: [*terms[:-1], terms.to_coefficients.tolist()] for name, terms in model.terms.items()},
-    }
+    } | ({"options": dict(family.options)} if family.options else {})
 
 
 class _Absent(ContinuousFamily):
@@ -40,7 +41,12 @@ class _Absent(ContinuousFamily):
     draw = normal_score = quantile = log_density
 
 
-def rebuild_regression(name: str, described: dict[str, Any], own: Family | None = None) -> RegressionModel:
+def rebuild_regression(
+    name: str,
+    described: dict[str, Any],
+    own: Family | None = None,
+    build: Callable[..., RegressionModel] = RegressionModel,
+) -> RegressionModel:
     """Undo `describe_regression`. A user's `own` family cannot be stored, so it must be given again."""
     family = own or _Absent(name, described)
     if own is None and described["origin"] == "built in":
@@ -56,4 +62,4 @@ def rebuild_regression(name: str, described: dict[str, Any], own: Family | None 
     }
     n_covariates = sum(len(each.columns) - 1 for each in terms.values())
     order = require_count("ar", described["order"], 0, MOST_LAGS)
-    return RegressionModel(family, terms, order, np.zeros((0, n_covariates)) if n_covariates else None)
+    return build(family, terms, order, np.zeros((0, n_covariates)) if n_covariates else None)

@@ -15,7 +15,7 @@ import numpy as np
 
 import imdac
 from emulators.errors import FitWarning, InputError
-from emulators.families import FAMILIES, MODELS
+from emulators.families import MODELS
 from emulators.models.closed_form import ClosedForm
 from imdac import catalog
 from imdac.cli import inputs
@@ -65,14 +65,17 @@ def _read(arguments: SimpleNamespace) -> Any:
 
 def _read_frame(arguments: SimpleNamespace, model: Any) -> Any:
     """Read the columns that the formulas name, once all that is quick to check has been."""
-    if arguments.column or arguments.covariate or arguments.all_columns or arguments.by is not None:
-        raise InputError("A formula names its own columns. Leave out --column, --covariate, --all-columns and --by.")
+    if arguments.column or arguments.covariate or arguments.all_columns:
+        raise InputError("A formula names its own columns. Leave out --column, --covariate and --all-columns.")
     parsed, options = formulas.parse(arguments.formula), inputs.reading(arguments)
     formulas.by_parameter(
         parsed, catalog.family_of(model, picked(arguments, *MODEL_OPTIONS), arguments.ar)[0].parameters
     )
     del options["covariates"]
-    frame = imdac.read_frame(arguments.files, formulas.columns_named(parsed), **options)
+    if arguments.by is not None and (arguments.daily or arguments.log_returns):
+        raise InputError("With a formula, --by takes the rows as they are. Keep one group at a time, with --where.")
+    names = [*formulas.columns_named(parsed), *picked(arguments, "by").values()]
+    frame = imdac.read_frame(arguments.files, dict.fromkeys(names), **options)
     source = frame.attrs["imdac"]["source"]
     source["command"] = shlex.join(["imdac", *sys.argv[1:]])
     _say(tables.describe_source(source), arguments.json)
@@ -115,12 +118,12 @@ def fit(arguments: SimpleNamespace) -> None:
         options = picked(arguments, "ar", "shuffle", "summaries", *ENGINE_OPTIONS, *MODEL_OPTIONS)
         options |= {"blocks": inputs.blocks(arguments.blocks), "fixed": inputs.fixed(arguments.fix)}
         model = inputs.model(arguments) if arguments.formula else _model(arguments)
-        if arguments.formula:
-            _present(imdac.fit(_read_frame(arguments, model), model, formula=arguments.formula, **options), arguments)
-        elif arguments.all_columns or arguments.by is not None:
+        options |= {"formula": arguments.formula or None}
+        if arguments.all_columns or arguments.by is not None:
             _fit_many(arguments, model, options)
         else:
-            _present(imdac.fit(_read(arguments), model, **options), arguments)
+            data = _read_frame(arguments, model) if arguments.formula else _read(arguments)
+            _present(imdac.fit(data, model, **options), arguments)
 
 
 def _fit_many(arguments: SimpleNamespace, model: Any, options: dict[str, Any]) -> None:
@@ -130,10 +133,14 @@ def _fit_many(arguments: SimpleNamespace, model: Any, options: dict[str, Any]) -
         raise InputError("Give --all-columns or --by, not both.")
     if arguments.save:
         raise InputError("--save is for one fit. For many, use --csv, --json or --report.")
-    samples = read_many(arguments.files, arguments.column, arguments.by, **inputs.reading(arguments))
-    for data in samples.values():
-        getattr(data, "source", {})["command"] = shlex.join(["imdac", *sys.argv[1:]])
-    fits = many.fit_tasks({name: (data, None, None) for name, data in samples.items()}, model, options)
+    if arguments.formula:
+        tasks = many.frame_tasks(_read_frame(arguments, model), arguments.by, None)
+    else:
+        samples = read_many(arguments.files, arguments.column, arguments.by, **inputs.reading(arguments))
+        for data in samples.values():
+            getattr(data, "source", {})["command"] = shlex.join(["imdac", *sys.argv[1:]])
+        tasks = {name: (data, None, None) for name, data in samples.items()}
+    fits = many.fit_tasks(tasks, model, options)
     results, level, questions = many.results_of(fits), arguments.level, inputs.questions(arguments)
     table = tables.table_of_many(results, fits.errors, level, questions)
     if arguments.json:
@@ -221,7 +228,7 @@ def train(arguments: SimpleNamespace) -> None:
     if name is None and arguments.output is None:
         raise InputError("Say what to train: --model NAME, --model file.py:name, --simulations FILE.npz, or a recipe.")
     output = arguments.output or Path("runs") / Path(str(name)).name
-    options = picked(arguments, "recipe", "n", "minutes", "steps", "seed", "resume", "overwrite", "device")
+    options = picked(arguments, "recipe", "kind", "n", "minutes", "steps", "seed", "resume", "overwrite", "device")
     try:
         with showing(bars=True), inputs.spread(arguments), warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)
@@ -252,7 +259,7 @@ def models(arguments: SimpleNamespace) -> None:
             else "the likelihood"
             if summarizer.checksum is None
             else "emulator, blocks of {} to {}".format(*summarizer.block_sizes)
-        ) + "; takes --formula" * (name in FAMILIES)
+        ) + "; takes --formula" * (name in catalog.WITH_FORMULAS)
         print(f"{name}: {MODELS[name].description}\n    parameters: {', '.join(parameters)}\n    summaries:  {how}")
 
 

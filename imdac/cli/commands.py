@@ -230,6 +230,9 @@ def train(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FOLDER", help="By default, runs/NAME.")
     ] = None,
+    kind: Annotated[
+        str | None, typer.Option(metavar="block|likelihood", help="A likelihood takes formulas, and data of any size.")
+    ] = None,
     n: Annotated[int | None, typer.Option("--n", help="Serve data of just this size; 1 for one vector.")] = None,
     simulations: Annotated[
         str | None, typer.Option(metavar="COUNT|FILE.npz", help="A cap on the simulator's runs, or a table of runs.")

@@ -111,6 +111,8 @@ def _plausibility(model: Model, data: Array, residuals: Array) -> Check:
 def _rounding(data: Array) -> Check:
     """Ties are harmless if rounding adds little to the variance, as a grid of half the spread adds 2%."""
     check, levels = misfit.rounding(data), np.unique(data[0], return_counts=True)
+    if not check.warning or len(levels[0]) < 2:
+        return check
     spread = np.median(np.diff(np.quantile(data[1:], [0.16, 0.84], axis=0), axis=0)) / 2
     grid = np.diff(levels[0])[max(levels[1].argmax() - 1, 0) :][:2].max()
     fits_the_grid = levels[1].max() / levels[1].sum() < grid / spread
@@ -152,7 +154,14 @@ def with_rows_in_range(check: Check, likelihood: Likelihood, theta: Array) -> Ch
 
 
 def check_density(design: Design, estimate: Array) -> Check:
-    """Fail an estimate (1, p) at which the family's density is too smoothed."""
+    """Fail an estimate (1, p) at which the family's density is too smoothed, or too poorly emulated."""
+    if design.likelihood.family.checksum is not None:
+        warning = (
+            f"Near this estimate the emulated likelihood of {design.likelihood.family.name} is so far from the "
+            "simulator's law that its bias cannot be corrected, so the intervals may miss. Train for longer, or on "
+            "narrower ranges."
+        )
+        return Check("accurate emulator", None, warning if design.poorly_emulated(estimate) else None)
     warning = (
         f"At this estimate the {design.likelihood.family.name} density has a spike or a sharp end, which the "
         f"likelihood smooths. With {design.likelihood.n:,} rows that biases the estimate by more than can be "

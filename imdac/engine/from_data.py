@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulators.arrays import Array
+from emulators.arrays import Array, digest
 from emulators.likelihood.estimator import FINE
-from emulators.likelihood.information import inconsistency
+from emulators.likelihood.information import inconsistency, score_moments
+from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.regression import HasLikelihood, Likelihood
 from emulators.models.family import ContinuousFamily
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
-from imdac.engine.calibration import budget, cells
+from imdac.engine.calibration import budget, cache, cells, emulator_bias
 from imdac.engine.calibration.near_pivot import NearPivotLearner, rank_data
 from imdac.engine.calibration.simulation import Pipeline, require_affordable
 from imdac.engine.calibration.smooth_null import REPLICATES
@@ -34,6 +35,8 @@ SIMULATIONS = 2400
 """With these, the null's 90% point is right to about 2%."""
 NEGLIGIBLE, REMOVABLE = 0.5, 3.0
 """In standard errors: a bias that does no harm, and the largest that the calibration is trusted to take out."""
+DRAWS_PER_ROW = 8
+"""With so many, an emulated density's bias is known to about half a standard error."""
 ASKED_PER_ANCHOR = 16
 """`simulations=` counts data sets at one shape, and this null takes so many times as many."""
 
@@ -84,11 +87,30 @@ class Design:
             bias = np.sqrt(self.likelihood.n) * inconsistency(self.likelihood, known)
         return bias > (REMOVABLE if self.simulated_rows == self.likelihood.n else NEGLIGIBLE)
 
+    def poorly_emulated(self, estimate: Array) -> bool:
+        """Whether an emulated density's own error, at an estimate (1, p), biases it by more than can be removed."""
+        family, space = self.likelihood.family, self.likelihood.space
+        plain = RegressionModel(family).likelihood(DRAWS_PER_ROW * self.simulated_rows, None)
+        levels = np.clip(estimate, *space.bounds)[:, [each.intercept for each in self.likelihood.predictors.values()]]
+        theta = plain.space.standard_theta(levels[:, plain.space.n_equivariant :])
+        with np.errstate(all="ignore"):
+            bias = score_moments(plain, plain.draw(stream(self.options.seed, "checks", 4), theta), theta)[1]
+        return not np.sqrt(self.simulated_rows) * bias <= REMOVABLE
+
     def simulated_around(self, estimates: Array) -> Iterator[tuple[Array, Simulated]]:
         """Group estimates (r, p) by what their null is learned from."""
         found = cells.boxes_around(self.likelihood, estimates)
         for rows in rows_by_box(found):
             yield rows, Simulated(found[rows[0]], self.simulated_rows, self._covariates)
+
+    def _lasting_bias(self, learner: NearPivotLearner, estimates: Array) -> Array:
+        """Return the bias (r, p) that more rows do not shrink. Only an emulated likelihood has any."""
+        if self.likelihood.family.checksum is None:
+            return np.zeros_like(estimates)
+        learn = partial(emulator_bias.learn, self.likelihood, learner.box, self.options.seed)
+        key = "emulator's bias", digest(learner.box), self.layout.identity
+        learned = learner.pipeline.cached(key, learn, cache.Storage(dict, dict))
+        return emulator_bias.at(self.likelihood, learner.box, learned, estimates)
 
     def validify(self, ranking: Ranking, fixed: fixing.Fixed) -> Iterator[Validified]:
         """Take the bias out of a ranking, hold any fixed parameters, and calibrate. Failed data sets are left out."""
@@ -97,7 +119,9 @@ class Design:
         resolution = 0.5 / options.simulations if options.simulations else budget.RESOLUTION
         for rows, simulated in self.simulated_around(ranking.estimate[usable]) if len(usable) else ():
             learner = learner_for(self.summarizer, self.likelihood.n, options, fixed, simulated)
-            own = fixing.conditioned(model.space, fixed, learner.debiased(ranking.take(usable[rows]), of_all_rows=True))
+            own = ranking.take(usable[rows])
+            lasting = self._lasting_bias(learner, own.estimate) if learner.partial else None
+            own = fixing.conditioned(model.space, fixed, learner.debiased(own, lasting))
             calibration = Supremum(model, resolution, learner.standard(), partial(learner.null_of, ranking=own))
             yield Validified(usable[rows], own, calibration)
 

@@ -180,10 +180,11 @@ def require_usable(observed: Observations, model: Model, rows: Array | None = No
         isinstance(model, RegressionModel)
         and (outside := np.flatnonzero(model.family.impossible(observed.values))).size
     ):
+        first = ", ".join(f"{value:g}" for value in observed.values[outside[:1]].flat)
         place = f"observation {outside[0] + 1:,}" if rows is None else f"row {rows[outside[0]]}"
         raise InputError(
             f"{len(outside):,} values lie outside the support of the {model.name} family, the first being "
-            f"{observed.values[outside[0]]:g}, in {place}. Choose another family, or leave those rows out."
+            f"{first}, in {place}. Choose another family, or leave those rows out."
         )
     if low == high and (model.space.location_scale or not (model.size or model.discrete)):  # all-zero counts are data
         raise InputError(f"The data are constant: every value is {low:g}. Check the column.")

@@ -37,10 +37,17 @@ def parse(formulas: Formulas) -> list[Formula]:
         except Exception as error:  # formulaic lets Python's own syntax errors through
             raise InputError(f"Cannot read the formula {text!r}: {first_line(error)}") from error
         sides: list[Any] = [getattr(formula, side, None) for side in ("lhs", "rhs")]
-        if not all(isinstance(side, formulaic.SimpleFormula) and len(side) for side in sides) or len(sides[0]) > 1:
+        if not all(isinstance(side, formulaic.SimpleFormula) and len(side) for side in sides) or len(sides[0]) > 1 + (
+            not parsed
+        ):
             raise InputError(f'A formula has one name, a tilde and then its terms, as "y ~ x" does; got {text!r}.')
         parsed.append(Formula(text, sides[0], sides[1], *(list(dict.fromkeys(_names(side))) for side in sides)))
     return parsed
+
+
+def response_of(formula: Formula) -> str:
+    """Name the response, which may be a number and its category."""
+    return " + ".join(map(str, formula.left))
 
 
 def first_line(error: Exception) -> str:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from emulators.arrays import Array
+from emulators.densities.stable import regression_on
 from emulators.errors import InputError
 from emulators.likelihood.model import ROWS_PER_COEFFICIENT, RegressionModel
 from emulators.models.dependence import with_steps
@@ -25,7 +26,7 @@ Frame = Any
 """A pandas, Polars or Arrow table, or a dict of columns."""
 
 
-def _columns_of(data: Any, names: list[str]) -> "DataFrame":
+def columns_of(data: Any, names: list[str]) -> "DataFrame":
     """Return some columns of a pandas, Polars or Arrow table, or of a dict, as pandas'. Rows are numbered from zero."""
     import pandas
 
@@ -74,15 +75,13 @@ def _typed(column: "Series") -> Any:
 def _time_of(data: Any, frame: "DataFrame", time: Any, dated: list[str], order: int) -> Array | None:
     """Return the rows' times. A series that names none takes its index, or else the formula's one column of dates."""
     if isinstance(time, str):
-        return checked_time(_columns_of(data, [time])[time])
+        return checked_time(columns_of(data, [time])[time])
     if time is not None:
         if len(found := checked_time(time)) != len(frame):
             raise InputError(f"time has {len(found)} rows, and the data have {len(frame)}.")
         return found
     indexed = time_in_index(data) if order else None
-    return (
-        checked_time(_columns_of(data, dated)[dated[0]]) if indexed is None and order and len(dated) == 1 else indexed
-    )
+    return checked_time(columns_of(data, dated)[dated[0]]) if indexed is None and order and len(dated) == 1 else indexed
 
 
 def prepare_regression(
@@ -91,7 +90,7 @@ def prepare_regression(
     """Check a frame against formulas, and drop its incomplete rows aloud. In a series, those are gaps."""
     parsed, data = formulas.parse(typed), plain(data)
     assigned, read = formulas.by_parameter(parsed, family.parameters), getattr(data, "attrs", {}).get("imdac", {})
-    frame = _columns_of(data, formulas.columns_named(parsed))
+    frame = columns_of(data, formulas.columns_named(parsed))
     for name in frame:
         try:
             frame[name] = _typed(frame[name])
@@ -108,8 +107,14 @@ def prepare_regression(
             design.require_few_enough(len(frame[name].cat.categories))
 
     response, _ = design.evaluate(parsed[0].left, parsed[0].text, frame[parsed[0].left_names], dated)
-    if response.shape[1] != 1 or any(frame[name].dtype.kind != "f" or name in dated for name in parsed[0].left_names):
-        raise InputError(f"The response, {parsed[0].left[0]}, must be one column of numbers.")
+    numeric = all(frame[name].dtype.kind == "f" and name not in dated for name in parsed[0].left_names)
+    if not numeric or response.shape[1:] != (family.observation_shape or (1,)):
+        form = (
+            'two columns of numbers, in the simulator\'s order: "rt + choice ~ x"'
+            if family.observation_shape
+            else "one column of numbers"
+        )
+        raise InputError(f"The response, {formulas.response_of(parsed[0])}, must be {form}.")
     matrices = {
         name: design.evaluate(each.right, each.text, frame[each.right_names], dated) for name, each in assigned.items()
     }
@@ -122,19 +127,23 @@ def prepare_regression(
         )
     designs = {name: design.orthonormal(assigned[name], *matrices.pop(name), frame) for name in assigned}
     covariates = np.hstack([np.zeros((len(frame), 0)), *(columns for columns, _ in designs.values())])
-    model = RegressionModel(
+    model = regression_on(
         family, {name: terms for name, (_, terms) in designs.items()}, order, covariates if covariates.size else None
     )
 
     source = dict(read["source"]) if read and read["rows"] == len(data) else {}
     dropped = len(data[frame.columns[0]]) - len(frame)
     source |= {
-        "column": repr(str(parsed[0].left[0])),
+        "column": repr(formulas.response_of(parsed[0])),
         "rows_used": source.get("rows_used", len(frame) + dropped) - dropped,
     }
     source["rows_dropped"] = source.get("rows_dropped", 0) + dropped
     observed = Observations(
-        spooled(response[:, 0]), time, model.covariates, source, [*read.get("warnings", ()), *warnings]
+        spooled(response.reshape(-1, *family.observation_shape)),
+        time,
+        model.covariates,
+        source,
+        [*read.get("warnings", ()), *warnings],
     )
     require_usable(observed, model, frame.index.to_numpy())
     if order:

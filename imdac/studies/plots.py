@@ -1,6 +1,7 @@
 """Plots of coverage studies and of an emulator's quality."""
 
 import textwrap
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -144,4 +145,20 @@ def quality_card(
         histogram.set_title(literal(f"{name}: are draws calibrated?"))
     figure.suptitle("\n".join(literal(line, 125) for text in verdict for line in textwrap.wrap(text, 125)), fontsize=11)
     legend(figure, grid[0])
+    return figure
+
+
+def density_card(title: list[str], shapes: dict[str, Array], measures: dict[str, tuple[Array, float]]) -> Figure:
+    """Each measure of an emulated likelihood, with its limit, against each shape parameter."""
+    figure, grid = panels(
+        len(measures) * len(shapes), columns=len(shapes), size=(max(2.6, 8 / len(shapes)), 2.2), sharey="row"
+    )
+    for axes, ((label, (values, limit)), name) in zip(grid, product(measures.items(), shapes)):
+        axes.plot(shapes[name], values, ".", color=VALID)
+        axes.axhline(limit, color=GREY, lw=1, ls="--")
+        axes.set(
+            xlabel=literal(name),
+            ylabel=label.replace("the information", "the\ninformation") * (name == next(iter(shapes))),
+        )
+    figure.suptitle("\n".join(literal(line, 130) for line in title), fontsize="medium")
     return figure

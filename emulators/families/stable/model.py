@@ -4,10 +4,11 @@ Working coordinates are S0, which is continuous in alpha and is a location-scale
 SciPy's parameterisation, differs from it in the location alone.
 """
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from emulators.arrays import Array, Numbers, namespace
 from emulators.errors import InputError, require_choice
 from emulators.families.stable import distribution
 from emulators.families.stable.distribution import ALPHA_RANGE
+from emulators.likelihood.regression import Likelihood, Predictor
+from emulators.models.family import Family
 from emulators.models.feature import Feature
 from emulators.models.model import BuiltIn
 from emulators.models.space import ParameterSpace, Ranges
@@ -82,6 +85,7 @@ class Stable(BuiltIn):
     description = "power-law tails; alpha in [0.6, 2], given or estimated"
     reporting_options: Mapping[str, tuple[str, ...]] = {"parameterization": PARAMETERIZATIONS}
     backend = "jax"
+    family: Family
 
     def __init__(self, alpha: float | None = None, parameterization: str = "S1") -> None:
         require_choice("parameterization", parameterization, PARAMETERIZATIONS)
@@ -94,6 +98,17 @@ class Stable(BuiltIn):
 
     def draw(self, rng: Any, settings: Array, n: int, covariates: Array | None) -> Array:
         return draw_standard(rng, settings, n)
+
+    def with_family(self, family: Family) -> Self:
+        """Return the model with an emulated density, by which it has a likelihood."""
+        other = copy.copy(self)
+        other.family = family
+        return other
+
+    def likelihood(self, n: int, covariates: Array | None) -> Likelihood:
+        """Return the likelihood of n observations, for a model that has been given its `family`."""
+        predictors = {name: Predictor(place) for place, name in enumerate(self.space.coordinates)}
+        return Likelihood(self.family, self.space, predictors, np.zeros((n, 0)))
 
     def _gap(self, theta: Array) -> Array:
         return location_gap(theta[..., 3] if self.alpha is None else self.alpha, theta[..., 2], theta[..., 1])

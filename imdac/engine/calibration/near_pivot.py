@@ -114,20 +114,20 @@ class NearPivotLearner(NullLearner):
             bias = (bias + terms @ learned["coefficients"]) / 2
         return bias
 
-    def debiased(self, ranking: Ranking, of_all_rows: bool = False) -> Ranking:
+    def debiased(self, ranking: Ranking, lasting: Array | None = None) -> Ranking:
         """Take the bias off the estimate, so that each signed root of the likelihood ratio has a median near zero.
 
-        The bias is the covariance times a vector that does not grow with the rows (Firth, 1993). That carries it from
-        the simulated part of a design to all of it. An estimate on the end of a range stays there.
+        For a ranking of more rows than were simulated, give the `lasting` bias (r, p), which does not shrink as they
+        grow. The rest is the covariance times a vector that does not grow with the rows (Firth, 1993), which carries it
+        from the simulated part of a design to all of it. An estimate on the end of a range stays there.
         """
         estimate, (low, high) = ranking.estimate, self.space.bounds
         known = np.where(np.isfinite(estimate), estimate, self.box[0])
         bias, factor = self._bias(known), self.space.offset_and_factor(known)[1]
-        if of_all_rows and self.partial:
+        if lasting is not None:
             standard = self.space.standard_theta(known[:, self.space.n_equivariant :])
-            bias = apply(
-                ranking.covariance / outer(factor), apply(expected_information(self.likelihood, standard), bias)
-            )
+            pull = apply(expected_information(self.likelihood, standard), bias - lasting)
+            bias = lasting + apply(ranking.covariance / outer(factor), pull)
         # Where the data say little, the bias is the penalty's pull or the range's end, and undoing it only adds noise.
         bias = bias * np.maximum(1 - self.likelihood.penalty[1] * (ranking.errors / WEAK) ** 2, 0)
         room = MOST_OF_THE_WAY * np.minimum(estimate - low, high - estimate)

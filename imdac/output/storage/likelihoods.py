@@ -33,6 +33,9 @@ def read_ranking(record: Record, gaussian: Ranking, model: Model, evidence: Evid
     assert isinstance(model, HasLikelihood)
     likelihood = model.likelihood(evidence.n, evidence.layout.block_covariates[0])
     arrays = {name: unpacked(record["ranking"][name]) for name in FIELDS}
-    if arrays["values"].shape != (1, likelihood.n) or arrays["top"].shape != gaussian.estimate.shape:
+    if (
+        arrays["values"].shape != (1, likelihood.n, *model.observation_shape)
+        or arrays["top"].shape != gaussian.estimate.shape
+    ):
         raise ValueError("its ranking does not match its data")
     return LikelihoodRatio(gaussian.estimate, gaussian.covariance, likelihood=likelihood, tolerance=FINE, **arrays)

@@ -1,0 +1,1 @@
+"""Emulated likelihoods: a network for the density of one observation, and the family that it makes."""
