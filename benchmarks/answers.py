@@ -18,15 +18,17 @@ from scipy import stats
 
 import imdac
 from emulators.models.feature import Feature
+from emulators.models.quantity import Quantity
 from emulators.summarizers.layout import Layout
 from imdac.engine.calibration.simulation import simulate_summaries
 from imdac.engine.options import Options
 from imdac.engine.ranking import fixing, targets
 from imdac.engine.ranking.targets import Profile
 from imdac.engine.validification import validify
-from imdac.results import prediction
 from imdac.results.difference import Difference
+from imdac.results.forecasts import forecast
 from imdac.results.inference import Inference
+from imdac.results.quantities import contour_of
 from imdac.runtime import parallel
 from imdac.studies.audit import Audit
 from imdac.studies.search import Auditor, covered
@@ -124,7 +126,9 @@ def stable_shortfalls(seed: int) -> None:
                 )
                 hits[rows, column] = covered(target, ranking, calibration, thetas[rows], 0.9)[:, 0]
                 for i in np.flatnonzero(~hits[rows, column]):
-                    shortfall = Inference(model, ranking.take(slice(i, i + 1)), calibration).tail(p, True)
+                    shortfall = contour_of(
+                        Inference(model, ranking.take(slice(i, i + 1)), calibration), Quantity("shortfall", p)
+                    )
                     hits[rows[i], column] = shortfall.contour(float(model.shortfall(p, theta))) > 0.1
         return hits
 
@@ -141,7 +145,8 @@ def predictions(seed: int) -> None:
 
     def measure(emulator: Any, n: int, theta: Any, count: int, key: tuple) -> Any:
         ends = [
-            prediction.predict(each, None, 0.9, "both", seed) for each in inferences(emulator, n, theta, count, key)
+            forecast(each, None, np.ones(1), np.zeros((1, 0)), 0.9, "both", seed)[0, 1:]
+            for each in inferences(emulator, n, theta, count, key)
         ]
         return np.diff(emulator.model.distribution(theta).cdf(ends), axis=1)
 

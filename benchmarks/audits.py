@@ -45,7 +45,7 @@ def audits(model: Any, cases: list[dict[str, Any]], seed: int, **shared: Any) ->
 
 def functions(seed: int) -> None:
     """Audit g / k where k is near zero, for g-and-k at n = 200."""
-    emulator = imdac.load_emulator("g-and-k")
+    emulator: Any = imdac.load_emulator("g-and-k")
     model, layout = emulator.model, Layout(np.array([200]))
     ratio = {"g / k": Feature("g / k", lambda theta: theta[..., 2] / theta[..., 3])}
     targets: dict[str, Any] = {
@@ -61,7 +61,8 @@ def functions(seed: int) -> None:
 
 def stable_sv_with_gaps(seed: int) -> None:
     """Audit stable-sv with missing rows. `time=` cannot give those, since each of its rows is a step."""
-    emulator, started = imdac.load_emulator("stable-sv"), time.perf_counter()
+    emulator: Any = imdac.load_emulator("stable-sv")
+    started = time.perf_counter()
     layout = Layout.in_order(emulator.model, np.array([365]), with_steps(None, days_with_gaps(365)))
     with parallel.using(None):
         found = run_audit(Auditor(emulator, layout, Options(seed=seed), 0.9, usual_targets(emulator.model)))

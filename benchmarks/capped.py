@@ -97,7 +97,7 @@ def ours(emulator: Any) -> Any:
 def from_table(model: Any, shapes: Any, data: Any) -> Any:
     """Train on a table. The result is given its simulator back, which serves only to measure its coverage."""
     table = imdac.Simulations(model.space.to_parameters(shapes), data, series=model.series)
-    found = imdac.train(table, n=model.size, progress=False)
+    found: Any = imdac.train(table, n=model.size, progress=False)
     ranges = {
         name: imdac.Range(values.min(), values.max(), "log" if name in found.model.space.scales else "linear")
         for name, values in model.space.to_parameters(shapes).items()

@@ -87,7 +87,11 @@ def trained(name: str, seed: int, kind: str = "likelihood", cap: int | None = No
 
 
 def _draw(case: Case, rng: np.random.Generator, truth: tuple[float, ...], n: int) -> Any:
-    return case.model.function(rng, np.array([truth]), n)[0]
+    return case.model.function(rng, np.array([truth]), n)[0]  # type: ignore[index]
+
+
+def _at(case: Case, y: Any, theta: Any) -> Any:
+    return case.log_density(y, *theta)
 
 
 def lengths(name: str, emulator: Any, seed: int, sizes: dict[int, int]) -> None:
@@ -95,7 +99,7 @@ def lengths(name: str, emulator: Any, seed: int, sizes: dict[int, int]) -> None:
     case, rng = CASES[name], np.random.default_rng(seed)
     for truth in case.truths:
         many = _draw(case, rng, truth, 200_000)
-        one = exact.information(lambda theta, y=many: case.log_density(y, *theta), np.array(truth), 1 / len(many), 1e-5)
+        one = exact.information(partial(_at, case, many), np.array(truth), 1 / len(many), 1e-5)
         for n, count in sizes.items():
             fits = [imdac.fit(_draw(case, rng, truth, n), emulator, seed=seed) for _ in range(count)]
             found = np.mean([[np.ptp(fit.interval(each, 0.9)) for each in fit.estimate] for fit in fits], axis=0)

@@ -58,7 +58,7 @@ def ours(seconds: float, seed: int) -> dict[str, float]:
     import imdac
 
     settings: dict[str, Any] = {"block_sizes": (50, 50), "combiner_steps": 0, "card": False, "progress": False}
-    emulator = imdac.train("g-and-k", minutes=seconds / 60, seed=seed, **settings, **QUICK)
+    emulator: Any = imdac.train("g-and-k", minutes=seconds / 60, seed=seed, **settings, **QUICK)
     elapsed, (theta, blocks) = time.perf_counter() - start, simulate(np.random.default_rng(0), 4000)
     return {"seconds": elapsed, "log_density": float(emulator.flow_log_density(blocks, None, theta).mean())}
 

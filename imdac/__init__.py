@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from emulators.simulators.table import Simulations
     from emulators.summarizers.emulator import Emulator
     from imdac.catalog import load_emulator
-    from imdac.comparing import compare, difference
+    from imdac.choosing import compare
+    from imdac.comparing import difference
     from imdac.facade import Fit, Summaries
     from imdac.fitting import combine, fit, load
     from imdac.many import fit_many
@@ -66,7 +67,8 @@ _HOMES = {
     "emulators.simulators.table": ("Simulations",),
     "emulators.summarizers.emulator": ("Emulator",),
     "imdac.catalog": ("load_emulator",),
-    "imdac.comparing": ("compare", "difference"),
+    "imdac.choosing": ("compare",),
+    "imdac.comparing": ("difference",),
     "imdac.many": ("fit_many",),
     "imdac.facade": ("Fit", "Summaries"),
     "imdac.fitting": ("combine", "fit", "load"),

@@ -8,11 +8,13 @@ from contextlib import suppress
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from emulators.arrays import Array
 from emulators.atomic import PathLike
-from emulators.errors import FitWarning, InputError, require_choice
+from emulators.errors import FitWarning, InputError, require_choice, require_count
+from emulators.models.quantity import MEAN, Quantity
 from emulators.simulators.simulator import Simulator
 from emulators.summarizers.description import on_stored_scales, skeleton
 from emulators.summarizers.likelihood import WholeLikelihood
@@ -20,8 +22,10 @@ from emulators.summarizers.own_summaries import SummaryFunction
 from imdac import catalog
 from imdac.observations.checked import Times
 from imdac.observations.site import Site
+from imdac.observations.variables import At
 from imdac.output import exports, tables
-from imdac.results import joint, prediction
+from imdac.results import curves, joint, prediction, quantities, rows
+from imdac.results.forecasts import MOST_STEPS
 from imdac.results.functions import ParameterFunction, expectations
 from imdac.results.inference import Inference
 from imdac.results.marginal import DEFAULT_LEVEL, Hypothesis, Interval, Marginal, numbers
@@ -137,16 +141,44 @@ class _Questions:
         """
         return self._inference.derive(function, name)
 
-    def quantile(self, probability: float) -> Marginal:
-        """Return the marginal contour of a quantile of the fitted law. Value at risk is minus a low quantile."""
-        return self._inference.tail(probability, mean=False)
+    def _contour_of(self, quantity: Quantity, at: At) -> Marginal:
+        place = rows.place_of(self._inference, at)
+        marginal = quantities.contour_of(self._inference, quantity, place.rows[0])
+        infinite = f"At the estimate, {quantity} is infinite or does not exist: the law's tail is too heavy."
+        _warn(place.notes + [infinite] * (quantity == MEAN and not np.isfinite(marginal.estimate)), stacklevel=4)
+        return marginal
 
-    def shortfall(self, probability: float) -> Marginal:
+    def quantile(self, probability: float, *, at: At = None) -> Marginal:
+        """Return the marginal contour of a quantile of the fitted law. Value at risk is minus a low quantile.
+
+        A fit with a formula needs a value for each covariate, such as `at={"Year": 1989}`. A series' time is by default
+        its next one.
+        """
+        return self._contour_of(Quantity.checked("quantile", probability), at)
+
+    def shortfall(self, probability: float, *, at: At = None) -> Marginal:
         """Return the marginal contour of the mean beyond a quantile: below it up to 0.5, and otherwise above it.
 
         Where that mean may not exist, the interval is unbounded, and a warning says why.
         """
-        return self._inference.tail(probability, mean=True)
+        return self._contour_of(Quantity.checked("shortfall", probability), at)
+
+    def mean(self, *, at: At = None) -> Marginal:
+        """Return the marginal contour of the fitted law's mean. Where it may be infinite, a warning says so."""
+        return self._contour_of(MEAN, at)
+
+    def curve(
+        self, name: str, *, quantile: float | None = None, level: float = DEFAULT_LEVEL, at: At = None
+    ) -> "DataFrame":
+        """Return the mean, or a quantile, along a covariate, with columns for it and for estimate, low and high.
+
+        Each row's interval holds at this level by itself. `at` may list the covariate's values, and give the others',
+        which are otherwise held at their medians or commonest levels.
+        """
+        quantity = MEAN if quantile is None else Quantity.checked("quantile", quantile)
+        path, found = curves.intervals_along(self._inference, quantity, name, at, level)
+        _warn(path.notes)
+        return exports.curve(self._inference, path, found)
 
     def expectation(self, function: ParameterFunction) -> Interval:
         """Return the lower and upper expectations of a function of the parameters, under the joint contour."""
@@ -240,17 +272,31 @@ class Fit(_Questions):
     def distribution(self) -> Any:
         """The law of one observation at the estimate, as a frozen SciPy distribution.
 
-        For a spline scale it is that at the last time. For a model of your own it is simulated, and has no density.
+        For a spline scale it is that at the last time. For a block emulator of your own it is simulated, and has no
+        density. For counts and zeros, `pdf` gives their probabilities.
         """
-        return prediction.distribution(self._inference)
+        return prediction.distribution(self._inference.model, self._inference.theta)
 
-    def predict(self, level: float = DEFAULT_LEVEL, *, side: str = "both") -> Interval:
-        """Return an interval for the next observation, with the parameters' uncertainty included.
+    def predict(self, level: float = DEFAULT_LEVEL, *, side: str = "both", at: At = None, steps: int = 1) -> Interval:
+        """Return an interval for the observation so many `steps` ahead, with the parameters' uncertainty included.
 
-        For the built-in series models it is conditional on the past. With `side="lower"` it is (low, inf), so that low
-        is the value at risk at this level; with `side="upper"`, (-inf, high).
+        For the built-in series models and `ar=`, it is conditional on the past. With `side="lower"` it is (low, inf),
+        so that low is the value at risk at this level; with `side="upper"`, (-inf, high).
         """
-        return self._result.predict(level, side)
+        found, notes = self._result.forecast(np.array([require_count("steps", steps, 1, MOST_STEPS)]), level, side, at)
+        _warn(notes)
+        return float(found[0, 1]), float(found[0, 2])
+
+    def forecast(self, steps: int = 1, level: float = DEFAULT_LEVEL, *, at: At = None) -> "DataFrame":
+        """Return the median, low and high of each observation up to so many `steps` ahead.
+
+        Seasons and trends in a series' time go on by themselves. For any other covariate, `at` gives one value, or one
+        for each step.
+        """
+        ahead = np.arange(1, require_count("steps", steps, 1, MOST_STEPS) + 1)
+        found, notes = self._result.forecast(ahead, level, "both", at)
+        _warn(notes)
+        return exports.forecast(found)
 
     def to_frame(self, level: float = DEFAULT_LEVEL) -> "DataFrame":
         """Return a pandas DataFrame with a row for each parameter, and the columns estimate, low and high."""
@@ -299,17 +345,28 @@ class Fit(_Questions):
         """Return a closed-form model's exact likelihood-ratio contour: of all the data, or of one block (from 0)."""
         return self._result.exact_contour(numbers(values), block)
 
-    def plot(self, path: PathLike | None = None, *, kind: str = "contours", level: float = DEFAULT_LEVEL) -> "Figure":
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        kind: str = "contours",
+        level: float = DEFAULT_LEVEL,
+        along: str | None = None,
+        at: At = None,
+        steps: int = 30,
+    ) -> "Figure":
         """Draw a Matplotlib figure, save it if a path is given, and return it.
 
         `kind` is "contours", "data", or observed against fitted "density", "quantiles" or "autocorrelations"; "forest"
-        for combined sites; "residuals" for a formula; or, for the spline models, "scale", "basis" or
-        "months" (each day's contour).
+        for combined sites; "residuals", "coefficients" or "centiles" (`along` a covariate) for a formula;
+        "return-levels"; "forecast" (so many `steps`) for a series; or, for the spline models, "scale", "basis" or
+        "months" (each day's contour). `at` gives the covariates of centiles, return levels and forecasts.
         """
         from imdac.output import plots
 
         require_choice("kind of plot for this fit", kind, plots.kinds(self._result))
-        figure = plots.KINDS[kind](self._result, self._inference.calibration.require_level(level))
+        view = plots.View(along, at, require_count("steps", steps, 1, MOST_STEPS))
+        figure = plots.draw(self._result, kind, self._inference.calibration.require_level(level), view)
         return plots.figures.finish(figure, path)
 
     def report(self, path: PathLike, *, level: float = DEFAULT_LEVEL) -> None:
@@ -358,6 +415,11 @@ def _unpickled(text: str, own: bytes | None) -> Fit:
 def result_of(fit: Fit) -> Result:
     """Return the value behind a fit. This is for the command line, and is not public."""
     return fit._result  # noqa: SLF001
+
+
+def _warn(notes: list[str], stacklevel: int = 3) -> None:
+    for note in notes:
+        warnings.warn(note, FitWarning, stacklevel=stacklevel)
 
 
 def _merged(mapping: Mapping[str, Value] | None, keywords: dict[str, Value]) -> dict[str, Value]:

@@ -3,15 +3,19 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from inspect import signature
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from emulators.atomic import PathLike
+from emulators.densities.stable import regression_on
 from emulators.errors import FitWarning, InputError
 from emulators.likelihood.model import RegressionModel
+from emulators.likelihood.zeros import ZERO, WithZeros
+from emulators.models.family import Family
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.own_summaries import SummaryFunction
@@ -27,8 +31,10 @@ from imdac.engine.validification import Combined
 from imdac.facade import Fit, Summaries, restored
 from imdac.observations import formulas
 from imdac.observations.blocks import BlockSizes, require_order_kept, split
-from imdac.observations.checked import Data, Observations, Times, prepare
+from imdac.observations.checked import Data, Observations, Times, as_numbers, prepare
 from imdac.observations.formulas import Formulas
+from imdac.observations.frames import plain
+from imdac.observations.limits import Limit, Limits, require_censored, require_enough_exact
 from imdac.observations.regression import Frame, prepare_regression
 from imdac.observations.site import Site, layout_of, require_combinable, require_served, stacked, summarize_site
 from imdac.output.storage import fits, records
@@ -53,6 +59,8 @@ def fit(
     *,
     formula: Formulas | None = None,
     ar: int | None = None,
+    zeros: bool = False,
+    censored: tuple[Limit, Limit] | None = None,
     fixed: Mapping[str, float] | None = None,
     blocks: BlockSizes = None,
     time: Times | None = None,
@@ -84,6 +92,11 @@ def fit(
         are for further parameters, such as "sigma ~ x". A formula is code: use only text that you trust.
     ar
         The order p of an autoregression in the normal scores. It adds the partial autocorrelations rho, rho2, ...
+    zeros
+        Add the chance `zero` of an exact zero to a continuous family. A formula for it, "zero ~ x", does so too.
+    censored
+        Limits (low, high): a value at or beyond one is known only to be there. Each is None, a number, a value for
+        each row or, with a formula, a column's name.
     fixed
         Parameters to hold at known values, such as `{"g": 0}`. The fit checks that the data allow them.
     blocks
@@ -131,7 +144,9 @@ def fit(
     True
     """
     options = Options(ranking, calibration, simulations, anchors, checked_seed(seed))
-    method = Method(catalog.loaded(model), model_options, options, formula, ar, fixed, blocks, shuffle, summaries)
+    method = Method(
+        catalog.loaded(model), model_options, options, formula, ar, fixed, blocks, shuffle, summaries, zeros, censored
+    )
     with parallel.using(client, workers):
         return _announced(method.result(data, time, covariates))
 
@@ -149,38 +164,77 @@ class Method:
     blocks: BlockSizes = None
     shuffle: bool | None = None
     summaries: str | SummaryFunction | None = None
+    zeros: bool = False
+    censored: tuple[Limit, Limit] | None = None
 
     def summarizer(self, n: int = 0) -> Summarizer:
         """Return the summariser of n observations, with no formula. This refuses what is wrong with any data."""
         in_hand = self.options.leave_in_hand(self.blocks)
-        if self.formula is None:
+        if self.formula is None and not self.zeros and self.censored is None:
             found = catalog.resolve(self.model, self.summaries, self.model_options, in_hand, self.ar, n)
             fixing.checked(found.model.space, self.fixed)
             return found
         if not in_hand or self.summaries not in (None, "mle"):
             raise InputError(
-                "A formula is fitted by the likelihood of all the data. Leave blocks, summaries, ranking and "
-                "calibration out."
+                "A formula, zeros and censoring are fitted by the likelihood of all the data. Leave blocks, summaries, "
+                "ranking and calibration out."
             )
+        family, order = self._family()
+        if self.formula is None and self._limits and self._limits.names:
+            raise InputError('A limit that is a column needs a frame and a formula, if only "y ~ 1" (--formula).')
+        return WholeLikelihood(regression_on(family, order=order, censored=bool(self._limits)))
+
+    @property
+    def _limits(self) -> Limits | None:
+        return None if self.censored is None else Limits.checked(self.censored)
+
+    def _family(self) -> tuple[Family, int]:
+        """Return the family, with any zeros, and the order of its autoregression."""
+        if not isinstance(self.zeros, bool | np.bool_):
+            raise InputError(f'zeros must be True or False; got {self.zeros!r}. Its formula is "zero ~ ...".')
         family, order = catalog.family_of(self.model, self.model_options, self.ar)
-        formulas.by_parameter(formulas.parse(self.formula), family.parameters)
-        return WholeLikelihood(RegressionModel(family, order=order))
+        parsed = [] if self.formula is None else formulas.parse(self.formula)
+        if self.zeros or (ZERO in [str(each.left[0]) for each in parsed[1:]] and ZERO not in family.parameters):
+            family = WithZeros(family)
+        if parsed:
+            formulas.by_parameter(parsed, family.parameters)
+        return family, order
+
+    def prepared(self, data: Any, time: Times | None, covariates: ArrayLike | None) -> tuple[Observations, Summarizer]:
+        """Check one data set, and return it with its summariser."""
+        summarizer, formula, limits = self.summarizer(), self.formula, self._limits
+        if formula is None and limits and not limits.are_numbers:  # the limits must stay with their rows
+            if isinstance(data, Observations):
+                raise InputError(
+                    "imdac.read drops and sorts rows. For limits that vary, use imdac.read_frame and a formula."
+                )
+            formula, data = "y ~ 1", {"y": as_numbers(plain(data))}
+        if formula is not None:
+            if covariates is not None:
+                raise InputError("A formula names its own covariates. Leave covariates out.")
+            family, order = self._family()
+            regression, observed = prepare_regression(data, family, formula, order, time, limits)
+            return observed, WholeLikelihood(regression)
+        observed = prepare(data, summarizer.model, time, covariates, limits and limits.for_rows({}, 1)[0])
+        if written := observed.source.get("censored"):
+            require_censored(written, observed.values, observed.covariates if limits else None)
+        if isinstance(summarizer.model, RegressionModel):
+            require_enough_exact(observed, summarizer.model)
+        return observed, self.summarizer(observed.n) if observed.n in catalog.BY_LIKELIHOOD else summarizer
 
     def result(self, data: Any, time: Times | None, covariates: ArrayLike | None) -> Result:
         """Check one data set, and fit it."""
-        summarizer = self.summarizer()
-        if self.formula is None:
-            observed = prepare(data, summarizer.model, time, covariates)
-            summarizer = self.summarizer(observed.n) if observed.n in catalog.BY_LIKELIHOOD else summarizer
-        elif covariates is not None:
-            raise InputError("A formula names its own covariates. Leave covariates out.")
-        else:
-            plain = summarizer.model
-            assert isinstance(plain, RegressionModel)
-            regression, observed = prepare_regression(data, plain.family, self.formula, plain.order, time)
-            summarizer = WholeLikelihood(regression)
+        observed, summarizer = self.prepared(data, time, covariates)
         options = replace(self.options, fixed=fixing.checked(summarizer.model.space, self.fixed))
         return fitted(observed, summarizer, options, self.blocks, self.shuffle)
+
+
+def method_for(model: ModelArgument, given: dict[str, Any]) -> Method:
+    """Return the method that some keyword arguments of `fit` describe."""
+    engine = {each.name: given[each.name] for each in fields(Options) if each.name in given and each.name != "fixed"}
+    own = {each.name: given[each.name] for each in fields(Method) if each.name in given}
+    model_options = {name: value for name, value in given.items() if name not in signature(fit).parameters}
+    return Method(catalog.loaded(model), model_options, Options(**engine), **own)
 
 
 def fitted(

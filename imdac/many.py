@@ -2,18 +2,15 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import fields
 from functools import partial
-from inspect import signature
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from emulators.atomic import PathLike
 from emulators.errors import FitWarning, InputError
-from imdac import catalog, fitting
+from imdac import fitting
 from imdac.catalog import ModelArgument
-from imdac.engine.options import Options
 from imdac.facade import Fit, result_of
 from imdac.observations import numbers
 from imdac.observations.checked import Observations
@@ -140,12 +137,7 @@ def fit_many(
 
 def fit_tasks(tasks: dict[Any, Task], model: ModelArgument, given: dict[str, Any]) -> Fits:
     """Fit each, with these other arguments of `imdac.fit`. What is wrong with those is refused at once."""
-    engine = {
-        field.name: given[field.name] for field in fields(Options) if field.name in given and field.name != "fixed"
-    }
-    own = {field.name: given[field.name] for field in fields(fitting.Method) if field.name in given}
-    model_options = {name: value for name, value in given.items() if name not in signature(fitting.fit).parameters}
-    method = fitting.Method(catalog.loaded(model), model_options, Options(**engine), **own)
+    method = fitting.method_for(model, given)
     summarizer, work = method.summarizer(), partial(_attempt, method)
     outcomes = parallel.run(work, tasks.values(), threads=summarizer.thread_safe, label="Fitting", total=len(tasks))
     found = dict(zip(tasks, outcomes))

@@ -29,6 +29,7 @@ if __name__ == "__main__":
     parser.add_argument("checkpoints", nargs="*", default=list(CASES), metavar="CHECKPOINT", help=", ".join(CASES))
     for name in parser.parse_args().checkpoints:
         emulator, (time, rounds) = imdac.load_emulator(CHECKPOINTS / name), CASES[name]
+        assert isinstance(emulator, imdac.Emulator)
         places = record_shortfalls(emulator, study_layout(emulator, None, None, time, None, 0), rounds)
         assert emulator.null is not None
         null_file.write(CHECKPOINTS / name, emulator.null, emulator.manifest["checksum"])

@@ -16,4 +16,6 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     arguments = parser.parse_args()
     recipe = make_recipe(read_settings(arguments.recipe))
-    print(conclude(imdac.load_emulator(arguments.folder), recipe, arguments.folder, lambda share: None))
+    emulator = imdac.load_emulator(arguments.folder)
+    assert isinstance(emulator, imdac.Emulator), "only a block emulator has a stored null"
+    print(conclude(emulator, recipe, arguments.folder, lambda share: None))

@@ -115,7 +115,7 @@ def _probe_output(emulator: LikelihoodEmulator) -> Array:
 def assemble(model: Model, weights: Weights, recipe: dict[str, Any], seconds: float = 0.0) -> LikelihoodEmulator:
     """Give trained weights their manifest."""
     weights = {name: np.ascontiguousarray(value) for name, value in sorted(weights.items())}
-    manifest = checkpoint.manifest_for(weights, recipe, seconds) | {"kind": KIND, **fingerprint(model)}
+    manifest: dict[str, Any] = checkpoint.manifest_for(weights, recipe, seconds) | {"kind": KIND, **fingerprint(model)}
     emulator = LikelihoodEmulator(model, weights, manifest)
     manifest["probe"]["output"] = _probe_output(emulator).tolist()
     return emulator

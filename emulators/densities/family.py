@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +61,7 @@ class EmulatedFamily(Family):
 
     def _pass(self, shape: Shape, size: tuple[int, ...]) -> network.Pass:
         """Run the network on shapes that broadcast to a size, in a flat row."""
-        working = [*map(Scale.working, self.shapes.values(), shape), *self.model.space.condition_values]
+        working: list[Any] = [*map(Scale.working, self.shapes.values(), shape), *self.model.space.condition_values]
         settings = np.stack([np.broadcast_to(each, size).ravel() for each in working], axis=1)
         return network.Pass(self.weights, scaled_inputs(self.model, settings).T, self.support.n_classes)
 

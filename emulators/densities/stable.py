@@ -15,6 +15,7 @@ from emulators.densities.family import ContinuousEmulatedFamily
 from emulators.errors import InputError
 from emulators.families.stable.model import Stable
 from emulators.likelihood.model import RegressionModel, Terms
+from emulators.likelihood.zeros import WithZeros, without_zeros
 from emulators.models.family import ContinuousFamily, Derivatives, Family, Shape
 from emulators.models.feature import Feature, Function
 from emulators.models.scales import Scale
@@ -42,7 +43,8 @@ class MovedToS1(ContinuousFamily):
     def _tangent(self, shape: Shape) -> Array:
         return np.tan(np.pi / 2 * (shape[1] if self.alpha is None else self.alpha + 0 * shape[0]))
 
-    def _gap(self, shape: Shape) -> Array:
+    def gap(self, shape: Shape) -> Array:
+        """Return a standard S1 value less its S0 value."""
         return shape[0] * self._tangent(shape)
 
     def _moved(self, found: Derivatives, shape: Shape) -> Derivatives:
@@ -51,44 +53,51 @@ class MovedToS1(ContinuousFamily):
         return found._replace(by_shape=[own - found.by_x * gap for own, gap in zip(found.by_shape, gap_by_shape)])
 
     def log_density(self, x: Array, shape: Shape) -> Array:
-        return self.s0.log_density(x - self._gap(shape), shape)
+        return self.s0.log_density(x - self.gap(shape), shape)
 
     def derivatives(self, x: Array, shape: Shape) -> Derivatives:
-        return self._moved(self.s0.derivatives(x - self._gap(shape), shape), shape)
+        return self._moved(self.s0.derivatives(x - self.gap(shape), shape), shape)
 
     def derivatives_with_score(self, x: Array, shape: Shape) -> tuple[Derivatives, Derivatives]:
-        density, score = self.s0.derivatives_with_score(x - self._gap(shape), shape)
+        density, score = self.s0.derivatives_with_score(x - self.gap(shape), shape)
         return self._moved(density, shape), self._moved(score, shape)
 
     def normal_score(self, x: Array, shape: Shape) -> Array:
-        return self.s0.normal_score(x - self._gap(shape), shape)
+        return self.s0.normal_score(x - self.gap(shape), shape)
 
     def quantile(self, z: Array, shape: Shape) -> Array:
-        return self.s0.quantile(z, shape) + self._gap(shape)
+        return self.s0.quantile(z, shape) + self.gap(shape)
 
     def quadrature(self, shape: Shape, m: int) -> tuple[Array, Array]:
         """As for the S0 law."""
         x, weights = self.s0.quadrature(shape, m)
-        return x + self._gap(shape), weights
+        return x + self.gap(shape), weights
 
     def draw(self, rng: np.random.Generator, shape: Shape, size: tuple[int, int]) -> Array:
-        return self.s0.draw(rng, shape, size) + self._gap(shape)
+        return self.s0.draw(rng, shape, size) + self.gap(shape)
 
     def with_scores(self, rng: np.random.Generator, z: Array, shape: Shape) -> Array:
-        return self.s0.with_scores(rng, z, shape) + self._gap(shape)
+        return self.s0.with_scores(rng, z, shape) + self.gap(shape)
 
 
 def regression_on(
-    family: Family, terms: Mapping[str, Terms] | None = None, order: int = 0, covariates: Array | None = None
+    family: Family,
+    terms: Mapping[str, Terms] | None = None,
+    order: int = 0,
+    covariates: Array | None = None,
+    censored: bool = False,
 ) -> RegressionModel:
     """Return the regression on any family, in the form that its options ask for."""
-    stable = family.model if isinstance(family, ContinuousEmulatedFamily) else None
+    s0, others = without_zeros(family), (terms, order, covariates, censored)
+    stable = s0.model if isinstance(s0, ContinuousEmulatedFamily) else None
     if not isinstance(stable, Stable) or stable.options["parameterization"] == "S0" or stable.alpha == 2:
-        return RegressionModel(family, terms, order, covariates)
-    assert isinstance(family, ContinuousEmulatedFamily)
+        return RegressionModel(family, *others)
+    assert isinstance(s0, ContinuousEmulatedFamily)
+    if s0 is not family:
+        return RegressionModel(WithZeros(MovedToS1(s0, stable.alpha)), *others)
     if set(terms or ()) - {"mu"}:
-        return RegressionModel(MovedToS1(family, stable.alpha), terms, order, covariates)
-    model = RegressionModel(family, terms, order, covariates)
+        return RegressionModel(MovedToS1(s0, stable.alpha), *others)
+    model = RegressionModel(family, *others)
     places = [predictor.intercept for predictor in model.predictors.values()]
     features, space = dict(model.space.features), model.space
     for name, feature in space.features.items():

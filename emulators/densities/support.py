@@ -1,7 +1,7 @@
 """The values that one observation can take, and their map to the whole real line, where the mixture lies."""
 
 from dataclasses import dataclass, fields, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,7 +56,9 @@ class Support:
     @classmethod
     def from_weights(cls, weights: Weights) -> "Support":
         """Undo `to_weights`."""
-        values = {field.name: (type(field.default), weights[field.name].tolist()) for field in fields(cls)}
+        values: dict[str, Any] = {
+            field.name: (type(field.default), weights[field.name].tolist()) for field in fields(cls)
+        }
         return cls(**{name: kind(value if kind is tuple else value[0]) for name, (kind, value) in values.items()})
 
     @property

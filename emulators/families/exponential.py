@@ -66,6 +66,9 @@ class Exponential(ClosedForm):
         edge = -np.log1p(-probability)
         return (1 + edge if probability > 0.5 else 1 - edge * (1 - probability) / probability) / theta[..., 0]
 
+    def mean(self, theta: Array) -> Array:
+        return 1 / theta[..., 0]
+
     def distribution(self, theta: Array) -> Any:
         from scipy.stats import expon
 

@@ -53,6 +53,9 @@ class Gaussian(ClosedForm):
         tail, sign = tail_of(probability)
         return theta[..., 0] - sign * self.sd * np.exp(-(normal_quantile(tail) ** 2) / 2) / np.sqrt(2 * np.pi) / tail
 
+    def mean(self, theta: Array) -> Array:
+        return theta[..., 0]
+
     def distribution(self, theta: Array) -> Any:
         from scipy.stats import norm
 

@@ -1,7 +1,6 @@
 """A law that is known by a large sample."""
 
 from collections.abc import Callable
-from typing import NoReturn
 
 import numpy as np
 
@@ -11,19 +10,28 @@ from emulators.families.numerics import moments_of
 
 
 class _Shares:
-    def __init__(self, share: Array) -> None:
+    def __init__(self, x: Array, share: Array, log_density: Callable[[Array], Array] | None) -> None:
+        self._x, self._log_density = x, log_density
         with np.errstate(divide="ignore"):
             self.below, self.above = np.log(share), np.log1p(-share)
 
     @property
-    def density(self) -> NoReturn:
-        raise InputError("A simulator gives no density. Use cdf, sf, ppf or rvs.")
+    def density(self) -> Array:
+        if self._log_density is None:
+            raise InputError('A simulator gives no density. Use cdf, sf, ppf or rvs, or train with kind="likelihood".')
+        return self._log_density(self._x)
 
 
 class SampleDistribution:
-    """The empirical law of `count` draws, which are made when first needed."""
+    """The empirical law of `count` draws, which are made when first needed. Its `log_density` may be known too."""
 
-    def __init__(self, draw: Callable[[np.random.Generator, int], Array], count: int) -> None:
+    def __init__(
+        self,
+        draw: Callable[[np.random.Generator, int], Array],
+        count: int,
+        log_density: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self._log_density = log_density
         self.draw, self._count, self._values = draw, count, list[Array]()
 
     @property
@@ -35,7 +43,7 @@ class SampleDistribution:
 
     def at(self, x: Array) -> _Shares:
         """Evaluate at points (m,)."""
-        return _Shares(np.searchsorted(self.values, x, side="right") / self._count)
+        return _Shares(x, np.searchsorted(self.values, x, side="right") / self._count, self._log_density)
 
     def quantiles(self, odds: Array) -> Array:
         """Return the least values (m,) with at least these log odds of lying at or below them."""

@@ -5,17 +5,20 @@ those set to their conditional means, the log density is -z'Wz / 2 + log|W| / 2 
 Kalman filter's likelihood with no loop over time. For p = 1, the correlation r across a gap is rho to its power.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from emulators.arrays import Array
+from emulators.arrays import Array, apply
 from emulators.models.autoregression import stationary_scores
 from emulators.models.scales import Scale
 
 PARTIAL_CORRELATION = Scale("logit", (-0.995, 0.995), poles=(-1.0, 1.0))
 """Twice Fisher's z, on which the error of a correlation hardly depends on its value."""
+WILDEST = 5.0
+"""The furthest normal score that a forecast starts from. Under a light tail, a value may have none."""
 STEP = 1e-6
 """For the derivatives in the partial autocorrelations, on that scale."""
 
@@ -26,6 +29,27 @@ def coefficients_of(partial: Array) -> Array:
     for last in partial.T[..., None]:
         coefficients = np.hstack([coefficients - last * coefficients[:, ::-1], last])
     return coefficients
+
+
+def autocorrelations(partial: Array, lags: int) -> Array:
+    """Return those (m, 1 + lags) from lag zero, given the partial ones (m, p), by Yule and Walker's equations."""
+    found = np.ones((1 + lags, len(partial)))
+    for lag in range(1, 1 + lags):
+        if lag <= partial.shape[1]:
+            weights = coefficients_of(partial[:, :lag]).T[::-1]
+        found[lag] = (weights * found[lag - len(weights) : lag]).sum(axis=0)
+    return found.T
+
+
+def scores_ahead(partial: Array, scores: Array, ago: Array, steps: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield the mean and the spread (m, 1) of the score at each step ahead, given scores (m, k) so many steps `ago`."""
+    correlation = autocorrelations(partial, int(ago.max() + steps.max()))
+    precision = np.linalg.inv(correlation[:, np.abs(ago[:, None] - ago)] + 1e-10 * np.eye(len(ago)))
+    for step in steps:
+        shared = correlation[:, ago + step]
+        weights = apply(precision, shared)
+        explained = (weights * shared).sum(axis=1, keepdims=True)
+        yield (weights * scores).sum(axis=1, keepdims=True), np.sqrt(np.maximum(1 - explained, 0))
 
 
 def _terms(partial: Array) -> Array:

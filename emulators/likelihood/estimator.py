@@ -7,6 +7,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.likelihood import climbing
+from emulators.likelihood.censoring import CensoredLikelihood
 from emulators.likelihood.dependence import PARTIAL_CORRELATION
 from emulators.likelihood.information import (
     expectation_is_exact,
@@ -15,6 +16,7 @@ from emulators.likelihood.information import (
     weighted_products,
 )
 from emulators.likelihood.regression import LARGEST, Likelihood
+from emulators.likelihood.zeros import without_zeros
 from emulators.models.family import Family
 
 
@@ -32,6 +34,8 @@ ROUGHLY = 6.0
 """The tolerance for the start of a series."""
 MOST_REWEIGHTINGS, SETTLED = 40, 0.2
 """The start's robust regression stops when no fitted value moves by this share of the residuals' spread."""
+MARKED_WEIGHT = 1e-6
+"""There, zeros and censored values have this weight, which decides only what the other values cannot."""
 POINTS_PER_RUN = 2**16
 """Observations whose likelihood is evaluated at once: few enough to stay in the processor's cache."""
 REFERENCE_DRAWS = 1001
@@ -41,7 +45,7 @@ REFERENCE_DRAWS = 1001
 class Maximum(NamedTuple):
     """m data sets at their estimates, in standard units. In the data's own, an estimate is offset + factor * top."""
 
-    values: Array  # (m, n)
+    values: Array  # (m, n), marked
     top: Array  # (m, p)
     height: Array  # (m,)
     information: Array  # (m, p, p)
@@ -49,34 +53,45 @@ class Maximum(NamedTuple):
     factor: Array  # (m, p)
 
 
-def _median(values: Array) -> Array:
-    return np.partition(values, values.shape[1] // 2, axis=1)[:, values.shape[1] // 2, None]
+def _median(values: Array, exact: Array | None = None) -> Array:
+    """Return the medians (m, 1) of all the values, or of the `exact` ones. That of none is zero."""
+    if exact is None:
+        return np.partition(values, values.shape[1] // 2, axis=1)[:, values.shape[1] // 2, None]
+    count, ordered = exact.sum(axis=1, keepdims=True), np.sort(np.where(exact, values, np.inf))
+    return np.where(count > 0, np.take_along_axis(ordered, count // 2, axis=1), 0)
 
 
-def _spread(residuals: Array) -> Array:
+def _spread(residuals: Array, exact: Array | None = None) -> Array:
     """Return the median absolute residual (m, 1); or, if most are zero, the mean one."""
     sizes = np.abs(residuals)
-    median, mean = _median(sizes), sizes.mean(axis=1, keepdims=True)
+    median, mean = _median(sizes, exact), sizes.mean(axis=1, keepdims=True)
     return np.where(median > 0, median, np.where(mean > 0, mean, 1))
 
 
-def _robust_regression(values: Array, design: Array) -> tuple[Array, Array]:
-    """Return Huber's coefficients (m, q), by reweighted least squares, and the residuals (m, n).
+def _robust_regression(values: Array, design: Array, exact: Array | None) -> tuple[Array, Array]:
+    """Return Huber's coefficients (m, q) of the `exact` values, by reweighted least squares, and all residuals (m, n).
 
     A start with zero slopes would be quicker. But it would not follow the slopes, and the null distribution would then
     depend on them.
     """
     if design.shape[1] == 1:
-        return _median(values), values - _median(values)
-    coefficients = np.linalg.solve(design.T @ design, (values @ design).T).T
-    residuals, rows = values - coefficients @ design.T, np.arange(len(values))
-    for _ in range(MOST_REWEIGHTINGS):
-        own = residuals[rows]
-        spread = _spread(own)
-        weights = spread / np.maximum(np.abs(own), spread)
+        return _median(values, exact), values - _median(values, exact)
+
+    def least_squares(weights: Array, values: Array) -> Array:
         products = weighted_products(weights, design, design)
         products *= 1 + 1e-12 * np.eye(design.shape[1])
-        change = np.linalg.solve(products, ((weights * own) @ design)[..., None])[..., 0]
+        return np.linalg.solve(products, ((weights * values) @ design)[..., None])[..., 0]
+
+    if exact is None:
+        coefficients = np.linalg.solve(design.T @ design, (values @ design).T).T
+    else:
+        coefficients = least_squares(exact + MARKED_WEIGHT, values)
+    residuals, rows = values - coefficients @ design.T, np.arange(len(values))
+    for _ in range(MOST_REWEIGHTINGS):
+        own, counted = residuals[rows], None if exact is None else exact[rows]
+        spread = _spread(own, counted)
+        weights = spread / np.maximum(np.abs(own), spread)
+        change = least_squares(weights if counted is None else weights * (counted + MARKED_WEIGHT), own)
         moves = change @ design.T
         coefficients[rows], residuals[rows] = coefficients[rows] + change, own - moves
         if not len(rows := rows[np.abs(moves).max(axis=1) > SETTLED * spread[:, 0]]):
@@ -97,16 +112,17 @@ def _typical_shape(family: Family) -> dict[str, Array]:
 def _standardize(likelihood: Likelihood, values: Array) -> tuple[Array, Array]:
     """Return data sets (m, n) in units of their own, and the thetas (m, p) that lead back."""
     family, predictors = likelihood.family, likelihood.predictors
-    units = np.zeros((len(values), likelihood.space.n_parameters))
+    units, marks = np.zeros((len(values), likelihood.space.n_parameters)), likelihood.marks(values)
+    exact = None if marks is None else marks == 0
     if family.location:
-        coefficients, residuals = _robust_regression(values, likelihood.design(family.location))
-        spread = _spread(residuals)
+        coefficients, residuals = _robust_regression(values, likelihood.design(family.location), exact)
+        spread = _spread(residuals, exact)
         units[:, predictors[family.location].coordinates] = coefficients
         units[:, predictors[str(family.scale)].intercept] = np.log(spread[:, 0])
         return residuals / spread, units
     if family.scale:
-        logs = np.log(np.where(values == 0, _spread(values), np.abs(values)))
-        coefficients, residuals = _robust_regression(logs, likelihood.design(family.scale))
+        logs = np.log(np.where(values == 0, _spread(values, exact), np.abs(values)))
+        coefficients, residuals = _robust_regression(logs, likelihood.design(family.scale), exact)
         units[:, predictors[family.scale].coordinates] = coefficients
         return np.sign(values) * np.exp(residuals), units
     return values, units
@@ -120,7 +136,9 @@ def typical_theta(likelihood: Likelihood, m: int) -> Array:
         theta[:, predictors[name].intercept] = working
         shape.append(family.shapes[name].reported(np.full((1, 1), working)))
     if family.scale:
-        draws = family.draw(np.random.default_rng(0), shape, (1, REFERENCE_DRAWS))
+        draws = without_zeros(family).draw(
+            np.random.default_rng(0), shape[: len(without_zeros(family).shapes)], (1, REFERENCE_DRAWS)
+        )
         median = _median(draws) if family.location else 0
         spread = _spread(draws - median)
         theta[:, predictors[family.scale].intercept] = -np.log(spread).item()
@@ -172,7 +190,7 @@ def maximize(likelihood: Likelihood, values: Array, tolerance: Tolerance = FINE,
     with np.errstate(all="ignore"):
         usable = np.isfinite(values.reshape(len(values), -1).sum(axis=1))
         standard, units = _standardize(likelihood, np.where(usable, values.T, 0).T.copy())
-        standard = np.clip(standard, -LARGEST, LARGEST).astype(likelihood.family.precision)
+        standard = likelihood.marked(values, np.clip(standard, -LARGEST, LARGEST).astype(likelihood.family.precision))
         start, problem, rows = (
             typical_theta(likelihood, len(values)),
             problem_of(likelihood, standard),
@@ -182,11 +200,25 @@ def maximize(likelihood: Likelihood, values: Array, tolerance: Tolerance = FINE,
         if likelihood.dependence is not None:
             start = _series_start(likelihood, standard, start)
         theta, height = climbing.climb(problem, start, expected_information(likelihood, start), tolerance.top)
-        information = expected_information(likelihood, theta)
-        if observed or not expectation_is_exact(likelihood):
-            information = observed_information(
-                lambda at: problem.objective(rows, at)[1], theta, information, problem.bounds
-            )
+
+        def curvature(theta: Array) -> Array:
+            expected = expected_information(likelihood, theta)
+            if expectation_is_exact(likelihood) and not observed:
+                return expected
+            return observed_information(lambda at: problem.objective(rows, at)[1], theta, expected, problem.bounds)
+
+        if isinstance(likelihood, CensoredLikelihood):  # its expected information is too large, so scoring stops short
+            theta, height = climbing.climb(problem._replace(far=np.inf), theta, curvature(theta), tolerance.top)
+        information = curvature(theta)
         units[~usable | ~np.isfinite(height)] = np.nan
         offset, factor = likelihood.space.offset_and_factor(units)
     return Maximum(standard, theta, height, information, offset + 0 * units, factor)
+
+
+def akaike(likelihood: Likelihood, maximum: Maximum) -> Array:
+    """Return AIC (m,): twice the number of parameters, less twice the log likelihood in the data's own units."""
+    (centre, precision), marked = likelihood.penalty, maximum.values.ndim > 2 + len(likelihood.family.observation_shape)
+    exact = maximum.values[..., 1] == 0 if marked else np.ones((1, likelihood.n))
+    log_units = (exact * likelihood.predictor(likelihood.family.scale, maximum.offset)).sum(axis=1)
+    unpenalised = maximum.height + (maximum.top - centre) ** 2 @ precision / 2
+    return 2 * likelihood.space.n_parameters - 2 * (unpenalised - log_units)

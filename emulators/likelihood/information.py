@@ -7,17 +7,13 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from emulators.arrays import Array, apply, invert, transpose
+from emulators.likelihood.censoring import CensoredLikelihood
+from emulators.likelihood.quadrature import SCORES, WEIGHTS, nodes_of
 from emulators.likelihood.regression import Likelihood, Rows
 from emulators.models.family import ContinuousFamily, HasQuadrature
 
-_EVEN = np.linspace(-1.75, 1.75, 41)
-SCORES = 1.6 * np.sinh(_EVEN)
-"""Expectations are sums over these normal scores. They are closest in the middle, where a density can peak."""
-WEIGHTS = np.cosh(_EVEN) * np.exp(-(SCORES**2) / 2) / (np.cosh(_EVEN) @ np.exp(-(SCORES**2) / 2))
 FINE_NODES, THETAS_PER_PASS = 2001, 32
 """A mean that is multiplied by the root of the number of rows needs many more."""
-DRAWS = 64
-"""For a family with no quantile function, expectations are means over this many draws."""
 NUMBERS_PER_PASS = 4e6
 """Bounds the memory that products of columns take."""
 STEP, LEAST_SHARE = 0.25, 1 / 25
@@ -37,24 +33,23 @@ def weighted_products(weights: Array, left: Array, right: Array) -> Array:
     return (weights @ (left[:, :, None] * right[:, None, :]).reshape(n, -1)).reshape(m, a, b)
 
 
-def _scores_at_nodes(likelihood: Likelihood, theta: Array, scores: Array = SCORES, weights: Array = WEIGHTS) -> Array:
+def _scores_at_nodes(likelihood: Likelihood, theta: Array, normal: tuple[Array, Array] | None = None) -> Array:
     """Return the log density's derivatives (m, J, K) in J predictors, at K nodes, times the roots of their weights.
 
-    They are those of an observation with unit scale and the mean shape.
+    They are those of an observation with unit scale and the mean shape. The nodes are the family's own, unless
+    `normal` scores and their weights are given.
     """
     family, constant = likelihood.family, theta.astype(likelihood.family.precision)
     shapes = [(scale, constant[:, [likelihood.predictors[name].intercept]]) for name, scale in family.shapes.items()]
     zero = np.zeros_like(constant[:, :1])
     rows = Rows(zero, zero, [scale.reported(at) for scale, at in shapes], [scale.slope(at) for scale, at in shapes])
-    if isinstance(family, HasQuadrature) and likelihood.dependence is None:
-        x, weights = family.quadrature(rows.shape, len(theta))
-        weights = weights[:, None]
-    elif isinstance(family, ContinuousFamily):
-        x = family.quantile(scores.astype(family.precision) + zero, rows.shape)
+    if normal is None:
+        x, weights = nodes_of(family, rows.shape, len(theta))
     else:
-        weights, x = np.full(DRAWS, 1 / DRAWS), family.draw(np.random.default_rng(0), rows.shape, (len(theta), DRAWS))
+        assert isinstance(family, ContinuousFamily)
+        x, weights = family.quantile(normal[0].astype(family.precision) + zero, rows.shape), normal[1][None]
     by_predictors = likelihood.by_predictors(x, family.derivatives(x, rows.shape), rows)
-    return np.nan_to_num(np.stack(by_predictors, axis=1), posinf=0, neginf=0) * np.sqrt(weights)
+    return np.nan_to_num(np.stack(by_predictors, axis=1), posinf=0, neginf=0) * np.sqrt(weights[:, None])
 
 
 def expected_information(likelihood: Likelihood, theta: Array) -> Array:
@@ -62,10 +57,10 @@ def expected_information(likelihood: Likelihood, theta: Array) -> Array:
 
     For independent rows it is the sum of X' I X, for I that of one observation. If the normal scores z have precision
     W, it gains the sum of (W - 1)[s, t] E[dz[s] dz[t]'], which is here that of an AR(1) series. Shapes are taken to be
-    the same in every row. So it is exact in the common cases, and near enough to step by in the others.
+    the same in every row. Censoring is left out. So it is exact in the common cases, and near enough to step by in the others.
     """
     family, names = likelihood.family, list(likelihood.predictors)
-    at_nodes = _scores_at_nodes(likelihood, theta)
+    at_nodes = _scores_at_nodes(likelihood, theta, (SCORES, WEIGHTS) if likelihood.dependence else None)
     of_one = at_nodes @ transpose(at_nodes)
     # A row's location has the units of its scale.
     inverse_scale = np.exp(-likelihood.predictor(family.location and family.scale, theta))
@@ -159,7 +154,7 @@ def inconsistency(likelihood: Likelihood, theta: Array) -> Array:
     scores = np.linspace(-6, 6, FINE_NODES)
     weights, sizes = np.exp(-(scores**2) / 2) / np.exp(-(scores**2) / 2).sum(), []
     for start in range(0, len(theta), THETAS_PER_PASS):
-        at_nodes = _scores_at_nodes(likelihood, theta[start : start + THETAS_PER_PASS], scores, weights)
+        at_nodes = _scores_at_nodes(likelihood, theta[start : start + THETAS_PER_PASS], (scores, weights))
         mean = at_nodes @ np.sqrt(weights)
         sizes.append(np.sqrt((mean * apply(np.linalg.pinv(at_nodes @ transpose(at_nodes)), mean)).sum(axis=1)))
     return np.concatenate(sizes)
@@ -171,19 +166,18 @@ def score_moments(likelihood: Likelihood, values: Array, theta: Array) -> tuple[
     The bias is as in `inconsistency`, less what chance gives. The variance (J, J) is of the scores in the predictors.
     """
     rows = likelihood.rows(theta)
-    x = likelihood.standardized(values, rows).astype(likelihood.family.precision)
-    density = likelihood.family.derivatives(x, rows.shape)
-    scores = np.nan_to_num(np.vstack(likelihood.by_predictors(x, density, rows)).astype(float))
+    log_densities, by_predictors = likelihood.terms(values.astype(likelihood.family.precision), rows)
+    scores = np.nan_to_num(np.vstack(by_predictors).astype(float))
     mean, variance = scores.mean(axis=1), np.atleast_2d(np.cov(scores))
     squared = mean @ np.linalg.pinv(variance) @ mean - len(scores) / scores.shape[1]
-    return float(np.mean(density.value - rows.log_scale)), float(np.sqrt(max(squared, 0))), variance
+    return float(np.mean(log_densities)), float(np.sqrt(max(squared, 0))), variance
 
 
 def expectation_is_exact(likelihood: Likelihood) -> bool:
     """Whether `expected_information` makes no approximation."""
     family, dependence = likelihood.family, likelihood.dependence
     constant_shape = not any(likelihood.predictors[name].has_terms for name in family.shapes)
-    has_nodes = isinstance(family, ContinuousFamily | HasQuadrature)
+    has_nodes = isinstance(family, ContinuousFamily | HasQuadrature) and not isinstance(likelihood, CensoredLikelihood)
     return has_nodes and constant_shape and (dependence is None or dependence.order == 1)
 
 

@@ -9,8 +9,10 @@ import numpy as np
 
 from emulators.arrays import Array, digest
 from emulators.errors import InputError
+from emulators.likelihood.censoring import CensoredLikelihood
 from emulators.likelihood.dependence import PARTIAL_CORRELATION, Autoregression
 from emulators.likelihood.regression import Likelihood, Predictor
+from emulators.likelihood.zeros import LikelihoodWithZeros, WithZeros
 from emulators.models.dependence import Series, steps_of
 from emulators.models.family import ContinuousFamily, Family
 from emulators.models.feature import Feature
@@ -65,16 +67,32 @@ class RegressionModel(Model):
     """A family with `terms` for some of its parameters, and normal scores that are an AR(`order`) series.
 
     Its covariates are the orthonormal ones of each parameter in turn. One with no terms keeps its name and scale.
+    If it is `censored`, a data set's covariates end with each row's lower and upper limits.
     """
 
     def __init__(
-        self, family: Family, terms: Mapping[str, Terms] | None = None, order: int = 0, covariates: Array | None = None
+        self,
+        family: Family,
+        terms: Mapping[str, Terms] | None = None,
+        order: int = 0,
+        covariates: Array | None = None,
+        censored: bool = False,
     ) -> None:
+        if order and (censored or isinstance(family, WithZeros)):
+            raise InputError(
+                f"ar= cannot be used with {'censoring' if censored else 'zeros'}. Leave it out, and take the intervals "
+                "of fit.robust, which allow for dependence."
+            )
+        if censored and not isinstance(family, ContinuousFamily):
+            raise InputError(
+                f"censored= needs a continuous family of single numbers with no zeros=, unlike {family.name}."
+            )
         if order and not isinstance(family, ContinuousFamily):
             raise InputError(
                 f"ar= needs single numbers with a continuous distribution function, and {family.name} has none."
             )
         self.family, self.terms, self.order, self.name = family, dict(terms or {}), order, family.name
+        self.censored = censored
         self.covariates, self.discrete, self.series = covariates, family.discrete, Series() if order else None
         self.observation_shape, self.predictors = family.observation_shape, self._predictors()
         self.space = self._with_coefficients(self._coordinates())
@@ -136,14 +154,27 @@ class RegressionModel(Model):
     @property
     def identity(self) -> str:
         coefficients = digest(*(terms.to_coefficients for terms in self.terms.values()))
-        return f"{self.family.identity}{self.predictors}{list(self.space.features)}{coefficients}"
+        return f"{self.family.identity}{self.predictors}{list(self.space.features)}{coefficients}{' censored' * self.censored}"
+
+    def own_covariates(self, covariates: Array | None) -> Array | None:
+        if self.censored and covariates is not None:
+            return covariates[:, :-2] if self.terms else None
+        return super().own_covariates(covariates)
 
     def likelihood(self, n: int, covariates: Array | None) -> Likelihood:
         own = self.own_covariates(covariates)
-        dependence = Autoregression(self.order, steps_of(covariates, n)) if self.order else None
-        return Likelihood(
-            self.family, self.space, self.predictors, np.zeros((n, 0)) if own is None else own, dependence
-        )
+        parts = self.family, self.space, self.predictors, np.zeros((n, 0)) if own is None else own
+        if self.censored:
+            assert covariates is not None
+            return CensoredLikelihood(*parts, limits=covariates[:, -2:])
+        if isinstance(self.family, WithZeros):
+            return LikelihoodWithZeros(*parts)
+        return Likelihood(*parts, Autoregression(self.order, steps_of(covariates, n)) if self.order else None)
+
+    def at_rows(self, covariates: Array) -> Likelihood:
+        """Return the likelihood of new rows with these covariates (k, q), which are independent and not censored."""
+        kind = LikelihoodWithZeros if isinstance(self.family, WithZeros) else Likelihood
+        return kind(self.family, self.space, self.predictors, covariates)
 
     def simulate(self, rng: np.random.Generator, theta: Array, n: int, covariates: Array | None = None) -> Array:
         return self.likelihood(n, covariates).draw(rng, theta)

@@ -129,6 +129,21 @@ class Likelihood:
         with np.errstate(all="ignore"):
             return self.family.residuals(rng, self.standardized(values, rows), rows.shape)
 
+    def marks(self, values: Array) -> Array | None:
+        """Return marks (m, n) that are not zero where a value has a chance and no density; None if none can have."""
+        return None
+
+    def marked(self, values: Array, in_other_units: Array | None = None) -> Array:
+        """Return data sets (m, n) as the likelihood takes them: with any marks on a last axis, which units leave alone."""
+        marks, values = self.marks(values), values if in_other_units is None else in_other_units
+        return values if marks is None else np.stack([values, marks.astype(values.dtype)], axis=-1)
+
+    def terms(self, values: Array, rows: Rows) -> tuple[Array, Sequence[Array]]:
+        """Return the log densities (m, n) of independent, `marked` values, and their derivatives in each predictor."""
+        x = self.standardized(values, rows)
+        density = self.family.derivatives(x, rows.shape)
+        return density.value - rows.log_scale, self.by_predictors(x, density, rows)
+
     @cached_property
     def penalty(self) -> tuple[Array, Array]:
         """The centre (p,) and the precision (p,) of the weak penalty. It leaves the equivariant coordinates alone."""
@@ -142,34 +157,38 @@ class Likelihood:
         return centre, spread**-2.0
 
     def __call__(self, values: Array, theta: Array) -> tuple[Array, Array]:
-        """Return the penalised log likelihood (m,) of data sets (m, n) at theta (m, p), and its gradient (m, p)."""
+        """Return the penalised log likelihood (m,) of `marked` data sets at theta (m, p), and its gradient (m, p)."""
         family, (centre, precision) = self.family, self.penalty
         gradient = -precision * (theta - centre)
         height = (gradient * (theta - centre)).sum(axis=1) / 2
 
         rows = self.rows(theta.astype(family.precision))
-        x = self.standardized(values, rows)
         if self.dependence is None:
-            density = family.derivatives(x, rows.shape)
+            log_densities, by_predictors = self.terms(values, rows)
         else:
             assert isinstance(family, ContinuousFamily)
+            x = self.standardized(values, rows)
             density, score = family.derivatives_with_score(x, rows.shape)
             log_copula, by_score, by_partial = self.dependence.log_copula(score.value, theta[:, self.partials])
             height += log_copula
             gradient[:, self.partials] += by_partial
             for total, through_score in zip([density.by_x, *density.by_shape], [score.by_x, *score.by_shape]):
                 total += by_score * through_score
-        height += (density.value - rows.log_scale).sum(axis=1, dtype=float)
+            log_densities, by_predictors = density.value - rows.log_scale, self.by_predictors(x, density, rows)
+        height += log_densities.sum(axis=1, dtype=float)
 
-        for predictor, by_predictor in zip(self.predictors.values(), self.by_predictors(x, density, rows)):
+        for predictor, by_predictor in zip(self.predictors.values(), by_predictors):
             gradient[:, predictor.intercept] += by_predictor.sum(axis=1, dtype=float)
             gradient[:, predictor.slopes] += by_predictor @ self._covariates[:, predictor.columns]
         return np.where(np.isfinite(height + gradient.sum(axis=1)), height, -np.inf), gradient
 
-    def by_predictors(self, x: Array, density: Derivatives, rows: Rows) -> Sequence[Array]:
-        """Return the derivatives (m, n) of the log density of y in each predictor, given those of x."""
+    def by_predictors(self, x: Array, density: Derivatives, rows: Rows, exact: Array | int = 1) -> Sequence[Array]:
+        """Return the derivatives (m, n) of the log density of y in each predictor, given those of x.
+
+        A value that is not `exact` has a chance in place of a density, and a chance is not divided by the scale.
+        """
         by_location = [-density.by_x * np.exp(-rows.log_scale)] if self.family.location else []
-        by_log_scale = [-density.by_x * x - 1] if self.family.scale else []
+        by_log_scale = [-density.by_x * x - exact] if self.family.scale else []
         return [*by_location, *by_log_scale, *map(np.multiply, density.by_shape, rows.link_slopes)]
 
 

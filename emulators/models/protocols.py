@@ -1,5 +1,6 @@
 """What only some models can do. Code that needs one of these asks `isinstance(model, HasDensity)`."""
 
+from collections.abc import Iterator
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -28,6 +29,9 @@ class HasDistribution(Protocol):
     def shortfall(self, probability: float, theta: Array) -> Array:
         """Return its mean (...) beyond that quantile: in the lower tail up to 0.5, and otherwise in the upper."""
 
+    def mean(self, theta: Array) -> Array:
+        """Return its mean (...). Where there is none, a finite stand-in serves for ranking."""
+
 
 @runtime_checkable
 class MayLackMean(Protocol):
@@ -39,15 +43,17 @@ class MayLackMean(Protocol):
 
 @runtime_checkable
 class Forecasts(Protocol):
-    """A model that can draw its next observation, given any past ones.
+    """A model that can draw its future observations, given any past ones.
 
     A forecast mixes the distributions at `forecast_thetas` values of theta: few, where each takes much work.
     """
 
     forecast_thetas: int
 
-    def draw_next(self, rng: np.random.Generator, thetas: Array, count: int, past: Array | None) -> Array:
-        """Draw the next observation (m, count) at each theta (m, p)."""
+    def draw_ahead(
+        self, rng: np.random.Generator, thetas: Array, count: int, past: Array | None, steps: Array
+    ) -> Iterator[Array]:
+        """Yield draws (m, count) of the observation at each of these steps ahead, at each theta (m, p)."""
 
 
 @runtime_checkable

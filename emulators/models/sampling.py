@@ -5,7 +5,6 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.models.model import Model
-from emulators.models.protocols import Forecasts
 
 LONGEST_RUN, POINTS_PER_CALL = 500, 2**18
 """Observations are drawn as runs of this length, which training has tried, and this many to a call."""
@@ -20,13 +19,16 @@ def require_one_distribution(model: Model) -> None:
         )
 
 
-def draw_observations(
-    model: Model, rng: np.random.Generator, thetas: Array, count: int, past: Array | None = None
-) -> Array:
-    """Draw observations (m, count) at each theta (m, p): the next after a `past`, if the model can forecast."""
-    if isinstance(model, Forecasts):
-        return model.draw_next(rng, thetas, count, past)
+def draw_observations(model: Model, rng: np.random.Generator, thetas: Array, count: int) -> Array:
+    """Draw observations (m, count) at each theta (m, p). Of a number with a category, it is the number."""
     n = model.size or min(count, LONGEST_RUN)
     calls = np.array_split(np.repeat(thetas, -(-count // n), axis=0), 1 + len(thetas) * count // POINTS_PER_CALL)
     runs = [model.simulate(rng, theta, n) for theta in calls if len(theta)]
-    return np.concatenate(runs).reshape(len(thetas), -1)[:, :count]
+    return np.concatenate(runs).reshape(len(thetas), -1, int(np.prod(model.observation_shape)))[:, :count, 0]
+
+
+def even_scores(rng: np.random.Generator, m: int, count: int) -> Array:
+    """Return normal scores (m, count) that are spread evenly, in each row and in all, so that few are needed."""
+    from scipy.special import ndtri
+
+    return ndtri((np.arange(count) + (rng.permutation(m)[:, None] + 0.5) / m) / count)

@@ -9,13 +9,15 @@ from emulators import families
 from emulators.errors import InputError, require_count
 from emulators.families import from_scipy
 from emulators.likelihood.model import MOST_LAGS, RegressionModel, Terms
+from emulators.likelihood.zeros import WithZeros, without_zeros
 from emulators.models.family import ContinuousFamily, Family
 from emulators.models.scales import Range, Scale
 
 
 def describe_regression(model: RegressionModel) -> dict[str, Any]:
     """Return what rebuilds a regression, but for its covariates."""
-    family = model.family
+    family = without_zeros(model.family)
+    extras = {"options": dict(family.options), "zeros": family is not model.family, "censored": model.censored}
     origin = "built in" if type(families.FAMILIES.get(family.name)) is type(family) else "own"
     origin = "scipy" if isinstance(family, from_scipy.Family) and family.in_scipy else origin
     return {
@@ -25,7 +27,7 @@ def describe_regression(model: RegressionModel) -> dict[str, Any]:
         "shapes": {name: [*scale.ends, scale.kind] for name, scale in family.shapes.items()},
         "order": model.order,
         "terms": {name: [*terms[:-1], terms.to_coefficients.tolist()] for name, terms in model.terms.items()},
-    } | ({"options": dict(family.options)} if family.options else {})
+    } | {name: value for name, value in extras.items() if value}
 
 
 class _Absent(ContinuousFamily):
@@ -62,4 +64,6 @@ def rebuild_regression(
     }
     n_covariates = sum(len(each.columns) - 1 for each in terms.values())
     order = require_count("ar", described["order"], 0, MOST_LAGS)
-    return build(family, terms, order, np.zeros((0, n_covariates)) if n_covariates else None)
+    family = WithZeros(family) if described.get("zeros") else family
+    covariates = np.zeros((0, n_covariates)) if n_covariates else None
+    return build(family, terms, order, covariates, bool(described.get("censored")))

@@ -17,7 +17,7 @@ import imdac
 from emulators.errors import FitWarning, InputError
 from emulators.families import MODELS
 from emulators.models.closed_form import ClosedForm
-from imdac import catalog
+from imdac import catalog, fitting
 from imdac.cli import inputs
 from imdac.cli.inputs import picked
 from imdac.engine.calibration.contracts import checked_level
@@ -25,8 +25,11 @@ from imdac.engine.options import Options
 from imdac.engine.ranking import fixing
 from imdac.facade import Fit, result_of
 from imdac.observations import formulas
+from imdac.observations.checked import prepare
 from imdac.output import exports, tables
+from imdac.reading.aggregation import PERIODS
 from imdac.reading.many import read_many
+from imdac.reading.series import RepeatedTimes
 from imdac.runtime.progress import showing
 
 MODEL_OPTIONS = ("alpha", "parameterization", "sd")
@@ -63,23 +66,24 @@ def _read(arguments: SimpleNamespace) -> Any:
     return data
 
 
-def _read_frame(arguments: SimpleNamespace, model: Any) -> Any:
-    """Read the columns that the formulas name, once all that is quick to check has been."""
-    if arguments.column or arguments.covariate or arguments.all_columns:
+def _read_frame(arguments: SimpleNamespace, more: list[str]) -> Any:
+    """Read the columns that the formulas name, and some `more`."""
+    if arguments.column or any(picked(arguments, "covariate", "all_columns").values()):
         raise InputError("A formula names its own columns. Leave out --column, --covariate and --all-columns.")
     parsed, options = formulas.parse(arguments.formula), inputs.reading(arguments)
-    formulas.by_parameter(
-        parsed, catalog.family_of(model, picked(arguments, *MODEL_OPTIONS), arguments.ar)[0].parameters
-    )
     del options["covariates"]
-    if arguments.by is not None and (arguments.daily or arguments.log_returns):
+    if picked(arguments, "by") and any(picked(arguments, *PERIODS, "log_returns").values()):
         raise InputError("With a formula, --by takes the rows as they are. Keep one group at a time, with --where.")
-    names = [*formulas.columns_named(parsed), *picked(arguments, "by").values()]
+    names = [*formulas.columns_named(parsed), *picked(arguments, "by").values(), *more]
     frame = imdac.read_frame(arguments.files, dict.fromkeys(names), **options)
     source = frame.attrs["imdac"]["source"]
     source["command"] = shlex.join(["imdac", *sys.argv[1:]])
     _say(tables.describe_source(source), arguments.json)
     return frame
+
+
+def _limit_columns(options: dict[str, Any]) -> list[str]:
+    return [each for each in options["censored"] or () if isinstance(each, str)]
 
 
 def _write(arguments: SimpleNamespace, writers: dict[str, Callable[[Path], Any]]) -> None:
@@ -105,7 +109,9 @@ def _present(fit: Fit, arguments: SimpleNamespace) -> None:
         "csv": lambda path: exports.write_csv(
             exports.frame(result, level, questions).assign(checks_passed=fit.checks_passed, status=fit.status), path
         ),
-        "plot": lambda path: fit.plot(path, level=level),
+        "plot": lambda path: fit.plot(
+            path, kind=import_module("imdac.output.plots").of_parameters(result), level=level
+        ),
         "forest": lambda path: fit.plot(path, kind="forest", level=level),
         "report": lambda path: _report().write_report(result, path, level, questions),
     }
@@ -117,12 +123,23 @@ def fit(arguments: SimpleNamespace) -> None:
     with inputs.working(arguments):
         options = picked(arguments, "ar", "shuffle", "summaries", *ENGINE_OPTIONS, *MODEL_OPTIONS)
         options |= {"blocks": inputs.blocks(arguments.blocks), "fixed": inputs.fixed(arguments.fix)}
-        model = inputs.model(arguments) if arguments.formula else _model(arguments)
-        options |= {"formula": arguments.formula or None}
+        options |= {
+            "formula": arguments.formula or None,
+            "zeros": arguments.zeros,
+            "censored": inputs.limits(arguments.censored),
+        }
+        if _limit_columns(options) and not arguments.formula and len(arguments.column or ()) == 1:
+            arguments.formula = options["formula"] = [f"{formulas.quoted(arguments.column.pop())} ~ 1"]
+        if arguments.formula or arguments.zeros or arguments.censored:
+            model = inputs.model(arguments)
+            fitting.method_for(model, options).summarizer()  # to refuse what is wrong before the file is read
+            inputs.questions(arguments)
+        else:
+            model = _model(arguments)
         if arguments.all_columns or arguments.by is not None:
             _fit_many(arguments, model, options)
         else:
-            data = _read_frame(arguments, model) if arguments.formula else _read(arguments)
+            data = _read_frame(arguments, _limit_columns(options)) if arguments.formula else _read(arguments)
             _present(imdac.fit(data, model, **options), arguments)
 
 
@@ -134,7 +151,7 @@ def _fit_many(arguments: SimpleNamespace, model: Any, options: dict[str, Any]) -
     if arguments.save:
         raise InputError("--save is for one fit. For many, use --csv, --json or --report.")
     if arguments.formula:
-        tasks = many.frame_tasks(_read_frame(arguments, model), arguments.by, None)
+        tasks = many.frame_tasks(_read_frame(arguments, _limit_columns(options)), arguments.by, None)
     else:
         samples = read_many(arguments.files, arguments.column, arguments.by, **inputs.reading(arguments))
         for data in samples.values():
@@ -159,16 +176,42 @@ def _fit_many(arguments: SimpleNamespace, model: Any, options: dict[str, Any]) -
     _write(arguments, writers)
 
 
+def _read_to_compare(arguments: SimpleNamespace) -> Any:
+    """Read a column. Its time may be any covariate, as an age is, and so may repeat."""
+    try:
+        return _read(arguments)
+    except RepeatedTimes:
+        if not arguments.time or len(arguments.column or ()) != 1 or arguments.log_returns:
+            raise
+    options = {name: value for name, value in inputs.reading(arguments).items() if name != "covariates"}
+    frame = imdac.read_frame(arguments.files, arguments.column, **options)
+    data = prepare(frame.iloc[:, 0], MODELS["g-and-k"](), frame[arguments.time], None)
+    data.source = frame.attrs["imdac"]["source"] | {
+        "time": arguments.time,
+        "command": shlex.join(["imdac", *sys.argv[1:]]),
+    }
+    data.warnings += frame.attrs["imdac"]["warnings"]
+    _say(tables.describe_source(data.source), arguments.json)
+    return data
+
+
 def compare(arguments: SimpleNamespace) -> None:
     with inputs.working(arguments):
-        data, options = _read(arguments), {"quantiles": arguments.quantile} if arguments.quantile else {}
-        found = imdac.compare(data, arguments.model or None, seed=arguments.seed, **options)
-    for note in data.warnings:
+        options: dict[str, Any] = {"quantiles": arguments.quantile} if arguments.quantile else {}
+        options |= {"formula": arguments.formula or None, "seed": arguments.seed}
+        data = _read_frame(arguments, []) if arguments.formula else _read_to_compare(arguments)
+        found = imdac.compare(data, arguments.model or None, **options)
+    for note in data.attrs["imdac"]["warnings"] if arguments.formula else data.warnings:
         _say(f"Warning: {note}")
     if arguments.json:
-        _print_json(arguments, {"models": found.to_dict("index"), "verdict": found.attrs["verdict"]})
+        _print_json(arguments, {"models": found.to_dict("index"), **found.attrs})
     else:
         print(tables.comparison_table(found))
+        if found.attrs["command"]:
+            _say(
+                f"\nTo fit the {'best' if found.checks_passed.any() else 'least poor'}:\n    {found.attrs['command']}",
+                False,
+            )
     _write(arguments, {"csv": lambda path: exports.write_csv(found, path)})
 
 

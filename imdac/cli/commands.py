@@ -46,16 +46,23 @@ def fit(
     column: o.Column = None,
     formula: o.Formula = None,
     ar: o.Ar = None,
+    zeros: o.Zeros = False,
+    censored: o.Censored = None,
     time: o.Time = None,
     log_returns: o.LogReturns = False,
     daily: o.Daily = None,
+    monthly: o.Monthly = None,
+    yearly: o.Yearly = None,
     all_columns: o.AllColumns = False,
     by: o.By = None,
     level: o.Level = 0.95,
     fix: o.Fix = None,
     quantile: o.Quantile = None,
     shortfall: o.Shortfall = None,
+    mean: o.Mean = False,
     predict: o.Predict = False,
+    steps: o.Steps = None,
+    at: o.At = None,
     side: o.Side = None,
     json: o.Json = False,
     csv: o.Csv = None,
@@ -96,9 +103,12 @@ def compare(
         list[str] | None, typer.Option(metavar="NAME", help="Repeatable; by default, those that suit.")
     ] = None,
     column: o.Column = None,
+    formula: o.Formula = None,
     time: o.Time = None,
     log_returns: o.LogReturns = False,
     daily: o.Daily = None,
+    monthly: o.Monthly = None,
+    yearly: o.Yearly = None,
     quantile: o.Quantile = None,
     json: o.Json = False,
     csv: o.Csv = None,
@@ -112,7 +122,7 @@ def compare(
     encoding: o.Encoding = None,
     sheet: o.Sheet = None,
 ) -> None:
-    """Fit several models, and show their checks and their tails beside the data's."""
+    """Fit several models, rank them, and give the command for the best."""
     _run("compare", locals())
 
 
@@ -126,6 +136,8 @@ def summarize(
     time: o.Time = None,
     log_returns: o.LogReturns = False,
     daily: o.Daily = None,
+    monthly: o.Monthly = None,
+    yearly: o.Yearly = None,
     alpha: o.Alpha = None,
     parameterization: o.Parameterization = None,
     sd: o.Sd = None,

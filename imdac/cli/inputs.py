@@ -15,12 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from emulators.errors import InputError, require_choice
+from emulators.errors import InputError, require_choice, require_count
 from emulators.simulators.simulator import Simulator
 from emulators.simulators.table import Simulations
 from imdac import catalog
 from imdac.results.answers import Questions
-from imdac.results.prediction import SIDES
+from imdac.results.forecasts import MOST_STEPS, SIDES
 from imdac.runtime import parallel
 from imdac.runtime.extras import optional
 from imdac.runtime.progress import showing
@@ -119,14 +119,36 @@ def fixed(texts: list[str] | None) -> dict[str, float]:
         raise InputError(f"--fix takes NAME=NUMBER: {error}") from error
 
 
+def limits(text: str | None) -> tuple[Any, Any] | None:
+    """Read --censored: two numbers or columns, of which one may be empty."""
+    if text is None:
+        return None
+
+    def limit(part: str) -> float | str | None:
+        try:
+            return float(part)
+        except ValueError:
+            return None if part.casefold() in ("", "none") else part
+
+    if text.count(",") != 1:
+        raise InputError(f"--censored takes LOW,HIGH, such as 0.5, or ,100 or 0.5,100; got {text!r}.")
+    low, high = (limit(part.strip()) for part in text.split(","))
+    return low, high
+
+
 def questions(arguments: SimpleNamespace) -> Questions:
-    """Read --quantile, --shortfall, --predict and --side."""
-    given = picked(arguments, "quantile", "shortfall", "predict", "side")
+    """Read --quantile, --shortfall, --mean, --predict, --side, --steps and --at."""
+    given = picked(arguments, "quantile", "shortfall", "mean", "predict", "side", "steps", "at")
     asked = Questions(
         given.get("quantile", ()),
         given.get("shortfall", ()),
-        given.get("side") or ("both" if given.get("predict") else None),
+        given.get("side") or ("both" if given.get("predict") or "steps" in given else None),
+        given.get("mean", False),
+        require_count("steps", given.get("steps", 1), 1, MOST_STEPS),
+        pairs("--at", given.get("at", [])) or None,
     )
+    if asked.at and not (asked.quantiles or asked.shortfalls or asked.predict or asked.mean):
+        raise InputError("--at says where to answer. Ask for --quantile, --shortfall, --mean, --predict or --steps.")
     if not all(0 < each < 1 for each in (*asked.quantiles, *asked.shortfalls)):
         raise InputError("--quantile and --shortfall take a probability between 0 and 1, such as 0.01.")
     require_choice("side", asked.predict or "both", SIDES)
@@ -139,6 +161,9 @@ def reading(arguments: SimpleNamespace) -> dict[str, Any]:
         "time",
         "log_returns",
         "daily",
+        "monthly",
+        "yearly",
+        "censored",
         "missing",
         "keep_codes",
         "date_order",

@@ -37,7 +37,16 @@ Formula = Annotated[
 Ar = Annotated[int | None, Option("--ar", metavar="P", help="Let the normal scores be an AR(P) series.")]
 Time = Annotated[str | None, Option(metavar="NAME", help="The column of dates or times.")]
 LogReturns = Annotated[bool, Option("--log-returns", help="Fit the log returns of prices, in time order.")]
-Daily = Annotated[str | None, Option(metavar="median|mean", help="Reduce each day's rows to one value.")]
+Daily = Annotated[
+    str | None, Option(metavar="HOW", help="Reduce each day's rows to their median, mean, max, min or sum.")
+]
+Monthly = Annotated[str | None, Option(metavar="HOW", help="The same for each month.")]
+Yearly = Annotated[str | None, Option(metavar="HOW", help="The same for each year.")]
+Zeros = Annotated[bool, Option("--zeros", help="Add the chance of an exact zero.")]
+Censored = Annotated[
+    str | None,
+    Option(metavar="LOW,HIGH", help="Limits, as numbers or columns; leave one empty. Reads cells like <0.5."),
+]
 Where = Annotated[
     list[str] | None, Option(metavar="CONDITION", help="Keep rows such as site=Essex or 'rain>0'. Repeatable.")
 ]
@@ -85,5 +94,10 @@ By = Annotated[str | None, Option(metavar="NAME", help="Fit each group of rows t
 Fix = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter at a known value. Repeatable.")]
 Quantile = Annotated[list[float] | None, Option(metavar="P", help="Give this quantile of the law too. Repeatable.")]
 Shortfall = Annotated[list[float] | None, Option(metavar="P", help="Give the mean beyond this quantile. Repeatable.")]
+Mean = Annotated[bool, Option("--mean", help="Give the law's mean too.")]
+At = Annotated[
+    list[str] | None, Option(metavar="NAME=VALUE", help="A covariate's value, for those answers. Repeatable.")
+]
+Steps = Annotated[int | None, Option(metavar="H", help="Forecast each of the next H observations.")]
 Predict = Annotated[bool, Option("--predict", help="Give an interval for the next observation.")]
 Side = Annotated[str | None, Option(metavar="lower|upper", help="Predict with only this end, as for value at risk.")]

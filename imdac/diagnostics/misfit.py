@@ -4,7 +4,7 @@ import numpy as np
 
 from emulators.arrays import Array, diagonal, outer
 from emulators.models.dependence import steps_of
-from emulators.models.model import Model
+from emulators.models.model import BuiltIn, Model
 from emulators.models.protocols import HasExamples
 from emulators.networks.series_encoding import rank_scores
 from emulators.networks.vector_encoding import FEWEST_FOR_A_SET
@@ -16,11 +16,12 @@ from imdac.diagnostics.agreement import check_blocks
 from imdac.diagnostics.check import Check, monte_carlo_pvalue, unexplained_pvalue
 from imdac.diagnostics.dependence import check_dependence
 from imdac.diagnostics.plausibility import check_plausibility, implausible
+from imdac.diagnostics.remedy import with_formula
 from imdac.diagnostics.resemblance import resemblance
 from imdac.diagnostics.serial import check_leftover
 from imdac.engine.ranking.contract import Ranking
 from imdac.observations.blocks import Run
-from imdac.observations.checked import Observations
+from imdac.observations.checked import MAX_WITH_COVARIATES, Observations
 from imdac.runtime.streams import stream
 
 REPLICATES = 199
@@ -45,6 +46,12 @@ def check_data(summarizer: Summarizer, observed: Observations, sample: Run, rank
     """Run every check that needs the observations."""
     with np.errstate(all="ignore"):
         checks = _checks(summarizer, observed, sample, ranking, stream(seed, "checks"))
+    if (
+        isinstance(summarizer.model, BuiltIn)
+        and observed.n <= MAX_WITH_COVARIATES
+        and any(each.warning for each in checks)
+    ):
+        checks = with_formula(checks, summarizer.model, observed, rank_scores(observed.values[None])[0])
     return with_resemblance(checks, observed, summarizer.model.discrete)
 
 

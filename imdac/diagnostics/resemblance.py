@@ -58,4 +58,4 @@ def _without_zeros(observed: Observations) -> str:
     source, never_negative = observed.source, (observed.spool.read(0, POINTS) >= 0).all()
     condition = shlex.quote((source.get("column") or "COLUMN").strip("'") + (">0" if never_negative else "!=0"))
     how = "y[y != 0]" if source.get("steps") or not source else f"--where {condition}"
-    return f"Fit the other values alone ({how}), or use a simulator that gives zeros too."
+    return f"Fit the other values alone ({how})" + (", or add zeros=True (--zeros)." if never_negative else ".")

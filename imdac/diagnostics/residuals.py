@@ -16,6 +16,7 @@ from imdac.diagnostics.check import Check, unexplained_pvalue
 from imdac.diagnostics.dependence import check_dependence
 from imdac.diagnostics.plausibility import check_plausibility, implausible
 from imdac.diagnostics.ranges import WITHIN_RANGES
+from imdac.diagnostics.remedy import with_formula
 from imdac.diagnostics.serial import check_leftover
 from imdac.engine.from_data import Design
 from imdac.engine.ranking.contract import Ranking
@@ -37,7 +38,8 @@ def check_residuals(design: Design, observed: Observations, ranking: Ranking, se
         checks = _checks(design, observed, ranking, stream(seed, "checks"))
     first = design.likelihood.predictors[design.likelihood.family.parameters[0]]
     # Data with a fitted trend may well look sorted, or like prices.
-    return checks if first.has_terms else misfit.with_resemblance(checks, observed, design.likelihood.family.discrete)
+    has_ties = design.likelihood.family.discrete or design.likelihood.marks(np.zeros(observed.n)) is not None
+    return checks if first.has_terms else misfit.with_resemblance(checks, observed, has_ties)
 
 
 def _checks(design: Design, observed: Observations, ranking: Ranking, rng: np.random.Generator) -> list[Check]:
@@ -85,7 +87,7 @@ def _checks(design: Design, observed: Observations, ranking: Ranking, rng: np.ra
     if not model.series:
         in_order = replace(observed, spool=spooled(everywhere), covariates=None)
         checks[2:2] = check_dependence(model, in_order, theta[0], rng, None)
-    return checks
+    return with_formula(checks, model, observed, everywhere)
 
 
 def _shocks(likelihood: Likelihood, residuals: Array, thetas: Array) -> Array:

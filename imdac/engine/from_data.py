@@ -1,16 +1,19 @@
 """The engine's door for data that are in hand and have a likelihood: rank and calibrate them as one block."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from emulators.arrays import Array, digest
+from emulators.likelihood.censoring import CensoredLikelihood
 from emulators.likelihood.estimator import FINE
 from emulators.likelihood.information import inconsistency, score_moments
 from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.regression import HasLikelihood, Likelihood
+from emulators.likelihood.zeros import without_zeros
 from emulators.models.family import ContinuousFamily
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
@@ -58,6 +61,7 @@ class Design:
         self.summarizer, self.layout, self.options = summarizer, layout, options
         self.likelihood: Likelihood = model.likelihood(n, covariates)
         rows = cells.rows_to_simulate(self.likelihood)
+        self._rows = rows
         self.simulated_rows, self._covariates = len(rows), cells.covariates_of(model, n, covariates, rows)
 
     def rank(self, values: Array) -> Ranking:
@@ -75,24 +79,27 @@ class Design:
         values, rankings = zip(*parallel.run(self._simulate, tasks, threads=threads, total=len(tasks)))
         return np.concatenate(values), rankings[0].stacked_with(rankings[1:])
 
+    def _plain(self, n: int, estimates: Array) -> tuple[Likelihood, Array]:
+        """Return the family's likelihood of n like rows, and its standard thetas at the estimates' mean shapes."""
+        family, known = without_zeros(self.likelihood.family), np.nan_to_num(estimates)
+        plain, places = RegressionModel(family), [self.likelihood.predictors[name].intercept for name in family.shapes]
+        shapes = np.clip(known, *self.likelihood.space.bounds)[:, places]
+        return plain.likelihood(n, None), plain.space.standard_theta(shapes)
+
     def too_smoothed(self, estimates: Array) -> Array:
         """Return whether the family's density is so smoothed at each estimate (r, p) that its bias cannot be removed.
 
         That bias does not shrink as the rows grow. Simulations of all the rows measure it; those of a part cannot.
         """
-        if not isinstance(self.likelihood.family, ContinuousFamily):
+        if not isinstance(without_zeros(self.likelihood.family), ContinuousFamily):
             return np.zeros(len(estimates), dtype=bool)
         with np.errstate(all="ignore"):
-            known = np.clip(np.nan_to_num(estimates), *self.likelihood.space.bounds)
-            bias = np.sqrt(self.likelihood.n) * inconsistency(self.likelihood, known)
+            bias = np.sqrt(self.likelihood.n) * inconsistency(*self._plain(1, estimates))
         return bias > (REMOVABLE if self.simulated_rows == self.likelihood.n else NEGLIGIBLE)
 
     def poorly_emulated(self, estimate: Array) -> bool:
         """Whether an emulated density's own error, at an estimate (1, p), biases it by more than can be removed."""
-        family, space = self.likelihood.family, self.likelihood.space
-        plain = RegressionModel(family).likelihood(DRAWS_PER_ROW * self.simulated_rows, None)
-        levels = np.clip(estimate, *space.bounds)[:, [each.intercept for each in self.likelihood.predictors.values()]]
-        theta = plain.space.standard_theta(levels[:, plain.space.n_equivariant :])
+        plain, theta = self._plain(DRAWS_PER_ROW * self.simulated_rows, estimate)
         with np.errstate(all="ignore"):
             bias = score_moments(plain, plain.draw(stream(self.options.seed, "checks", 4), theta), theta)[1]
         return not np.sqrt(self.simulated_rows) * bias <= REMOVABLE
@@ -101,13 +108,34 @@ class Design:
         """Group estimates (r, p) by what their null is learned from."""
         found = cells.boxes_around(self.likelihood, estimates)
         for rows in rows_by_box(found):
-            yield rows, Simulated(found[rows[0]], self.simulated_rows, self._covariates)
+            for some, covariates in self._in_standard_units(found[rows[0]], estimates[rows]):
+                yield rows[some], Simulated(found[rows[0]], self.simulated_rows, covariates)
+
+    def _in_standard_units(self, box: Array, estimates: Array) -> Iterator[tuple[Array, Array | None]]:
+        """Group estimates (r, p) by the covariates of their simulations, of which only censoring's limits have units.
+
+        Those are placed so that, in the middle of the box, each row is about as likely to be censored as is estimated.
+        """
+        likelihood = self.likelihood
+        if not isinstance(likelihood, CensoredLikelihood) or not likelihood.family.scale:
+            yield np.arange(len(estimates)), self._covariates
+            return
+        likelihood = likelihood.take(self._rows)
+        scores = np.array([likelihood.limit_scores(estimate) for estimate in estimates])
+        _, first, which = np.unique([digest(each) for each in scores], return_index=True, return_inverse=True)
+        for group, place in enumerate(first):
+            limits = likelihood.limits_with(scores[place], box.mean(axis=0))
+            yield np.flatnonzero(which == group), np.hstack([likelihood.covariates, limits])
 
     def _lasting_bias(self, learner: NearPivotLearner, estimates: Array) -> Array:
         """Return the bias (r, p) that more rows do not shrink. Only an emulated likelihood has any."""
         if self.likelihood.family.checksum is None:
             return np.zeros_like(estimates)
-        learn = partial(emulator_bias.learn, self.likelihood, learner.box, self.options.seed)
+        likelihood = self.likelihood
+        if isinstance(likelihood, CensoredLikelihood) and likelihood.family.scale:
+            limits = likelihood.limits_with(likelihood.limit_scores(estimates[0]), learner.box.mean(axis=0))
+            likelihood = replace(likelihood, limits=limits)
+        learn = partial(emulator_bias.learn, likelihood, learner.box, self.options.seed)
         key = "emulator's bias", digest(learner.box), self.layout.identity
         learned = learner.pipeline.cached(key, learn, cache.Storage(dict, dict))
         return emulator_bias.at(self.likelihood, learner.box, learned, estimates)

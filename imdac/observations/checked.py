@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.likelihood.model import RegressionModel
+from emulators.likelihood.zeros import WithZeros
 from emulators.models.dependence import with_steps
 from emulators.models.model import Model
 from emulators.models.protocols import VaryingScale
@@ -20,6 +21,7 @@ from imdac.observations.clock_changes import without_clock_changes
 from imdac.observations.frames import plain
 from imdac.observations.spool import Spool, spooled
 from imdac.observations.times import checked_time, positions, time_in_index
+from imdac.observations.variables import Variables
 
 MAX_WITH_COVARIATES = 100_000
 """Calibration simulates at every row's covariates, so they must all stay in memory."""
@@ -52,6 +54,7 @@ class Observations:
     places: Array | None = field(default=None, repr=False)
     found_time: Array | None = field(default=None, repr=False)
     order_in_doubt: str | None = field(default=None, repr=False)  # the warning for a model that depends on the order
+    variables: Variables | None = field(default=None, repr=False)  # those of a formula
 
     @property
     def n(self) -> int:
@@ -68,7 +71,7 @@ Times = ArrayLike | Iterable[date | str | None]
 """Dates, times or numbers, one for each observation."""
 
 
-def _numeric(data: Any) -> Array:
+def as_numbers(data: Any) -> Array:
     """Return the data as floats, with NaN for what is missing."""
     if isinstance(data, str | bytes | dict | set) or not hasattr(data, "__iter__"):
         raise InputError(
@@ -91,8 +94,13 @@ def _numeric(data: Any) -> Array:
     return values
 
 
-def prepare(data: Data, model: Model, time: Times | None, covariates: ArrayLike | None) -> Observations:
-    """Check data against the model, drop missing values aloud, and attach the covariates that it needs."""
+def prepare(
+    data: Data, model: Model, time: Times | None, covariates: ArrayLike | None, limits: Array | None = None
+) -> Observations:
+    """Check data against the model, drop missing values aloud, and attach the covariates that it needs.
+
+    A censored model has the same `limits` (2,) in every row.
+    """
     if isinstance(data, Observations) and time is None and covariates is None:
         observed = replace(data, warnings=list(data.warnings))
         if model.size == 1 and (data.n, *data.spool.row_shape) == model.observation_shape:  # the vector, as a column
@@ -103,12 +111,16 @@ def prepare(data: Data, model: Model, time: Times | None, covariates: ArrayLike 
         data = plain(data)
         if time is None and (isinstance(model, VaryingScale) or model.series):
             time = time_in_index(data)
-        observed = _from_arrays(_numeric(data), model, time, covariates)
+        observed = _from_arrays(as_numbers(data), model, time, covariates)
+    if limits is not None:
+        observed.spool = spooled(np.clip(observed.values, *limits))
     require_usable(observed, model)
     steps = _steps(observed, model) if model.series else None
     _attach_covariates(observed, model)
     if steps is not None:
         observed.covariates = with_steps(observed.covariates, steps)
+    if limits is not None:
+        observed.covariates = np.tile(limits, (observed.n, 1))
     return observed
 
 
@@ -174,6 +186,8 @@ def require_usable(observed: Observations, model: Model, rows: Array | None = No
     low, high = np.inf, -np.inf
     for chunk in observed.spool.chunks():
         low, high = min(low, chunk.min()), max(high, chunk.max())
+    if low < 0 and isinstance(model, RegressionModel) and isinstance(model.family, WithZeros):
+        raise InputError(f"With zeros, the data are amounts and cannot be negative; found {low:g}.")
     if low < model.lowest_value:
         raise InputError(f"The {model.name} model's data cannot be negative; found {low:g}. Choose another model.")
     if (
@@ -182,9 +196,15 @@ def require_usable(observed: Observations, model: Model, rows: Array | None = No
     ):
         first = ", ".join(f"{value:g}" for value in observed.values[outside[:1]].flat)
         place = f"observation {outside[0] + 1:,}" if rows is None else f"row {rows[outside[0]]}"
+        zeros = not model.discrete and not observed.values[outside].any()
+        advice = (
+            "Add zeros=True (--zeros), or censored= if they lie below a limit."
+            if zeros
+            else "Choose another family, or leave those rows out."
+        )
         raise InputError(
             f"{len(outside):,} values lie outside the support of the {model.name} family, the first being "
-            f"{first}, in {place}. Choose another family, or leave those rows out."
+            f"{first}, in {place}. {advice}"
         )
     if low == high and (model.space.location_scale or not (model.size or model.discrete)):  # all-zero counts are data
         raise InputError(f"The data are constant: every value is {low:g}. Check the column.")

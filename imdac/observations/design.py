@@ -1,5 +1,6 @@
 """From a formula's terms to orthonormal covariates, so that no result depends on a covariate's origin or units."""
 
+import warnings
 from collections.abc import Collection
 from contextlib import suppress
 from functools import partial
@@ -33,8 +34,22 @@ def in_years(dates: Array) -> Array:
     return 1970 + (dates - np.datetime64("1970-01-01")) / np.timedelta64(1, "D") / DAYS_A_YEAR
 
 
-def _season(dated: Collection[str], time: Any, harmonics: int = 1, period: str | float = "year") -> dict[str, Array]:
-    """`season()`: sines and cosines. For dates, a period that is a number counts days, or else the column's units."""
+def as_dates(years: Array) -> Array:
+    """Undo `in_years`, to the nearest second."""
+    return np.datetime64("1970-01-01", "us") + np.rint((years - 1970) * DAYS_A_YEAR * 86_400).astype("timedelta64[s]")
+
+
+def _season(
+    dated: Collection[str],
+    periods: dict[str, list[float]] | None,
+    time: Any,
+    harmonics: int = 1,
+    period: str | float = "year",
+) -> dict[str, Array]:
+    """`season()`: sines and cosines. For dates, a period that is a number counts days, or else the column's units.
+
+    For a fit's own data, each column's `periods` are noted, in its units.
+    """
     is_date = getattr(time, "name", None) in dated
     length = PERIODS.get(period) if isinstance(period, str) and is_date else period
     if not isinstance(length, Real) or not 0 < float(length) < np.inf:
@@ -47,17 +62,46 @@ def _season(dated: Collection[str], time: Any, harmonics: int = 1, period: str |
     for harmonic in range(1, 1 + require_count("harmonics", harmonics, 1, MOST_COEFFICIENTS // 2)):
         angle = 2 * np.pi * harmonic * place / float(length)
         waves |= {f"sin{harmonic}": np.sin(angle), f"cos{harmonic}": np.cos(angle)}
+    if periods is None:
+        return waves
+    periods.setdefault(str(getattr(time, "name", "")), []).append(float(length) / (DAYS_A_YEAR if is_date else 1))
     # A wave that the times sample at just one phase is constant, but for rounding.
     return {name: wave if np.ptp(wave) > 1e-6 else np.zeros_like(wave) for name, wave in waves.items()}
 
 
-def evaluate(side: Any, text: str, frame: "DataFrame", dated: Collection[str]) -> tuple[Array, Any]:
+def _context(dated: Collection[str], periods: dict[str, list[float]] | None) -> dict[str, Any]:
+    """Return the functions that a formula may call, beside formulaic's own. A spline goes on past the data."""
+    from formulaic.transforms import basis_spline, stateful_transform
+
+    @stateful_transform
+    def spline(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
+        return basis_spline(x, *arguments, _state=_state, **{"extrapolation": "extend"} | options)
+
+    return {"np": np, "season": partial(_season, dated, periods), "bs": spline}
+
+
+def evaluate_again(spec: Any, text: str, frame: "DataFrame", dated: Collection[str]) -> Array:
+    """Return the matrix (k, q) of new rows, with the knots and the levels that `evaluate` found."""
+    from formulaic.errors import DataMismatchWarning
+
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            return np.asarray(spec.get_model_matrix(frame, context=_context(dated, None)), dtype=float)
+    except DataMismatchWarning as error:
+        raise InputError(f"Unknown level: {text!r} makes a factor of a column that never had this value.") from error
+    except Exception as error:  # a term is the user's own code
+        raise InputError(f"Cannot evaluate {text!r} at these covariates: {first_line(error)}") from error
+
+
+def evaluate(
+    side: Any, text: str, frame: "DataFrame", dated: Collection[str], periods: dict[str, list[float]]
+) -> tuple[Array, Any]:
     """Return one side of a formula as a matrix (n, q), with formulaic's account of its columns."""
 
     def matrix_of(rows: "DataFrame") -> Any:
-        context = {"np": np, "season": partial(_season, dated)}
         with np.errstate(all="ignore"):
-            return side.get_model_matrix(rows, context=context, output="numpy", na_action="ignore")
+            return side.get_model_matrix(rows, context=_context(dated, periods), output="numpy", na_action="ignore")
 
     width = 0
     with suppress(Exception):  # any real fault comes again below

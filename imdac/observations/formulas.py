@@ -1,6 +1,7 @@
 """Reading the formulas that a user typed: which parameter each is for, and which columns it names."""
 
 import ast
+import keyword
 import re
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -30,7 +31,7 @@ def parse(formulas: Formulas) -> list[Formula]:
     texts = [formulas] if isinstance(formulas, str) or not isinstance(formulas, Iterable) else list(formulas)
     if not texts or not all(isinstance(text, str) for text in texts):
         raise InputError(f'formula must be text such as "y ~ x", or a list of such texts; got {formulas!r}.')
-    parsed = []
+    parsed: list[Formula] = []
     for text in texts:
         try:
             formula: Any = formulaic.Formula(text)
@@ -41,7 +42,7 @@ def parse(formulas: Formulas) -> list[Formula]:
             not parsed
         ):
             raise InputError(f'A formula has one name, a tilde and then its terms, as "y ~ x" does; got {text!r}.')
-        parsed.append(Formula(text, sides[0], sides[1], *(list(dict.fromkeys(_names(side))) for side in sides)))
+        parsed.append(Formula(text, sides[0], sides[1], *map(names_in, sides)))
     return parsed
 
 
@@ -53,6 +54,16 @@ def response_of(formula: Formula) -> str:
 def first_line(error: Exception) -> str:
     """Return the gist of another library's message."""
     return str(error).strip().partition("\n")[0]
+
+
+def names_in(terms: Any) -> list[str]:
+    """Return the columns that some terms name."""
+    return list(dict.fromkeys(_names(terms)))
+
+
+def quoted(name: str) -> str:
+    """Return a column's name as a formula takes it."""
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
 def _names(side: Any) -> Iterator[str]:

@@ -14,10 +14,12 @@ from emulators.models.family import Family
 from imdac.observations import codes, dates, design, formulas, grid, numbers
 from imdac.observations.checked import Observations, require_usable
 from imdac.observations.clock_changes import without_clock_changes
-from imdac.observations.formulas import Formulas
+from imdac.observations.formulas import Formula, Formulas
 from imdac.observations.frames import plain
+from imdac.observations.limits import Limits, require_censored, require_enough_exact
 from imdac.observations.spool import spooled
 from imdac.observations.times import GLANCE, checked_time, time_in_index
+from imdac.observations.variables import Columns, Variable, Variables
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
@@ -85,7 +87,7 @@ def _time_of(data: Any, frame: "DataFrame", time: Any, dated: list[str], order: 
 
 
 def prepare_regression(
-    data: Frame, family: Family, typed: Formulas, order: int, time: Any
+    data: Frame, family: Family, typed: Formulas, order: int, time: Any, censored: Limits | None = None
 ) -> tuple[RegressionModel, Observations]:
     """Check a frame against formulas, and drop its incomplete rows aloud. In a series, those are gaps."""
     parsed, data = formulas.parse(typed), plain(data)
@@ -97,8 +99,11 @@ def prepare_regression(
         except (TypeError, ValueError) as error:
             raise InputError(f"Column {name!r} mixes kinds of value: {error}") from error
     dated = [name for name in frame if frame[name].dtype.kind == "M"]
-    time = _time_of(data, frame, read["time"] if time is None and read and read["time"] in data else time, dated, order)
+    time = read["time"] if time is None and read and read["time"] in data else time
+    time_name, time = time if isinstance(time, str) else None, _time_of(data, frame, time, dated, order)
+    limits = censored and censored.for_rows(columns_of(data, censored.names), len(frame))
     frame, time, warnings = _complete_rows(frame, time)
+    periods: dict[str, list[float]] = {}
     for name in frame:
         if name in dated:
             frame[name] = design.in_years(frame[name].to_numpy())
@@ -106,17 +111,18 @@ def prepare_regression(
             frame[name] = frame[name].cat.remove_unused_categories()
             design.require_few_enough(len(frame[name].cat.categories))
 
-    response, _ = design.evaluate(parsed[0].left, parsed[0].text, frame[parsed[0].left_names], dated)
+    response, _ = design.evaluate(parsed[0].left, parsed[0].text, frame[parsed[0].left_names], dated, {})
     numeric = all(frame[name].dtype.kind == "f" and name not in dated for name in parsed[0].left_names)
     if not numeric or response.shape[1:] != (family.observation_shape or (1,)):
         form = (
             'two columns of numbers, in the simulator\'s order: "rt + choice ~ x"'
             if family.observation_shape
-            else "one column of numbers"
+            else "one column of numbers (for cells such as <0.5, read it with --censored)"
         )
         raise InputError(f"The response, {formulas.response_of(parsed[0])}, must be {form}.")
     matrices = {
-        name: design.evaluate(each.right, each.text, frame[each.right_names], dated) for name, each in assigned.items()
+        name: design.evaluate(each.right, each.text, frame[each.right_names], dated, periods)
+        for name, each in assigned.items()
     }
     count = len(family.parameters) + order + sum(matrix.shape[1] - 1 for matrix, _ in matrices.values())
     design.require_few_enough(count)
@@ -125,11 +131,23 @@ def prepare_regression(
             f"Too few rows: {len(frame):,} complete ones for {count} coefficients, and each needs "
             f"{ROWS_PER_COEFFICIENT}. Leave some terms out."
         )
+    specs = {name: spec for name, (_, spec) in matrices.items()}
     designs = {name: design.orthonormal(assigned[name], *matrices.pop(name), frame) for name in assigned}
     covariates = np.hstack([np.zeros((len(frame), 0)), *(columns for columns, _ in designs.values())])
     model = regression_on(
-        family, {name: terms for name, (_, terms) in designs.items()}, order, covariates if covariates.size else None
+        family,
+        {name: terms for name, (_, terms) in designs.items()},
+        order,
+        covariates if covariates.size else None,
+        bool(censored),
     )
+    limits = None if limits is None else limits[frame.index.to_numpy()]
+    for name in set(frame) & set(read.get("censored", ())):
+        if name != formulas.response_of(parsed[0]):
+            raise InputError(f"Column {name!r} has censored cells, and only a response that is one column may have.")
+        require_censored(read["censored"][name], response[:, 0], limits)
+    if limits is not None:
+        response = np.clip(response, limits[:, :1], limits[:, 1:])
 
     source = dict(read["source"]) if read and read["rows"] == len(data) else {}
     dropped = len(data[frame.columns[0]]) - len(frame)
@@ -137,20 +155,62 @@ def prepare_regression(
         "column": repr(formulas.response_of(parsed[0])),
         "rows_used": source.get("rows_used", len(frame) + dropped) - dropped,
     }
+    source |= {"time": time_name} if time_name else {}
     source["rows_dropped"] = source.get("rows_dropped", 0) + dropped
     observed = Observations(
         spooled(response.reshape(-1, *family.observation_shape)),
         time,
-        model.covariates,
+        model.covariates if limits is None else np.hstack([covariates, limits]),
         source,
         [*read.get("warnings", ()), *warnings],
     )
     require_usable(observed, model, frame.index.to_numpy())
+    steps = None
     if order:
         places = grid.in_file_order(frame.index.to_numpy())
         steps, said = grid.steps_for(RegressionModel(family, order=order), time, places, observed.n)
         observed.covariates, observed.warnings = with_steps(model.covariates, steps), observed.warnings + said
+    require_enough_exact(observed, model)
+    if assigned:
+        observed.variables = _variables(frame, assigned, specs, dated, periods, time, steps)
     return model, observed
+
+
+def _variables(
+    frame: "DataFrame",
+    assigned: dict[str, Formula],
+    specs: dict[str, Any],
+    dated: list[str],
+    periods: dict[str, list[float]],
+    time: Array | None,
+    steps: Array | None,
+) -> Variables:
+    """Return what a fit needs of its columns, to answer at other values of them."""
+    import pandas
+
+    names = list(dict.fromkeys(name for formula in assigned.values() for name in formula.right_names))
+    types = {name: frame[name].dtype for name in names}
+
+    def matrices(values: Columns) -> dict[str, Array]:
+        rows = pandas.DataFrame(
+            {
+                name: own
+                if types[name].kind == "f"
+                else pandas.Categorical.from_codes(own.astype(int), dtype=types[name])
+                for name, own in values.items()
+            }
+        )
+        return {name: design.evaluate_again(spec, assigned[name].text, rows, dated) for name, spec in specs.items()}
+
+    def is_time(name: str) -> bool:
+        return time is not None and time.dtype.kind != "M" and np.array_equal(frame[name], time)
+
+    columns = {name: Variable.of(frame[name], name in dated, is_time(name), steps) for name in names}
+    uses = {
+        name: [formulas.names_in([term]) for term, places in spec.term_indices.items() for _ in places]
+        for name, spec in specs.items()
+    }
+    return Variables(columns, matrices, uses, {name: sorted(set(own)) for name, own in periods.items()})
 
 
 def _complete_rows(frame: "DataFrame", time: Array | None) -> tuple["DataFrame", Array | None, list[str]]:

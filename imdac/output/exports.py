@@ -6,9 +6,13 @@ import json
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from emulators.arrays import Array
 from emulators.atomic import PathLike, write_atomically
 from imdac.results.answers import NONE, Questions, answers
+from imdac.results.curves import Path
+from imdac.results.inference import Inference
 from imdac.results.result import Result, TermTest
+from imdac.results.rows import variables_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -30,9 +34,15 @@ def record(result: Result, level: float, questions: Questions = NONE) -> dict[st
         if row.kind == "parameter" and robust:
             entry["robust_interval"] = robust.marginal(row.name).noted_interval(level)[0]
         if row.kind == "prediction":
-            found["prediction"] = {"interval": row.interval}
+            found["prediction"] = {"interval": row.interval}  # that of the last step
+            if questions.steps > 1:
+                found.setdefault("forecast", []).append({"median": row.estimate, "interval": row.interval})
+        elif row.kind == "mean":
+            found["mean"] = entry
         else:
-            found.setdefault(f"{row.kind}s", {})[row.name if row.probability is None else repr(row.probability)] = entry
+            key = row.name if row.quantity is None else repr(row.quantity.probability)
+            found.setdefault(f"{row.kind}s", {})[key] = entry
+    found |= {"at": dict(questions.at)} if questions.at else {}
     found |= {"fixed": dict(result.options.fixed)} if result.options.fixed else {}
     found |= {"status": result.status, "warnings": notes, "checks_passed": not result.failed}
     found["calibration"] = result.calibration._asdict()
@@ -55,6 +65,24 @@ def frame(result: Result, level: float, questions: Questions = NONE) -> "DataFra
     rows = answers(result, level, questions)[0]
     index = pandas.Index([row.name for row in rows], name="parameter")
     return pandas.DataFrame([(row.estimate, *row.interval) for row in rows], index, COLUMNS, dtype=float)
+
+
+def curve(inference: Inference, path: Path, found: Array) -> "DataFrame":
+    """Return a row for each point of a curve. `attrs["at"]` has the values at which the other covariates are held."""
+    import pandas
+
+    columns = variables_of(inference).columns
+    table = pandas.DataFrame(found, columns=COLUMNS)
+    table.insert(0, path.name, columns[path.name].as_given(path.values), allow_duplicates=True)
+    table.attrs["at"] = {name: columns[name].as_given(value).tolist()[0] for name, value in path.held.items()}
+    return table
+
+
+def forecast(found: Array) -> "DataFrame":
+    """Return a row for each step ahead."""
+    import pandas
+
+    return pandas.DataFrame(found, pandas.RangeIndex(1, len(found) + 1, name="step"), ["median", "low", "high"])
 
 
 def terms(result: Result) -> "DataFrame":

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import asdict
 from typing import Any
 
@@ -9,6 +10,7 @@ import jinja2
 
 from emulators.arrays import digest
 from emulators.atomic import PathLike, write_atomically
+from emulators.errors import InputError
 from emulators.summarizers.description import library_versions
 from emulators.summarizers.reference import in_words
 from imdac.output import plots, tables
@@ -18,6 +20,10 @@ from imdac.results.result import Result
 CAPTIONS = {
     "data": "The data as fitted.",
     "contours": "Each parameter's possibility contour. The interval is where the contour exceeds one less the level.",
+    "coefficients": "Each coefficient's interval. Those that exclude zero are blue.",
+    "centiles": "The fitted law's centiles along a covariate, over the data.",
+    "return-levels": "The value that is exceeded once in so many observations, on average.",
+    "forecast": "The next observations, with the parameters' uncertainty included.",
     "scale": "The scale over time.",
     "months": "The contour of each day's scale.",
     "basis": "The spline basis: the log scale is the sum of these curves, each times its coefficient.",
@@ -61,6 +67,18 @@ def _write(path: PathLike, template: str, **values: Any) -> None:
     write_atomically(path, pages.get_template(template).render(**values).encode(errors="replace"))
 
 
+def _figures(result: Result, level: float, questions: Questions) -> dict[str, tuple[str, str]]:
+    view, figures = plots.View(at=questions.at), {}
+    for kind in plots.suited(result):
+        own = view._replace(at=None) if kind == "centiles" else view
+        own = own._replace(steps=questions.steps) if questions.steps > 1 else own
+        with (
+            suppress(InputError) if kind in ("centiles", "return-levels", "forecast") else nullcontext()
+        ):  # a saved fit may lack what they need
+            figures[kind] = _inline(plots.draw(result, kind, level, own), CAPTIONS[kind])
+    return figures
+
+
 def write_report(result: Result, path: PathLike, level: float, questions: Questions = NONE) -> None:
     """Write one fit's page."""
     table, source = tables.fit_table(result, level, questions), result.evidence.source
@@ -72,7 +90,7 @@ def write_report(result: Result, path: PathLike, level: float, questions: Questi
         reading=tables.describe_source(source) if "file" in source else None,
         table=table,
         reasons=result.failed and tables.reasons(result),
-        figures={kind: _inline(plots.KINDS[kind](result, level), CAPTIONS[kind]) for kind in plots.kinds(result)},
+        figures=_figures(result, level, questions),
         recipe=_recipe(result, level),
     )
 

@@ -9,14 +9,16 @@ from html import escape
 from typing import Any
 
 from emulators.likelihood.model import RegressionModel
+from emulators.likelihood.zeros import WithZeros
 from emulators.models.model import options_of
 from imdac.results.answers import NONE, Answer, Questions, answers
 from imdac.results.inference import Inference
+from imdac.results.quantities import contour_of
 from imdac.results.result import Result
 
 WIDTH = 100
 """Of a line of warnings."""
-LONGEST_NAME = 60
+LONGEST_NAME, LONGEST_MODEL = 60, 24
 
 
 def printable(text: str) -> str:
@@ -114,6 +116,7 @@ def fit_table(result: Result, level: float, questions: Questions = NONE) -> Tabl
         cells = [
             "" if number is None else formatted(number, high - low) for number in (answer.estimate, low, high, *ends)
         ]
+        cells[0] = "none" if cells[0] == "empty" else cells[0]  # as a mean may be
         rows.append([answer.name, *([cells[0], "fixed", *[""] * (len(cells) - 2)] if fixed else cells)])
     return Table(_heading(result, level), rows, notes)
 
@@ -122,9 +125,7 @@ def _interval_under(other: Inference, answer: Answer, level: float) -> tuple[flo
     if answer.kind == "prediction":
         return None, None
     marginal = (
-        other.marginal(answer.name)
-        if answer.probability is None
-        else other.tail(answer.probability, answer.kind == "shortfall")
+        other.marginal(answer.name) if answer.quantity is None else contour_of(other, answer.quantity, answer.row)
     )
     return marginal.noted_interval(level)[0]
 
@@ -158,20 +159,22 @@ def comparison_table(found: Any) -> Table:
     """Return `imdac.compare`'s DataFrame, with the data's own quantiles as a row."""
     names = [name for name in found.columns if f"data {name}" in found.columns]
     rows = [
-        ["model", "status", *names],
-        ["the data", "", *(f"{found[f'data {name}'].dropna().iloc[0]:.4g}" for name in names)],
+        ["model", "status", "AIC", *names],
+        ["the data", "", "", *(f"{found[f'data {name}'].dropna().iloc[0]:.4g}" for name in names)],
     ]
+    shown, footnotes = dict[str, str](), list[str]()
     for model, row in found.iterrows():
-        rows.append(
-            [
-                model,
-                row.status,
-                *("" if math.isnan(row[name]) else f"{row[name]:.4g}" for name in names),
-            ]
-        )
-    return Table(
-        [found.attrs["verdict"]], rows, [f"{model} failed: {why}" for model, why in found.failed.items() if why]
-    )
+        shown[model] = model
+        if len(model) > LONGEST_MODEL:
+            shown[model] = f"{model.partition(',')[0]} [{len(footnotes) + 1}]"
+            footnotes.append(f"[{len(footnotes) + 1}] {model}")
+        cells = [f"{row.aic:.1f}", *(f"{row[name]:.4g}" for name in names)]
+        rows.append([shown[model], row.status, *(cell.replace("nan", "") for cell in cells)])
+    failures = [f"{shown[model]} failed: {why}" for model, why in found.failed.items() if why]
+    verdict = found.attrs["verdict"]
+    for model in sorted(shown, key=len, reverse=True):
+        verdict = verdict.replace(model, shown[model])
+    return Table([verdict, *footnotes], rows, failures)
 
 
 def _in_one_cell(answer: Answer) -> str:
@@ -192,6 +195,7 @@ def _model_in_words(result: Result) -> str:
         settings += [terms.text for terms in result.model.terms.values()] + [f"ar = {result.model.order}"] * bool(
             result.model.order
         )
+        settings += ["zeros"] * isinstance(result.model.family, WithZeros) + ["censored"] * result.model.censored
     return ", ".join([result.model.name, *settings])
 
 

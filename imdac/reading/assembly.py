@@ -28,7 +28,8 @@ IN_FILE_ORDER = (
 
 def assemble(pieces: Iterable[Piece], request: Request, paths: list[str]) -> Observations:
     """Join the pieces of one data set."""
-    needs_time, daily, log_returns = request.needs_time, request.daily, request.log_returns
+    censored: dict[str, list[float]] = {}
+    needs_time, aggregation, log_returns = request.needs_time, request.aggregation, request.log_returns
     spool, rows, times, skipped = None, [], list[str](), Counter[str]()
     kept, seen, warnings, offered = list[Array](), 0, list[str](), list[str]()
     for piece in pieces:
@@ -41,6 +42,8 @@ def assemble(pieces: Iterable[Piece], request: Request, paths: list[str]) -> Obs
         skipped.update(piece.skipped + Counter(missing=int((~present).sum())))
         warnings += [doubt for doubt in piece.doubts if not warnings]
         offered += piece.offered
+        for sign, written in (each for column in piece.censored.values() for each in column.items()):
+            censored[sign] = sorted({*censored.get(sign, ()), *written})
         if needs_time or (piece.times is not None and seen <= AUTOMATIC_ROWS):
             rows.append(piece.rows[present])
             times.extend(cell for cell, keep in zip(piece.times or (), np.atleast_1d(present)) if keep)
@@ -63,9 +66,10 @@ def assemble(pieces: Iterable[Piece], request: Request, paths: list[str]) -> Obs
     elif data is not None:
         data = _ordered(data, times, piece.time_column, request, notes, warnings)
         skipped["undated"], used = used - len(data.values), len(data.values)
-        if daily:
-            data = series.daily(data, daily)
-            notes.append(f"{len(data.values):,} daily {daily}s")
+        if aggregation:
+            every, data = data, series.aggregated(data, aggregation)
+            notes.append(aggregation.counted(len(data.values)))
+            warnings += aggregation.incomplete(np.asarray(every.time), np.asarray(every.day))
         if log_returns:
             data = series.log_returns(data, piece.column)
             notes.append(f"{len(data.values):,} log returns" + ", spanning the gaps" * bool(skipped["missing"]))
@@ -77,6 +81,8 @@ def assemble(pieces: Iterable[Piece], request: Request, paths: list[str]) -> Obs
     if lost := skipped["missing"] + skipped["undated"]:
         warnings.insert(0, f"Dropped {lost:,} missing of {used + lost:,} values.")
     source = source_of(paths, piece.column, used, skipped, notes, request)
+    source |= {"censored": censored} if censored else {}
+    source |= {"time": piece.time_column.strip("'")} if piece.time_column else {}
     width, doubt = max(1, len(request.columns)), unread and IN_FILE_ORDER.format(unread)
     if data is None:
         spool.row_shape = (width,) * (width > 1)
@@ -102,7 +108,7 @@ def source_of(
         "rows_used": used,
         "rows_dropped": dropped.total(),
         "notes": [f"set aside: {', '.join(aside)}"] * bool(aside) + notes,
-        "steps": [f"daily {request.daily}"] * bool(request.daily) + ["log returns"] * request.log_returns,
+        "steps": [str(request.aggregation)] * bool(request.aggregation) + ["log returns"] * request.log_returns,
     }
 
 
@@ -151,11 +157,11 @@ def _ordered(
     warnings: list[str],
 ) -> series.Series:
     """Return the rows in time order, without the undated ones if their time is needed."""
-    date_order, daily = request.date_order, request.daily
+    date_order, aggregation = request.date_order, request.aggregation
     if len(cells) != len(data.values):
         notes.append("no dates found, so rows are taken to be oldest first")
         return data
-    data = series.timed(data, cells, name, date_order, not (request.time or daily))
+    data = series.timed(data, cells, name, date_order, not (request.time or aggregation))
     if series.newest_first(data.time):
         data = data.take(slice(None, None, -1))
     time, clock_warnings = without_clock_changes(np.asarray(data.time))
@@ -167,7 +173,7 @@ def _ordered(
         raise InputError(f"Column {name} holds no dates. Name another with --time.")
     notes.append(f"in the order of {name}")
     if repeats := series.repeated(data):
-        if not daily:
-            raise InputError(f"{repeats} {series.WHERE}; to pool each day's rows, pass --daily median.")
-        warnings.append(f"{repeats} They were pooled within each day. {series.WHERE}.")
+        if not aggregation:
+            raise series.RepeatedTimes(f"{repeats} {series.WHERE}; to pool each day's rows, pass --daily median.")
+        warnings.append(f"{repeats} They were pooled within each {aggregation.period}. {series.WHERE}.")
     return data

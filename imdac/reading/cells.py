@@ -15,12 +15,26 @@ from imdac.reading.workbooks import UNCALCULATED
 _LABEL = re.compile(r"(.*[ _])?(id|code|label|no\.?|nr\.?|item|version|section|group|class|category|dose|name)")
 _REAL = re.compile(r"[^#]*\d.*|t|tr|trace|nd|n\.d\.|bdl|<.*|>.*|zero|\(z\)")
 """Cells that stand for a value, if not an exact one. To drop them would bias the rest."""
+_SIGNS = {"<": "<", "\u2264": "<", ">": ">", "\u2265": ">"}
+_CENSORED = re.compile(rf"\s*([{''.join(_SIGNS)}])=?\s*([-+]?[.,]?\d.*)")
+
+
+def are_censored(table: Table, column: int, missing: frozenset[str]) -> bool:
+    """Whether a column holds numbers, of which some are written as <0.5 is."""
+    cells = [cell for cell in sampled(table, column) if not numbers.is_missing(cell, missing)]
+    others = [cell for cell in cells if not _CENSORED.fullmatch(cell)]
+    return len(others) < len(cells) and sum(map(numbers.is_number, others)) >= len(others) / 2
 
 
 class Numbers:
-    """Reads a table's columns, and remembers each one's decimal mark. `doubts` are for the user."""
+    """Reads a table's columns, and remembers each one's decimal mark. `doubts` are for the user.
 
-    def __init__(self, table: Table, decimal: str | None, missing: frozenset[str]) -> None:
+    If it takes `censored` cells, it reads <0.5 as 0.5, and keeps such numbers by their column and sign.
+    """
+
+    def __init__(self, table: Table, decimal: str | None, missing: frozenset[str], censored: bool) -> None:
+        self._takes_censored = censored
+        self.censored: dict[int, dict[str, list[float]]] = {}
         self._table, self._decimal, self._missing = table, decimal, missing
         self._marks: dict[int, str] = {}
         self.doubts: list[str] = []
@@ -28,7 +42,18 @@ class Numbers:
     def __call__(self, column: int, cells: Any, rows: Array) -> Array:
         name = self._table.header.label(column)
         if isinstance(cells, list):
+            signs = {}
+            if self._takes_censored:
+                found = {row: _CENSORED.fullmatch(cell) for row, cell in enumerate(cells)}
+                signs = {
+                    row: match
+                    for row, match in found.items()
+                    if match and not numbers.is_missing(cells[row], self._missing)
+                }
+                cells = [signs[row][2] if row in signs else cell for row, cell in enumerate(cells)]
             values, unreadable = numbers.parse(cells, self._mark(column, cells), self._missing)
+            for sign, value in {(_SIGNS[match[1]], float(values[row])) for row, match in signs.items()}:
+                self.censored.setdefault(column, {}).setdefault(sign, []).append(value)
             if unreadable:
                 cell = cells[unreadable[0]].strip()[:60]
                 require_calculated([cell], name)
@@ -85,6 +110,10 @@ def require_calculated(cells: list[str], name: str) -> None:
 def _remedy(cell: str, mostly_text: bool) -> str:
     if numbers.is_number(cell):
         return "Set --decimal, or mend it."
+    if _CENSORED.fullmatch(cell):
+        return (
+            "It stands for a value beyond a limit. Pass --censored LOW,HIGH (in Python, censored= here and in the fit)."
+        )
     if folded(cell) in numbers.TRUTH or _REAL.fullmatch(folded(cell)):
         return "It stands for a value, so write it as a number; to leave it out would bias the fit."
     return (

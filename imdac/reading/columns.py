@@ -8,6 +8,7 @@ from emulators.errors import InputError, require_choice
 from imdac.observations import dates, numbers
 from imdac.observations.checked import Observations
 from imdac.reading import partitions
+from imdac.reading.aggregation import PERIODS, SUMMARIES, Aggregation
 from imdac.reading.assembly import assemble
 from imdac.reading.extraction import Request
 from imdac.reading.filters import Where, conditions
@@ -21,6 +22,9 @@ def read(
     time: str | None = None,
     log_returns: bool = False,
     daily: str | None = None,
+    monthly: str | None = None,
+    yearly: str | None = None,
+    censored: bool | tuple[Any, Any] | None = False,
     where: Where | None = None,
     missing: str | float | Iterable[str | float] = (),
     keep_codes: bool = False,
@@ -44,8 +48,12 @@ def read(
         out if only one column holds numbers.
     time
         The column of dates or times. Rows are put in its order.
-    log_returns, daily
-        Take each day's "median" or "mean"; then, log returns in time order.
+    daily, monthly, yearly
+        Take each period's "median", "mean", "max", "min" or "sum".
+    log_returns
+        Then take log returns, in time order.
+    censored
+        If true, read a cell such as "<0.5" as 0.5. The fit then needs its own `censored=`, with the limits.
     where
         Keep the rows whose cells equal these, such as `{"Site": "Essex"}`; or that meet conditions, such as
         `"rain>0"` or `["site!=Essex", "date>=2020-01-01"]`.
@@ -70,9 +78,19 @@ def request_for(
     column: Any = None, *, missing: Any = (), covariates: Any = (), where: Where | None = None, **plain: Any
 ) -> Request:
     """Check the arguments of `read`."""
-    for name, choices in (("daily", ("median", "mean")), ("date_order", dates.ORDERS), ("decimal", ".,")):
+    for name, choices in (
+        *((period, SUMMARIES) for period in PERIODS),
+        ("date_order", dates.ORDERS),
+        ("decimal", ".,"),
+    ):
         if plain.get(name) is not None:
             require_choice(name.replace("_", " ").replace("decimal", "decimal mark"), plain[name], choices)
+    asked = [Aggregation(period, how) for period in PERIODS if (how := plain.pop(period, None)) is not None]
+    plain |= {"aggregation": asked[0] if asked else None, "censored": bool(plain.get("censored"))}
+    if len(asked) > 1:
+        raise InputError(f"Give one of daily, monthly and yearly, not {' and '.join(map(str, asked))}.")
+    if plain["censored"] and (asked or plain.get("log_returns")):
+        raise InputError("Censored values are not known exactly, so they have no log returns or summary for a period.")
     spellings = frozenset(numbers.tidy(text).casefold() for text in _listed(missing))
     request = Request(_listed(column), _listed(covariates), conditions(where), spellings, **plain)
     if request.log_returns and request.covariates:

@@ -13,7 +13,8 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError
 from imdac.reading import time_columns
-from imdac.reading.cells import Numbers, require_calculated
+from imdac.reading.aggregation import Aggregation
+from imdac.reading.cells import Numbers, are_censored, require_calculated
 from imdac.reading.filters import Condition
 from imdac.reading.header import Merged, folded
 from imdac.reading.sources import open_table
@@ -34,7 +35,8 @@ class Request:
     missing: frozenset[str]
     time: str | None = None
     log_returns: bool = False
-    daily: str | None = None
+    aggregation: Aggregation | None = None
+    censored: bool = False
     keep_codes: bool = False
     date_order: str | None = None
     delimiter: str | None = None
@@ -48,7 +50,7 @@ class Request:
     @property
     def needs_time(self) -> bool:
         """Whether the rows must be put in time order."""
-        return bool(self.time or self.daily or self.log_returns)
+        return bool(self.time or self.aggregation or self.log_returns)
 
 
 @dataclass
@@ -65,6 +67,7 @@ class Piece:
     # These come with a file's last piece.
     skipped: Counter[str] = field(default_factory=Counter)
     doubts: list[str] = field(default_factory=list)
+    censored: dict[int, dict[str, list[float]]] = field(default_factory=dict)  # by place and sign: cells such as <0.5
     unread_time: str | None = None  # why a column that looks like time gave none
     offered: list[str] = field(default_factory=list)  # some of the cells that `where` looked at
     faults: dict[str, str | None] = field(default_factory=dict)  # for each column of values, why it cannot be read
@@ -73,7 +76,11 @@ class Piece:
 def _numeric_columns(table: Table, request: Request) -> list[int]:
     header, timing = table.header, time_columns.find(table, request.time, [])
     others = {*header.labels, *([header.find(request.by)] if request.by else [])}
-    numeric = [j for j, kind in enumerate(header.kinds) if kind == "number" and j not in others]
+    numeric = [
+        j
+        for j, kind in enumerate(header.kinds)
+        if j not in others and (kind == "number" or (request.censored and are_censored(table, j, request.missing)))
+    ]
     if timing and (request.time or len(numeric) > 1 or time_columns.lookalike(table, [])):
         numeric = [j for j in numeric if j not in timing.columns]
     if len(numeric) > 1 and header.row is not None and not header.names[0] and numeric[0] == 0:
@@ -103,10 +110,11 @@ def pieces(path: str, request: Request, labels: dict[str, str]) -> Iterator[Piec
     names = [name for name in asked if name and folded(name) not in map(folded, labels)]
     with open_table(path, names, request) as opened:
         table: Table = Labelled(opened, labels) if labels else opened
-        header, numbers = table.header, Numbers(table, request.decimal, request.missing)
+        header, numbers = table.header, Numbers(table, request.decimal, request.missing, request.censored)
         chosen = [header.find(name) for name in request.columns]
         chosen = chosen or (list(range(len(header.names))) if request.as_frame else _numeric_columns(table, request))
         as_words = [j for j in chosen if request.as_frame and header.kinds[j] in ("text", "date", "clock")]
+        as_words = [j for j in as_words if not (request.censored and are_censored(table, j, request.missing))]
         numeric = chosen + [header.find(name) for name in request.covariates]
         timing = time_columns.find(
             table,
@@ -159,6 +167,7 @@ def pieces(path: str, request: Request, labels: dict[str, str]) -> Iterator[Piec
             yield Piece(rows, values, times, label, time_label, as_text(cells[grouped[0]]) if grouped else None, texts)
         last = Piece(np.empty(0, dtype=int), np.empty((0, len(numeric))), [] if timed else None, label, time_label, [])
         last.skipped, last.doubts, last.offered = table.skipped, numbers.doubts, list(offered)[:20]
+        last.censored = {place: numbers.censored[j] for place, j in enumerate(numeric) if j in numbers.censored}
         last.unread_time = None if timed else time_columns.lookalike(table, numeric)
         repeats = Counter(header.names[j] for j in chosen)
         last.faults = {

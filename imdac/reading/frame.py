@@ -13,6 +13,7 @@ from emulators.errors import InputError
 from imdac.observations import codes, dates, numbers
 from imdac.observations.clock_changes import without_clock_changes
 from imdac.reading import assembly, partitions, series
+from imdac.reading.aggregation import Aggregation
 from imdac.reading.columns import request_for
 from imdac.reading.extraction import Piece, Request
 from imdac.reading.filters import Where
@@ -32,6 +33,9 @@ def read_frame(
     time: str | None = None,
     log_returns: bool = False,
     daily: str | None = None,
+    monthly: str | None = None,
+    yearly: str | None = None,
+    censored: bool | tuple[Any, Any] | None = False,
     where: Where | None = None,
     missing: str | float | Iterable[str | float] = (),
     keep_codes: bool = False,
@@ -46,7 +50,7 @@ def read_frame(
 
     The columns keep the names that they are asked by, and by default all are read. Each holds numbers, dates or text.
     Missing values stay, as NaN, for the fit to drop and count. The `time` column is added, and the rows are put in its
-    order. `daily` summarises each column of numbers, and `log_returns` are those of the first column.
+    order. `daily`, `monthly` or `yearly` summarises each column of numbers, and `log_returns` are those of the first column.
 
     The other arguments are those of `imdac.read`.
     """
@@ -66,14 +70,17 @@ def read_frame(
     frame, time_name = _in_time_order(frame, pieces, request, notes, warnings)
     skipped["undated"] = count - len(frame)
     source = assembly.source_of(paths, pieces[-1].column, len(frame), skipped, notes, request)
-    if daily:
-        frame = _daily(frame, time_name, daily)
-        source["notes"].append(f"{len(frame):,} daily {daily}s")
+    if request.aggregation:
+        frame = _aggregated(frame, time_name, request.aggregation, warnings)
+        source["notes"].append(request.aggregation.counted(len(frame)))
     if log_returns:
         frame = _log_returns(frame)
     frame = frame.drop(columns=_DAY, errors="ignore")
     frame = frame if frame.index.dtype.kind == "M" else frame.reset_index(drop=True)
     frame.attrs["imdac"] = {"source": source, "warnings": warnings, "time": time_name, "rows": len(frame)}
+    for place, written in (each for piece in pieces for each in piece.censored.items()):
+        own = frame.attrs["imdac"].setdefault("censored", {}).setdefault(frame.columns[place], {})
+        own |= {sign: sorted({*own.get(sign, ()), *values}) for sign, values in written.items()}
     return frame
 
 
@@ -141,8 +148,8 @@ def _in_time_order(
         len(data.values) < len(frame)
     )
     notes.append(f"in the order of {label}")
-    if request.daily and data.day is not None and (repeats := series.repeated(data)):
-        warnings.append(f"{repeats} They were pooled within each day. {series.WHERE}.")
+    if request.aggregation and data.day is not None and (repeats := series.repeated(data)):
+        warnings.append(f"{repeats} They were pooled within each {request.aggregation.period}. {series.WHERE}.")
     frame, name = frame.iloc[data.values].copy(), request.time or label.strip("'")
     frame[name] = data.time
     if data.day is not None:
@@ -150,16 +157,22 @@ def _in_time_order(
     return frame, name
 
 
-def _daily(frame: "DataFrame", time: str | None, how: str) -> "DataFrame":
-    """Summarise each day's numbers. A label must be the same all day."""
-    if _DAY not in frame:
-        raise InputError("--daily needs a column of dates. Name it with --time.")
-    days = frame.drop(columns=[_DAY]).groupby(frame[_DAY].to_numpy())
+def _aggregated(frame: "DataFrame", time: str | None, aggregation: Aggregation, warnings: list[str]) -> "DataFrame":
+    """Summarise each period's numbers. A label must be the same throughout."""
+    days = frame[_DAY].to_numpy() if _DAY in frame else None
+    periods = frame.drop(columns=[_DAY], errors="ignore").groupby(aggregation.periods_of(days).astype("datetime64[us]"))
     for name in (name for name in frame if frame[name].dtype.kind not in "fM"):
-        if (levels := days[name].nunique()).max() > 1:
-            raise InputError(f"Column {name!r} changes within {levels.idxmax():%Y-%m-%d}, so it has no daily value.")
-    summary = days.agg({name: how if frame[name].dtype.kind == "f" else "first" for name in frame if name != _DAY})
+        if (levels := periods[name].nunique()).max() > 1:
+            raise InputError(
+                f"Column {name!r} changes within the {aggregation.period} from {levels.idxmax():%Y-%m-%d}, so it has no "
+                f"{aggregation.option} value."
+            )
+    numeric = [name for name in frame if frame[name].dtype.kind == "f"]
+    summary = periods.agg({name: aggregation.how if name in numeric else "first" for name in frame if name != _DAY})
+    summary[numeric] = summary[numeric].where(periods[numeric].count() > 0)  # pandas' sum of nothing is zero
     summary[time] = summary.index
+    present = frame[numeric].notna().all(axis=1).to_numpy()
+    warnings += aggregation.incomplete(frame[time].to_numpy()[present], np.asarray(days)[present])
     return summary.reset_index(drop=True)
 
 

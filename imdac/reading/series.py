@@ -1,4 +1,4 @@
-"""Putting rows in time order, and the steps that depend on it: daily values and log returns."""
+"""Putting rows in time order, and the steps that depend on it: a value for each period, and log returns."""
 
 import re
 import shlex
@@ -9,8 +9,13 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError
 from imdac.observations import dates, numbers
+from imdac.reading.aggregation import SUMMARIES, Aggregation
 
 WHERE = "If the file stacks several sites, keep one with --where 'COLUMN=VALUE'"
+
+
+class RepeatedTimes(InputError):
+    """Rows that must each have their own time share one."""
 
 
 class Series(NamedTuple):
@@ -70,15 +75,13 @@ def repeated(series: Series) -> str | None:
     return f"Dates repeat {len(same):,} times, first in rows {first} and {second}."
 
 
-def daily(series: Series, how: str) -> Series:
-    """Return each calendar day's median or mean."""
-    if series.day is None:
-        raise InputError("--daily needs a column of dates. Name it with --time.")
-    series = series.take(np.argsort(series.day, kind="stable"))
-    days, starts = np.unique(np.asarray(series.day), return_index=True)
-    reduce = np.median if how == "median" else np.mean
-    values = np.array([reduce(group, axis=0) for group in np.split(series.values, starts[1:])])
-    return Series(values, series.rows[starts], days.astype("datetime64[us]"), days)
+def aggregated(series: Series, aggregation: Aggregation) -> Series:
+    """Return each period's summary, dated at its start."""
+    own = aggregation.periods_of(series.day)
+    series = series.take(np.argsort(own, kind="stable"))
+    periods, starts = np.unique(np.sort(own), return_index=True)
+    values = np.array([SUMMARIES[aggregation.how](group, axis=0) for group in np.split(series.values, starts[1:])])
+    return Series(values, series.rows[starts], periods.astype("datetime64[us]"), periods.astype("datetime64[D]"))
 
 
 def require_positive(series: Series, column: str) -> None:

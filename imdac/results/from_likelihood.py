@@ -1,8 +1,10 @@
 """A fit by the likelihood: estimate, rank, calibrate and check data that are in hand, as one block."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from emulators.arrays import diagonal, invert
+from emulators.arrays import Array, diagonal, invert
 from emulators.errors import InputError
 from emulators.models.dependence import steps_of
 from emulators.summarizers.layout import Layout
@@ -13,6 +15,7 @@ from imdac.engine import choice, from_data
 from imdac.engine.approximate.large_sample import LargeSample
 from imdac.engine.options import Options
 from imdac.engine.ranking import fixing
+from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.gaussian import GaussianLikelihood
 from imdac.observations.blocks import MAX_PRECISION, SAMPLE_POINTS, block_sizes
 from imdac.observations.checked import Observations
@@ -21,11 +24,8 @@ from imdac.results.inference import Inference
 from imdac.results.result import CalibrationRecord, Result, evidence_of, gather_cautions, long_run_for, typical_margin
 
 
-def fitted_by_likelihood(observed: Observations, summarizer: WholeLikelihood, options: Options) -> Result | None:
-    """Return the result for data that have been checked against the model; None if they need its `stand_in`."""
-    space, values = summarizer.model.space, observed.values
-    layout = Layout.in_order(summarizer.model, block_sizes(observed.n, None, summarizer), observed.covariates)
-    design = from_data.Design(summarizer, layout, options)
+def ranked(design: from_data.Design, values: Array) -> Ranking:
+    """Return the ranking of one data set (n,), with its bias still in it; or refuse the data."""
     biased = design.rank(values[None])
     variances = diagonal(biased.covariance)
     if (
@@ -33,9 +33,18 @@ def fitted_by_likelihood(observed: Observations, summarizer: WholeLikelihood, op
         or not ((variances > 1 / MAX_PRECISION) & (variances < MAX_PRECISION)).all()
     ):
         raise InputError(
-            f"The {summarizer.model.name} likelihood of these data has no finite maximum. Either they are "
+            f"The {design.summarizer.model.name} likelihood of these data has no finite maximum. Either they are "
             "fitted exactly, or lie outside its support, or need rescaling (a spread beyond 1e140 or 1e-140)."
         )
+    return biased
+
+
+def fitted_by_likelihood(observed: Observations, summarizer: WholeLikelihood, options: Options) -> Result | None:
+    """Return the result for data that have been checked against the model; None if they need its `stand_in`."""
+    space, values = summarizer.model.space, observed.values
+    layout = Layout.in_order(summarizer.model, block_sizes(observed.n, None, summarizer), observed.covariates)
+    design = from_data.Design(summarizer, layout, options)
+    biased = ranked(design, values)
     density = diagnostics.check_density(design, biased.estimate)
     if density.warning and summarizer.stand_in is not None and not options.fixed:
         return None
@@ -47,7 +56,7 @@ def fitted_by_likelihood(observed: Observations, summarizer: WholeLikelihood, op
         _, ranking, calibration = next(design.validify(biased, options.fixed))
 
     model = fixing.holding(summarizer.model, options.fixed)
-    valid = Inference(model, ranking, calibration, observed.time, observed.n)
+    valid = Inference(model, ranking, calibration, observed.time, observed.n, variables=observed.variables)
     wald = fixing.conditioned(space, options.fixed, GaussianLikelihood(biased.estimate, biased.covariance))
     within_ranges = diagnostics.check_ranges(summarizer.model, ranking, options.fixed, emulated=False)
     checks.append(diagnostics.with_rows_in_range(within_ranges, design.likelihood, valid.theta))
@@ -62,7 +71,7 @@ def fitted_by_likelihood(observed: Observations, summarizer: WholeLikelihood, op
         evidence_of(site, observed, layout, values[:SAMPLE_POINTS]),
         options,
         valid,
-        Inference(model, wald, LargeSample(), observed.time, observed.n),
+        replace(valid, ranking=wald, calibration=LargeSample()),
         CalibrationRecord(null, choice.LIKELIHOOD, from_data.simulations_for(options), typical_margin(valid)),
         {check.name: check for check in checks},
         gather_cautions([site], checks, valid),

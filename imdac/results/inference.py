@@ -7,36 +7,28 @@ import warnings
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from emulators.arrays import Array
 from emulators.errors import FitWarning, InputError, require_choice
-from emulators.families.numerics import tail_of
 from emulators.models.feature import Feature
 from emulators.models.model import Model
-from emulators.models.protocols import HasDistribution, MayLackMean
-from emulators.models.sampling import draw_observations
 from imdac.engine.calibration.contracts import Calibration
 from imdac.engine.ranking import targets
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.targets import Profile
+from imdac.observations.variables import Variables
 from imdac.results import joint
 from imdac.results.functions import ParameterFunction, evaluate, limits
 from imdac.results.marginal import Hypothesis, Marginal, ends, numbers
 from imdac.results.scale_curve import Curve
-from imdac.results.simulated_tails import tail_function
-from imdac.results.tails import NoMean, Shortfall, WholeQuantile, require_mean
-from imdac.runtime.streams import stream
 
 REGION_STRETCH = 1.9
 """A region's grid spans this multiple of each interval, since a joint set outreaches the marginal ones."""
 REGION_POINTS = {True: 101, False: 15}
 """Grid points along each side, by whether a contour value costs no simulation."""
-FARTHEST_TAIL = 1e-15
-"""Nearer to 1, a float cannot hold a probability."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +45,12 @@ class Inference:
     time: Array | None = None
     n: int = 0  # of observations, where that is known
     successor: Callable[[str | None], "Inference | None"] = lambda key: None
+    variables: Variables | None = None  # those of a formula
+
+    @cached_property
+    def asked(self) -> dict[tuple[str, str], Marginal]:
+        """The contours of quantiles and means that have been asked for."""
+        return {}
 
     @property
     def theta(self) -> Array:
@@ -81,7 +79,8 @@ class Inference:
         inference = self.successor(key) or self
         return inference.calibration, inference.ranking
 
-    def _function(self, feature: Feature, key: str | None) -> tuple[Profile, Ranking, Calibration]:
+    def ranked(self, feature: Feature, key: str | None) -> tuple[Profile, Ranking, Calibration]:
+        """Return what the `Marginal` of a function is made of. The key names its null."""
         calibration, ranking = self.answering(key)
         return Profile(self.model.space, [feature], key, calibration.linearizes), ranking, calibration
 
@@ -169,44 +168,8 @@ class Inference:
     def derive(self, function: ParameterFunction, name: str) -> Marginal:
         """Return the contour of a user's function of the parameters."""
         feature = Feature(name, partial(evaluate, function, self.model), follows_units=False)
-        target, ranking, calibration = self._function(replace(feature, bounds=limits(feature, self.model)), None)
+        target, ranking, calibration = self.ranked(replace(feature, bounds=limits(feature, self.model)), None)
         value, gradient, _, _ = ranking.tangent(target)
         if not np.isfinite(value + gradient.sum()).all() or not gradient.any():
             raise InputError("The function must be finite and smooth, with a slope that is not zero, at the estimate.")
         return Marginal(target, ranking, calibration)
-
-    def tail(self, probability: float, mean: bool) -> Marginal:
-        """Return the contour of a quantile of the fitted law, or of the `mean` beyond it."""
-        if not isinstance(probability, Real) or not FARTHEST_TAIL <= probability <= 1 - FARTHEST_TAIL:
-            raise InputError(
-                f"probability must be between 0 and 1, and {FARTHEST_TAIL:g} from both; got {probability!r}."
-            )
-        probability, kind = float(probability), "shortfall" if mean else "quantile"
-        if (key := f"{kind} {probability!r}") not in self._tails:
-            self._tails[key] = self._tail(probability, mean, f"the {probability:g} {kind}", key)
-        return self._tails[key]
-
-    @cached_property
-    def _tails(self) -> dict[str, Marginal]:
-        return {}
-
-    def _tail(self, probability: float, mean: bool, name: str, key: str) -> Marginal:
-        model = self.model
-        if not isinstance(model, HasDistribution):
-            if mean and model.covariates is None:
-                require_mean(model, self.ranking, probability)
-            function = tail_function(model, self.answering(None)[1], self.n, probability, mean)
-            sample = draw_observations(model, stream(0, "tails"), self.theta[None], 1000, None)
-            whole = not mean and np.array_equal(sample, np.rint(sample), equal_nan=True)
-            return (WholeQuantile if whole else Marginal)(*self._function(Feature(name, function), None))
-        parts = self._function(Feature(name, partial(model.shortfall if mean else model.quantile, probability)), key)
-        limited = model.no_mean_below() if mean and isinstance(model, MayLackMean) else None
-        if limited is None:
-            return Marginal(*parts)
-        (index, limit), side = limited, -tail_of(probability)[1]
-        if index in model.space.features:
-            reason = f"the law has no mean if {index} is at most 1, and these data do not rule that out firmly."
-            no_mean = NoMean(self.marginal(index).possibility((None, limit)), self.estimate[index] <= 1, side, reason)
-        else:
-            no_mean = NoMean(1.0, True, side, f"with {index} at most 1, the law has no mean.")
-        return Shortfall(*parts, no_mean, partial(self.tail, probability, False))

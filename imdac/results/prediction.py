@@ -1,28 +1,24 @@
-"""The law of one observation: at the estimate, and for the next one, with the parameters' uncertainty mixed in."""
+"""The law of one observation at the estimate, and thetas around it that stand for the parameters' uncertainty."""
 
 from typing import Any
 
 import numpy as np
 
 from emulators.arrays import Array, diagonal, outer
-from emulators.errors import InputError, require_choice
+from emulators.errors import InputError
+from emulators.families.by_family import FamilyDistribution
 from emulators.families.sample import SampleDistribution
+from emulators.likelihood.model import RegressionModel
+from emulators.models.family import ContinuousFamily
 from emulators.models.model import Model
-from emulators.models.protocols import Forecasts, HasDistribution, VaryingScale
+from emulators.models.protocols import HasDistribution, VaryingScale
 from emulators.models.sampling import draw_observations, require_one_distribution
 from emulators.normal import normal_quantile
 from imdac.engine.ranking import targets
 from imdac.results.inference import Inference
-from imdac.results.marginal import Interval
-from imdac.runtime.streams import stream
 
-SIDES = ("both", "lower", "upper")
 SAMPLE = 10**6
 """A simulator's distribution is that of this many values, unless its runs are dear."""
-THETAS = 2000
-"""A prediction mixes the distributions at this many values of theta, unless the model asks for another number."""
-FEWEST_DRAWS, IN_THE_TAIL, MOST_DRAWS = 200_000, 1000, 20_000_000
-"""With so many draws beyond an end, its chance is right to 3% of itself."""
 MATCHED_LEVEL, MOST_WIDENING = 0.9, 3.0
 
 
@@ -33,24 +29,37 @@ def has_one_distribution(model: Model) -> bool:
     )
 
 
-def distribution(inference: Inference) -> Any:
-    """Return the frozen SciPy distribution at the estimate."""
+def distribution(model: Model, theta: Array) -> Any:
+    """Return the frozen SciPy distribution at theta (p,)."""
     from emulators.families.frozen import frozen
 
-    model, theta = inference.model, inference.theta
     if isinstance(model, HasDistribution):
         return model.distribution(theta)
     require_one_distribution(model)
+    if isinstance(model, RegressionModel):
+        rows = model.at_rows(np.zeros((1, 0))).rows(theta[None])
+        if isinstance(model.family, ContinuousFamily):
+            law = FamilyDistribution(model.family, rows.shape)
+            return frozen(law, model.name, rows.location.item(), np.exp(rows.log_scale).item())
+        model = RegressionModel(model.family)  # with no censoring
 
     def draw(rng: np.random.Generator, count: int) -> Array:
-        return _successes(draw_observations(model, rng, theta[None], max(count, 1), None))[:count]
+        return successes(draw_observations(model, rng, theta[None], max(count, 1)))[:count]
 
+    def log_density(y: Array) -> Array:
+        assert isinstance(model, RegressionModel)
+        likelihood = model.likelihood(len(y), None)
+        with np.errstate(all="ignore"):
+            found = likelihood.terms(likelihood.marked(y[None]), likelihood.rows(theta[None]))[0][0]
+        return np.where(model.family.impossible(y), -np.inf, found)
+
+    count = model.most_runs * (model.size or 1) if model.most_runs else SAMPLE
     return frozen(
-        SampleDistribution(draw, model.most_runs * (model.size or 1) if model.most_runs else SAMPLE), model.name
+        SampleDistribution(draw, count, log_density if isinstance(model, RegressionModel) else None), model.name
     )
 
 
-def _successes(draws: Array) -> Array:
+def successes(draws: Array) -> Array:
     """Return the draws in a row, with those of failed runs replaced by others."""
     if not (ran := np.isfinite(draws)).any():
         raise InputError("The simulator always fails near the estimate, so its law there is unknown.")
@@ -84,27 +93,3 @@ def plausible_thetas(inference: Inference, rng: np.random.Generator, count: int)
     relative = np.divide(moves, inference.theta, out=np.zeros_like(moves), where=positive)
     thetas = np.where(positive, inference.theta * np.exp(relative - relative.var(axis=0) / 2), inference.theta + moves)
     return model.space.constrained(np.clip(thetas, *model.space.bounds))
-
-
-def predict(inference: Inference, past: Array | None, level: float, side: str, seed: int) -> Interval:
-    """Return the interval for the next observation; for a series, given its latest values."""
-    require_choice("side", side, SIDES)
-    model, rng, tail = inference.model, stream(seed, "prediction"), (1 - level) / (2 if side == "both" else 1)
-    require_one_distribution(model)
-    if model.series and isinstance(model, Forecasts) and past is None:
-        raise InputError("A series is predicted from its latest values, and this fit does not hold them.")
-    parts = model.forecast_thetas if isinstance(model, Forecasts) else THETAS
-    draws = max(FEWEST_DRAWS, IN_THE_TAIL / min(tail, 1 - tail))
-    if model.most_runs:
-        parts, draws = model.most_runs, model.most_runs * (model.size or 1)
-    if draws > MOST_DRAWS or draws * tail < 5:
-        raise InputError(f"The simulations cannot resolve a prediction at level {level}. Lower the level.")
-    thetas = plausible_thetas(inference, rng, parts)
-    with np.errstate(all="ignore"):
-        values = _successes(draw_observations(model, rng, thetas, int(draws // parts), past)).reshape(parts, -1)
-    # Near the end of a range, estimates all err one way. So it must hold with any shape on either side of its estimate.
-    halves = [half for shape in thetas.T[model.space.n_equivariant :] for half in np.split(np.argsort(shape), 2)]
-    halves = halves or [np.arange(parts)]
-    low = min(np.quantile(values[half], tail, method="lower") for half in halves)
-    high = max(np.quantile(values[half], 1 - tail, method="higher") for half in halves)
-    return -np.inf if side == "upper" else float(low), np.inf if side == "lower" else float(high)

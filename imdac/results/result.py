@@ -24,10 +24,12 @@ from imdac.engine.options import Options
 from imdac.engine.validification import validify
 from imdac.observations.checked import Observations
 from imdac.observations.site import Site, layout_of, stacked
+from imdac.observations.variables import At
+from imdac.results.forecasts import Past, forecast
 from imdac.results.inference import Inference
 from imdac.results.marginal import DEFAULT_LEVEL, Interval
-from imdac.results.prediction import predict
 from imdac.results.robust import robust_inference
+from imdac.results.rows import place_of
 from imdac.runtime import parallel
 
 VALID, APPROXIMATE, NOT_GUARANTEED = "valid", "approximate", "not guaranteed"
@@ -185,12 +187,21 @@ class Result:
         at_hand = calibration.tabulated and calibration.resolution <= 1 - DEFAULT_LEVEL
         return self.intervals(DEFAULT_LEVEL)[1] if at_hand else list(self.cautions)
 
-    def predict(self, level: float, side: str) -> Interval:
-        """Return the interval for the next observation."""
-        evidence = self.evidence
+    def forecast(self, steps: Array, level: float, side: str, at: At) -> tuple[Array, list[str]]:
+        """Return the median and the interval's ends (k, 3) of the observations at these steps (k,) ahead; and notes."""
+        place = place_of(self.valid, at, steps)
+        found = forecast(self.valid, self._past, steps, place.rows, checked_level(level), side, self.options.seed)
+        return found, place.notes
+
+    @property
+    def _past(self) -> Past | None:
+        """A series' latest values, if the fit holds them; and, for a regression, their covariates."""
+        evidence, covariates = self.evidence, self.evidence.layout.block_covariates[-1]
         whole = evidence.values is not None and len(evidence.values) == evidence.n
-        past = (evidence.values if whole else evidence.latest) if self.model.series else None
-        return predict(self.valid, past, checked_level(level), side, self.options.seed)
+        values = (evidence.values if whole else evidence.latest) if self.model.series else None
+        if values is None or not isinstance(self.model, RegressionModel) or covariates is None:
+            return None if values is None else Past(values)
+        return Past(values, covariates) if len(covariates) == evidence.layout.sizes[-1] else None
 
     def term_tests(self) -> list[TermTest]:
         """Return the test that each whole term of a formula is zero."""

@@ -107,4 +107,11 @@ def robust_inference(independent: Inference, covariance: Array) -> Inference:
     ranking = GaussianLikelihood(
         independent.ranking.estimate, at_least_own[None], (covariance + CONDITIONING * own)[None]
     )
-    return Inference(independent.model, ranking, Robust(independent), independent.time, independent.n)
+    return Inference(
+        independent.model,
+        ranking,
+        Robust(independent),
+        independent.time,
+        independent.n,
+        variables=independent.variables,
+    )

@@ -1,4 +1,4 @@
-"""A quantile or a shortfall as a smooth function of theta, for a model that has only a simulator.
+"""A quantile or a mean as a smooth function of theta, for a model that has only a simulator.
 
 It is measured on long samples at shapes over the whole range, and a small network is fitted to those. Near the data it
 must be far more accurate than the data are, so half the shapes lie there, and a quadratic takes up what is left.
@@ -13,7 +13,8 @@ from emulators.arrays import Array, diagonal
 from emulators.errors import InputError
 from emulators.families.numerics import tail_of
 from emulators.models.model import Model
-from emulators.models.sampling import draw_observations, require_one_distribution
+from emulators.models.quantity import MEAN, Quantity
+from emulators.models.sampling import draw_observations
 from emulators.networks.learned_null import Regression
 from emulators.networks.quantile_network import Effort
 from emulators.simulators import pace
@@ -30,22 +31,23 @@ SPREAD, REACH = 2.0, 6.0
 EFFORT = Effort(32, 500, 256)
 
 
-def _measure(
-    model: Model, rng: np.random.Generator, shapes: Array, probability: float, mean: bool, count: int
-) -> Array:
-    (tail, sign), found = tail_of(probability), np.full(len(shapes), np.nan)
+def _measure(model: Model, rng: np.random.Generator, shapes: Array, quantity: Quantity, count: int) -> Array:
+    (tail, sign), found = tail_of(quantity.probability), np.full(len(shapes), np.nan)
     for row, theta in enumerate(model.space.standard_theta(shapes)):
-        values = sign * draw_observations(model, rng, theta[None], count, None)[0]
+        values = sign * draw_observations(model, rng, theta[None], count)[0]
         if len(values := values[np.isfinite(values)]) > count / 2:
             edge = np.quantile(values, tail, method="median_unbiased")
-            found[row] = sign * (edge + mean * np.minimum(values - edge, 0).mean() / tail)
+            excess = np.minimum(values - edge, 0).mean() / tail if quantity.kind == "shortfall" else 0
+            found[row] = sign * (values.mean() if quantity == MEAN else edge + excess)
     return found
 
 
-def tail_function(model: Model, ranking: Ranking, n: int, probability: float, mean: bool) -> Callable[[Array], Array]:
-    """Return the quantile, or the `mean` beyond it, as a function of theta (..., p), for a fit to n observations."""
-    require_one_distribution(model)
-    first, count = model.space.n_equivariant, max(FEWEST, round(IN_THE_TAIL / tail_of(probability)[0]), min(n, 10**6))
+def tail_function(model: Model, ranking: Ranking, n: int, quantity: Quantity) -> Callable[[Array], Array]:
+    """Return a quantity as a function of theta (..., p), for a fit to n observations."""
+    first, count = (
+        model.space.n_equivariant,
+        max(FEWEST, round(IN_THE_TAIL / tail_of(quantity.probability)[0]), min(n, 10**6)),
+    )
     require_affordable(2 * SHAPES * count, 0, "Ask for a probability that is less extreme.")
     if (seconds := 2 * SHAPES * count * pace.seconds_per_observation(model)) > WORTH_SAYING:
         print(
@@ -58,7 +60,7 @@ def tail_function(model: Model, ranking: Ranking, n: int, probability: float, me
         np.clip(centre + SPREAD * errors * rng.normal(size=(SHAPES, len(centre))), *model.space.box)
     )
     shapes = np.vstack([near, boxes.draw_shapes(model.space, rng, box, SHAPES)])
-    values = _measure(model, rng, shapes, probability, mean, count)
+    values = _measure(model, rng, shapes, quantity, count)
     ran, is_near = np.isfinite(values), np.arange(len(shapes)) < SHAPES
     if not (ran & is_near).any():
         raise InputError("The simulator always fails near the estimate, so its law there is unknown.")
@@ -82,3 +84,9 @@ def tail_function(model: Model, ranking: Ranking, n: int, probability: float, me
         return theta[..., 0] + np.exp(theta[..., 1]) * standard if model.space.location_scale else standard
 
     return function
+
+
+def sample_index(sample: Array, side: int) -> float:
+    """Return Hill's estimate of a tail's index, from a long sample. A tail has no mean from an index of one."""
+    sizes = np.sort(side * (sample - np.nanmedian(sample))[np.isfinite(sample)])[-IN_THE_TAIL * 4 :]
+    return float(np.log(sizes / sizes[0]).mean()) if sizes[0] > 0 else 0.0

@@ -135,3 +135,10 @@ def shortfall(probability: float, g: Array, k: Array) -> Array:
     """Return the mean beyond that quantile."""
     tail, sign = tail_of(probability)
     return -sign * np.exp(_means(tail)(sign * g, k))
+
+
+def mean(g: Array, k: Array) -> Array:
+    """Return means at many shapes, by the trapezoid rule. Only the even part of the function counts."""
+    z = np.arange(0, 10, 0.2)
+    even = ASYMMETRY * z * np.tanh(g[..., None] / 2 * z) * (1 + z * z) ** k[..., None]
+    return even @ np.exp(-z * z / 2) * 2 * z[1] / np.sqrt(2 * np.pi)

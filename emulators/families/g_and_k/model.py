@@ -1,5 +1,6 @@
 """The g-and-k family (Rayner and MacGillivray, 2002), defined by its quantile function."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,15 +10,13 @@ from emulators.arrays import Array
 from emulators.families.g_and_k import distribution
 from emulators.families.g_and_k.distribution import transform
 from emulators.families.g_and_k.family import NATURAL_ENDS, RANGES, GAndKFamily
-from emulators.likelihood.dependence import PARTIAL_CORRELATION, Autoregression
+from emulators.likelihood.dependence import PARTIAL_CORRELATION, WILDEST, Autoregression
 from emulators.likelihood.regression import Likelihood, Predictor
 from emulators.models.dependence import steps_of
 from emulators.models.family import Family
 from emulators.models.model import BuiltIn
+from emulators.models.sampling import even_scores
 from emulators.models.space import ParameterSpace
-
-WILDEST = 5.0
-"""The furthest normal score that a forecast starts from. Under a light tail, a value may have none."""
 
 
 def draw_standard(rng: Any, g_and_k: Array, n: int) -> Array:
@@ -77,14 +76,21 @@ class GAndK(BuiltIn):
         mu, sigma, g, k = self.parts(theta)
         return mu + sigma * distribution.shortfall(probability, g, k)
 
-    def draw_next(self, rng: np.random.Generator, thetas: Array, count: int, past: Array | None) -> Array:
+    def mean(self, theta: Array) -> Array:
+        mu, sigma, g, k = self.parts(theta)
+        return mu + sigma * distribution.mean(g, k)
+
+    def draw_ahead(
+        self, rng: np.random.Generator, thetas: Array, count: int, past: Array | None, steps: Array
+    ) -> Iterator[Array]:
+        """A spline's scale stays as it is at the last time."""
         mu, sigma, g, k = self.parts(thetas)
-        z = rng.standard_normal((count, len(thetas)))
+        z, rho, last = even_scores(rng, len(thetas), count).T, np.zeros(len(thetas)), np.zeros(len(thetas))
         if self.series and past is not None:
             rho = self.space.scales["rho"].reported(thetas[:, -1])
             last = np.clip(distribution.scores((past[-1] - mu) / sigma, g, k), -WILDEST, WILDEST)
-            z = rho * last + np.sqrt(1 - rho**2) * z
-        return (mu + sigma * transform(z, g, k)).T
+        for step in steps:
+            yield (mu + sigma * transform(rho**step * last + np.sqrt(1 - rho ** (2 * step)) * z, g, k)).T
 
     def notes(self, theta: Array) -> list[str]:
         g, k = theta[self.space.coordinates.index("g") :][:2]

@@ -136,3 +136,9 @@ def shortfall(probability: float, beta: Array, alpha: Any, given: bool) -> Array
         return edge
     logs = _excesses(tail, alpha if given else None)(sign * beta, alpha)
     return edge - sign * np.exp(logs if given else logs + STEEPNESS * np.maximum(LEAST_ALPHA - alpha, 0))
+
+
+def mean(beta: Array, alpha: Any) -> Array:
+    """Return -beta tan(pi alpha / 2). Where there is no mean, a finite stand-in serves for ranking."""
+    known = np.ndim(alpha) == 0 and alpha > 1
+    return -beta * np.tan(np.pi / 2 * (alpha if known else np.maximum(alpha, LEAST_ALPHA)))

@@ -155,6 +155,9 @@ class Stable(BuiltIn):
     def shortfall(self, probability: float, theta: Array) -> Array:
         return theta[..., 0] + np.exp(theta[..., 1]) * distribution.shortfall(probability, *self._shape(theta))
 
+    def mean(self, theta: Array) -> Array:
+        return theta[..., 0] + np.exp(theta[..., 1]) * distribution.mean(*self._shape(theta)[:2])
+
     def notes(self, theta: Array) -> list[str]:
         if self.alpha == 2:
             return ["At alpha = 2 the law is Gaussian and beta is not identified: its interval is the whole range."]

@@ -3,12 +3,14 @@
 The working coordinates are -log(1 - phi) and the standard deviation of h, which the data tell nearly apart.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from emulators.arrays import Array
+from emulators.families.stable import distribution
 from emulators.families.stable import volatility_distribution as volatility
 from emulators.families.stable.model import checked_alpha, draw_standard, stable_space
 from emulators.models.autoregression import stationary_scores
@@ -93,14 +95,24 @@ class StableSV(BuiltIn):
     def shortfall(self, probability: float, theta: Array) -> Array:
         return self.quantile(probability, theta, mean=True)
 
-    def draw_next(self, rng: np.random.Generator, thetas: Array, count: int, past: Array | None) -> Array:
-        if past is None:
-            return self.simulate(rng, thetas, count)
+    def mean(self, theta: Array) -> Array:
+        """The volatility exp(h / 2) is lognormal, and independent of the shock."""
+        return theta[..., 0] + np.exp(theta[..., 1] + theta[..., -1] ** 2 / 8) * distribution.mean(
+            theta[..., 2], self._alpha(theta)
+        )
+
+    def draw_ahead(
+        self, rng: np.random.Generator, thetas: Array, count: int, past: Array | None, steps: Array
+    ) -> Iterator[Array]:
+        assert past is not None
         mu, scale, beta, spread = thetas[:, :1], np.exp(thetas[:, 1:2]), thetas[:, 2], thetas[:, -1]
         alpha, phi = np.broadcast_to(self._alpha(thetas), len(thetas)), PHI.reported(thetas[:, -2])
         chances = volatility.next_scores((past[-MEMORY:] - mu) / scale, alpha, beta, phi, spread)
         scores = np.array([rng.choice(volatility.FILTER_SCORES, count, p=row) for row in chances])
-        return mu + scale * np.exp(spread[:, None] / 2 * scores) * draw_standard(rng, np.c_[beta, alpha], count)
+        shocks, changes = draw_standard(rng, np.c_[beta, alpha], count), rng.standard_normal(scores.shape)
+        for step in steps:
+            kept = phi[:, None] ** (step - 1)
+            yield mu + scale * np.exp(spread[:, None] / 2 * (kept * scores + np.sqrt(1 - kept**2) * changes)) * shocks
 
     def notes(self, theta: Array) -> list[str]:
         if self.alpha == 2:

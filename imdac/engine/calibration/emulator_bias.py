@@ -30,7 +30,7 @@ def _first_steps(likelihood: Likelihood, name: tuple, theta: Array) -> Array:
     """Simulate a data set at each theta (m, p), and return the scoring step from there, without the penalty's pull."""
     centre, precision = likelihood.penalty
     with np.errstate(all="ignore"):
-        values = likelihood.draw(stream(*name), theta).astype(likelihood.family.precision)
+        values = likelihood.marked(likelihood.draw(stream(*name), theta)).astype(likelihood.family.precision)
         score = likelihood(values, theta)[1] + precision * (theta - centre)
         return apply(invert(expected_information(likelihood, theta)), score)
 

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from emulators.arrays import Array, apply, digest, outer
+from emulators.arrays import Array, apply, digest, invert, outer
+from emulators.likelihood.censoring import CensoredLikelihood
 from emulators.likelihood.estimator import COARSE, Tolerance, maximize
 from emulators.likelihood.information import expected_information
 from emulators.likelihood.regression import HasLikelihood, Likelihood
+from emulators.likelihood.zeros import LikelihoodWithZeros, with_one_more_zero
 from emulators.networks import polynomial
 from emulators.networks.learned_null import LearnedNull, axes_of
 from imdac.engine.calibration import boxes, cache, smooth_null
@@ -44,9 +46,11 @@ def _simulate(learner: "NearPivotLearner", name: tuple, theta: Array) -> Simulat
     rng, likelihood, model = stream(*name), learner.likelihood, learner.pipeline.summarizer.model
     values = model.simulate(rng, theta, likelihood.n, learner.pipeline.layout.block_covariates[0])
     ranking = rank_data(likelihood, values, learner.gaussian, COARSE)
-    if not model.discrete:
+    if not model.discrete and not isinstance(likelihood, LikelihoodWithZeros):  # the number of zeros is a count
         return SimulatedRankings(theta, ranking)
-    moved = rank_data(likelihood, one_step_away(rng, values), learner.gaussian, COARSE)
+    moved = rank_data(
+        likelihood, (one_step_away if model.discrete else with_one_more_zero)(rng, values), learner.gaussian, COARSE
+    )
     return SimulatedRankings(theta, ranking, moved, rng.random((len(theta), 1)))
 
 
@@ -114,6 +118,13 @@ class NearPivotLearner(NullLearner):
             bias = (bias + terms @ learned["coefficients"]) / 2
         return bias
 
+    def _information(self, theta: Array) -> Array:
+        """Return that of the simulated design at standard thetas (r, p). Censoring has no formula, so it is averaged."""
+        if not isinstance(self.likelihood, CensoredLikelihood):
+            return expected_information(self.likelihood, theta)
+        found = self._uncorrected().ranking
+        return np.nanmean(invert(found.covariance / outer(self.space.offset_and_factor(found.estimate)[1])), axis=0)
+
     def debiased(self, ranking: Ranking, lasting: Array | None = None) -> Ranking:
         """Take the bias off the estimate, so that each signed root of the likelihood ratio has a median near zero.
 
@@ -126,7 +137,7 @@ class NearPivotLearner(NullLearner):
         bias, factor = self._bias(known), self.space.offset_and_factor(known)[1]
         if lasting is not None:
             standard = self.space.standard_theta(known[:, self.space.n_equivariant :])
-            pull = apply(expected_information(self.likelihood, standard), bias - lasting)
+            pull = apply(self._information(standard), bias - lasting)
             bias = lasting + apply(ranking.covariance / outer(factor), pull)
         # Where the data say little, the bias is the penalty's pull or the range's end, and undoing it only adds noise.
         bias = bias * np.maximum(1 - self.likelihood.penalty[1] * (ranking.errors / WEAK) ** 2, 0)

@@ -1,8 +1,8 @@
 """The ranking by the likelihood itself, for data that are in hand."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -12,9 +12,12 @@ from emulators.likelihood import climbing
 from emulators.likelihood.estimator import Maximum, Tolerance, problem_of, typical_theta
 from emulators.likelihood.information import expected_information
 from emulators.likelihood.regression import Likelihood
+from emulators.models.feature import Feature
 from emulators.normal import chi_quantile
 from imdac.engine.ranking import traces
+from imdac.engine.ranking.curved_profile import climb_on_surface
 from imdac.engine.ranking.gaussian import GaussianLikelihood
+from imdac.engine.ranking.gradients import tangent_at
 from imdac.engine.ranking.targets import Profile, Target
 
 FAR = 20.0
@@ -42,8 +45,13 @@ def _weights(profile: Profile) -> Array:
     return np.array([feature.numerator for feature in profile.features], dtype=float)
 
 
-def _is_linear(profile: Profile) -> bool:
-    return not any(callable(feature.numerator) or feature.denominator for feature in profile.features)
+def _is_linear(*features: Feature) -> bool:
+    return not any(callable(feature.numerator) or feature.denominator for feature in features)
+
+
+def _is_curved(profile: Profile) -> bool:
+    """Whether it is one function that is not linear, and whose profile a climb from the estimate can follow."""
+    return profile.degrees == 1 and profile.features[0].connected and not _is_linear(*profile.features)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,7 +60,7 @@ class LikelihoodRatio(GaussianLikelihood):
 
     Once a bias is taken off the estimate, one feature's distance is that of the signed root from its value at the new
     estimate. Several features have no sign, and take the Gaussian distance where that is less. All this serves linear
-    functions of theta. For others, the likelihood is replaced by its Gaussian approximation.
+    functions of theta, and single ones that are `connected`. For others, the likelihood is taken to be Gaussian.
 
     Attributes
     ----------
@@ -156,8 +164,36 @@ class LikelihoodRatio(GaussianLikelihood):
         """Return the distances (m,) of single features' values, each for its own data set."""
         return np.abs(self._signed_roots(rows, weights, values) - self._centres(rows, weights, SLIGHT))
 
+    def _curved_roots(self, feature: Feature, rows: Array, values: Array) -> Array:
+        """Return the signed roots (m,) of a function that is not linear, at values (m,)."""
+        roots = np.full(len(rows), np.inf)
+        usable = np.isfinite(self.estimate.sum(axis=1))[rows] & np.isfinite(values)
+        if not usable.any():
+            return roots
+        rows, values = rows[usable], values[usable]
+        problem = problem_of(self.likelihood, self.values, rows)._replace(far=FAR, most_steps=2 * self.tolerance.steps)
+
+        def function(some: Array, theta: Array) -> Array:
+            return feature.working(self.offset[rows[some]] + self.factor[rows[some]] * theta)
+
+        start, tolerance = self.top[rows], self.tolerance.profile
+        with np.errstate(all="ignore"):
+            heights, beyond = climb_on_surface(
+                problem, function, values, start, self.information[rows], tolerance, self.held[rows]
+            )
+            distances = np.sqrt(2 * np.maximum(self.height[rows] - heights, 0)) + beyond
+            roots[usable] = np.copysign(distances, values - function(np.arange(len(rows)), start))
+        return np.nan_to_num(roots, nan=np.inf, posinf=np.inf, neginf=-np.inf)
+
+    def _curved(self, profile: Profile) -> Callable[[Array, Array], Array]:
+        """Return that function's distances, as a function of data sets (m,) and values (m,)."""
+        roots = partial(self._curved_roots, profile.features[0])
+        with np.errstate(all="ignore"):
+            centres = roots(np.arange(len(self.estimate)), profile.values_at(self.estimate)[:, 0])
+        return lambda rows, values: np.abs(roots(rows, values) - np.nan_to_num(centres, posinf=0, neginf=0)[rows])
+
     @cached_property
-    def _traced(self) -> dict[bytes, list[traces.Trace]]:
+    def _traced(self) -> dict[bytes | Feature, list[traces.Trace]]:
         return {}
 
     def _traces(self, profile: Profile) -> list[traces.Trace]:
@@ -165,9 +201,13 @@ class LikelihoodRatio(GaussianLikelihood):
 
         All the parameters are traced at once, which takes little longer than one.
         """
-        key, r = _weights(profile).tobytes(), len(self.estimate)
-        if key not in self._traced:
-            features = list(profile.space.features.values())
+        (feature,), r = profile.features, len(self.estimate)
+        key = _weights(profile).tobytes() if _is_linear(feature) else feature
+        if key not in self._traced and _is_curved(profile):
+            estimates, errors = profile.values_at(self.estimate)[:, 0], self.standard_errors(profile)[:, 0]
+            self._traced[key] = traces.trace(self._curved(profile), estimates, errors, np.tile(feature.bounds, (r, 1)))
+        elif key not in self._traced:
+            features = list(filter(_is_linear, profile.space.features.values()))
             every = Profile(profile.space, features if profile.features[0] in features else profile.features, None)
             weights = _weights(every)
             rows, each = np.tile(np.arange(r), len(weights)), np.repeat(weights, r, axis=0)
@@ -182,12 +222,14 @@ class LikelihoodRatio(GaussianLikelihood):
         return self._traced[key]
 
     def distance(self, profile: Profile, values: Array) -> Array:
-        if not _is_linear(profile):
+        if not _is_linear(*profile.features) and not _is_curved(profile):
             return super().distance(profile, values)
         r, v, k = len(self.estimate), *values.shape[1:]
         if r == k == 1:
             return self._traces(profile)[0](values[..., 0])
         rows, flat = np.repeat(np.arange(r), v), np.broadcast_to(values, (r, v, k)).reshape(-1, k)
+        if _is_curved(profile):
+            return self._curved(profile)(rows, flat[:, 0]).reshape(r, v)
         weights = _weights(profile)
         if k == 1:
             return self._single(rows, np.repeat(weights, len(rows), axis=0), flat[:, 0]).reshape(r, v)
@@ -195,7 +237,8 @@ class LikelihoodRatio(GaussianLikelihood):
 
     def distances_to_truth(self, targets: Sequence[Target], theta: Array, units: Array | None = None) -> Array:
         """The profiles of all the single features climb together, so that they share their slowest steps."""
-        single = [each for each in targets if isinstance(each, Profile) and each.degrees == 1 and _is_linear(each)]
+        single = [each for each in targets if isinstance(each, Profile) and each.degrees == 1]
+        single = [each for each in single if _is_linear(*each.features)]
         if units is not None or not single:
             return super().distances_to_truth(targets, theta, units)
         rows = np.tile(np.arange(len(theta)), len(single))
@@ -209,7 +252,7 @@ class LikelihoodRatio(GaussianLikelihood):
         )
 
     def level_set(self, profile: Profile, critical: Array, knots: Array | None = None) -> Array:
-        if not _is_linear(profile):
+        if not _is_linear(*profile.features) and not _is_curved(profile):
             return super().level_set(profile, critical, knots)
         sets = [
             each.within(critical[row % len(critical)], None if knots is None else knots[row % len(knots)])
@@ -219,17 +262,20 @@ class LikelihoodRatio(GaussianLikelihood):
         return np.array([np.pad(pieces, ((0, most - len(pieces)), (0, 0)), constant_values=np.nan) for pieces in sets])
 
     def conditioned(self, profile: Profile, values: Array) -> Self:
-        rough = super().conditioned(profile, values)
-        assert _is_linear(profile)
-        rows, values = np.arange(len(self.top)), np.broadcast_to(values, (len(self.top), profile.degrees))
-        top, height, weights = self.top.copy(), self.height.copy(), _weights(profile)
+        """A feature that is not linear is replaced by its tangent plane, at the best theta that has its value."""
+        rough, rows = super().conditioned(profile, values), np.arange(len(self.top))
+        values, top, height = np.broadcast_to(values, (len(rows), profile.degrees)), self.top.copy(), self.height.copy()
         with np.errstate(all="ignore"):
+            tangent = tangent_at(profile, rough.estimate, self.covariance)
+            weights = np.nan_to_num(tangent.gradient_of_gap(values))
+            levels = apply(weights, rough.estimate) - tangent.gap(values)
             usable = rows[np.isfinite(self.estimate.sum(axis=1))]
             for some in (usable[run] for run in passes(self.likelihood, len(usable))):
-                top[some], height[some] = self._profile(some, np.tile(weights, (len(some), 1, 1)), values[some])[0]
+                top[some], height[some] = self._profile(some, weights[some], levels[some])[0]
             # What is held has no bias, and takes with it the share of the others' that it explains.
-            gain = self.covariance @ weights.T @ np.linalg.pinv(np.nan_to_num(weights @ self.covariance @ weights.T))
-            bias = self.bias * self.factor - apply(gain, profile.values_at(self.bias * self.factor))
+            shared = self.covariance @ transpose(weights)
+            gain = shared @ np.linalg.pinv(np.nan_to_num(weights @ shared))
+            bias = self.bias * self.factor - apply(gain, apply(weights, self.bias * self.factor))
         estimate = np.clip(self.offset + self.factor * top - bias, *profile.space.bounds)
         for column, feature in enumerate(profile.features):
             if feature.coordinate is not None:

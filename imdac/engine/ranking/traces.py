@@ -7,9 +7,11 @@ import numpy as np
 
 from emulators.arrays import Array
 
-STAGES = (np.array([0.6, 1.2, 1.8, 2.5, 3.3, 4.4]), np.array([6, 8.5, 12]), np.array([17, 26, 40]))
+STAGES = ([0.6, 1.2, 1.8, 2.5, 3.3, 4.4], [6, 8.5, 12], [17, 26, 40], [70, 130, 250, 600, 2000])
 ENOUGH = 4.2
 """The values, in standard errors from the estimate. A side goes on to the next stage until its distance is this."""
+WIDEST_RISE, MOST_HALVINGS = 1.6, 6
+"""Where the distance rises by more than this between two values, as on a skewed profile's steep side, one is added."""
 FINER = 16
 """A monotone cubic through them is kept at this many points between each two, and is then read linearly."""
 
@@ -40,6 +42,13 @@ class Trace(NamedTuple):
         return np.array([*[-np.inf] * int(inside[0]), *ends, *[np.inf] * int(inside[-1])]).reshape(-1, 2)
 
 
+def _too_steep(points: dict[float, float]) -> list[float]:
+    """Return the values halfway between neighbours whose distances are too far apart to interpolate."""
+    values, heights = np.array(sorted(points.items())).T
+    steep = (np.abs(np.diff(heights)) > WIDEST_RISE) & (np.minimum(heights[1:], heights[:-1]) < ENOUGH - 1)
+    return ((values[1:] + values[:-1]) / 2)[steep].tolist()
+
+
 def trace(distances: Callable[[Array, Array], Array], estimates: Array, errors: Array, bounds: Array) -> list[Trace]:
     """Trace r features, given their estimates and errors (r,), their bounds (r, 2), and `distances(rows, values)`."""
     from scipy.interpolate import PchipInterpolator
@@ -57,6 +66,13 @@ def trace(distances: Callable[[Array, Array], Array], estimates: Array, errors: 
         if not going.any():
             break
         rows, sides = rows[going], sides[going]
+
+    for _ in range(MOST_HALVINGS):
+        middles = [(row, middle) for row, points in enumerate(found) for middle in _too_steep(points)]
+        if not middles:
+            break
+        for (own_row, middle), height in zip(middles, distances(*map(np.array, zip(*middles)))):
+            found[own_row][middle] = min(height, 1e6)
 
     traces = []
     for points, estimate in zip(found, estimates.tolist()):

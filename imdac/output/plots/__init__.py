@@ -3,18 +3,24 @@
 Importing the folder loads Matplotlib, so callers import it late.
 """
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 from matplotlib.figure import Figure
 
-from emulators.models.protocols import VaryingScale
-from imdac.output.plots import contours, data, figures, residuals, spline
+from emulators.families.gev import GEV
+from emulators.likelihood.model import RegressionModel
+from emulators.models.protocols import Forecasts, VaryingScale
+from imdac.output.plots import answers, contours, data, figures, residuals, spline
+from imdac.output.plots.answers import View
 from imdac.results.prediction import has_one_distribution
 from imdac.results.result import Result
 
 KINDS: dict[str, Callable[[Result, float], Figure]] = {
     "data": data.observed,
     "contours": contours.marginals,
+    "coefficients": contours.coefficients,
     "scale": spline.scale,
     "months": spline.months,
     "basis": spline.basis,
@@ -24,19 +30,51 @@ KINDS: dict[str, Callable[[Result, float], Figure]] = {
     "autocorrelations": data.autocorrelations,
     "forest": contours.forest,
 }
-__all__ = ["KINDS", "figures", "kinds"]
+VIEWS: dict[str, Callable[[Result, float, View], Figure]] = {
+    "centiles": answers.centiles,
+    "return-levels": answers.return_levels,
+    "forecast": answers.fan,
+}
+MOST_CONTOURS = 12
+"""More parameters than this are shown as rows, and not as a grid."""
+__all__ = ["View", "draw", "figures", "kinds", "of_parameters", "suited"]
+
+
+def draw(result: Result, kind: str, level: float, view: View = View()) -> Figure:  # noqa: B008
+    """Return one of a fit's `kinds` of plot."""
+    return VIEWS[kind](result, level, view) if kind in VIEWS else KINDS[kind](result, level)
 
 
 def kinds(result: Result) -> list[str]:
     """Return the kinds of plot that this fit has."""
+    model: Any = result.model
+    is_regression = isinstance(model, RegressionModel)
     has = {"contours": True, "forest": len(result.evidence.sites) > 1}
     has |= dict.fromkeys(("data", "quantiles"), result.evidence.values is not None)
     has |= dict.fromkeys(
         ("scale", "months", "basis"), isinstance(result.model, VaryingScale) and result.valid.calibration.tabulated
     )
-    has["density"] = has["data"] and has_one_distribution(result.model)
+    has["density"] = has["data"] and has_one_distribution(model) and not (is_regression and model.censored)
+    has["coefficients"], has["centiles"] = True, has["data"] and result.valid.variables is not None
+    has["return-levels"] = has_one_distribution(model) or is_regression or isinstance(model, VaryingScale)
+    has["forecast"] = has["data"] and bool(model.series) and (is_regression or isinstance(model, Forecasts))
     has["residuals"] = residuals.has_terms(result)
     has["autocorrelations"] = data.in_order(result)
     if result.diverged:
         has = {kind: has[kind] and kind in ("data", "contours") for kind in has}
-    return [kind for kind in KINDS if has[kind]]
+    return [kind for kind in [*list(KINDS)[:3], *VIEWS, *list(KINDS)[3:]] if has[kind]]
+
+
+def of_parameters(result: Result) -> str:
+    """Return the kind of plot that shows this fit's parameters best."""
+    many = result.valid.variables is not None and result.model.space.n_parameters > MOST_CONTOURS
+    return "coefficients" if many and not result.diverged else "contours"
+
+
+def suited(result: Result) -> list[str]:
+    """Return the kinds that a report shows: return levels of maxima alone, and a forecast if it needs no covariates."""
+    columns = result.valid.variables.columns.values() if result.valid.variables else ()
+    wanted = {kind: kind == of_parameters(result) for kind in ("contours", "coefficients")}
+    wanted["return-levels"] = result.model.name == GEV.name
+    wanted["forecast"] = all(math.isfinite(each.per_step) for each in columns) and result.evidence.latest is None
+    return [kind for kind in kinds(result) if wanted.get(kind, True)]

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from emulators.likelihood.model import RegressionModel
 from imdac.output.plots.data import data_label
 from imdac.output.plots.figures import GREY, LARGE_N, ROBUST, VALID, legend, literal, panels
+from imdac.output.tables import formatted
 from imdac.results.inference import Inference
 from imdac.results.joint import Region
 from imdac.results.result import Result
@@ -60,6 +62,31 @@ def overlaid(inferences: dict[str, Inference], level: float, title: str) -> Figu
         axes.set_ylabel("possibility")
     figure.suptitle(title)
     legend(figure, next((axes for axes in grid if axes.lines), grid[0]))
+    return figure
+
+
+def coefficients(result: Result, level: float) -> Figure:
+    """A row for each slope, or else for each parameter: its interval, in units of its own standard error."""
+    valid, model = result.valid, result.model
+    terms = model.terms.items() if isinstance(model, RegressionModel) else ()
+    slopes = [f"{name}_{column}" for name, own in terms for group in own.groups.values() for column in group]
+    names = [name for name in _free(valid) if name in slopes] or _free(valid)
+    figure, (axes,) = panels(1, size=(8.5, 0.9 + 0.26 * len(names)))
+    axes.axvline(0, color=GREY, lw=1)
+    texts = []
+    for row, name in enumerate(names):
+        marginal = valid.marginal(name)
+        (low, high), error = marginal.noted_interval(level)[0], np.ptp(marginal.spread_of_values(np.array([-0.5, 0.5])))
+        colour = GREY if low <= 0 <= high else VALID
+        axes.plot(np.clip(np.array([low, high]) / error, -1e3, 1e3), [row, row], color=colour, lw=2)
+        axes.plot(marginal.estimate / error, row, "o", color=colour, ms=4)
+        texts.append(
+            "{} ({}, {})".format(*(formatted(each, 10 * (high - low)) for each in (marginal.estimate, low, high)))
+        )
+    axes.set_yticks(range(len(names)), [literal(name, 40) for name in names])
+    axes.set(ylim=(len(names) - 0.5, -0.5), xlabel="standard errors from zero")
+    axes.secondary_yaxis("right").set_yticks(range(len(names)), texts)
+    figure.suptitle(f"{literal(model.name)} fit: {100 * level:g}% intervals ({result.status})")
     return figure
 
 

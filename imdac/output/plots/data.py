@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from emulators.arrays import Array
 from emulators.models.dependence import steps_of
+from emulators.models.family import ContinuousFamily
 from emulators.models.model import Model
 from emulators.models.protocols import HasDistribution, VaryingScale
 from emulators.summarizers.layout import Layout
@@ -32,7 +33,8 @@ def data_label(result: Result) -> str:
     return ", ".join([literal(source.get("column", "value").strip("'")), *source.get("steps", [])])
 
 
-def _first_coordinate(result: Result) -> tuple[Array, str]:
+def first_coordinate(result: Result) -> tuple[Array, str]:
+    """Return the values that a fit keeps, or the first of each, and their label."""
     values = np.asarray(result.evidence.values)
     if result.model.size == 1:
         return values.ravel(), data_label(result)
@@ -48,7 +50,7 @@ def _window(values: Array) -> tuple[float, float]:
 
 def observed(result: Result, level: float) -> Figure:
     """A histogram, and the values in their order."""
-    (values, label), time = _first_coordinate(result), result.evidence.time
+    (values, label), time = first_coordinate(result), result.evidence.time
     low, high = _window(values)
     shown = (low <= values) & (values <= high)
     figure, (left, right) = panels(2, size=(5.5, 3), width_ratios=[1, 2])
@@ -78,7 +80,7 @@ def _simulated(model: Model, rng: np.random.Generator, theta: Array, n: int, cov
 def quantiles(result: Result, level: float) -> Figure:
     """Observed against fitted quantiles, inside the pointwise envelope of data simulated at the estimate."""
     model, evidence, rng = result.model, result.evidence, stream(result.options.seed, "checks", 1)
-    values, label = _first_coordinate(result)
+    values, label = first_coordinate(result)
     theta, covariates, title = result.valid.theta, _covariates(result), label
     if isinstance(model, VaryingScale) and evidence.time is not None:
         weights = model.scale_weights(positions(evidence.time))
@@ -120,7 +122,7 @@ def _compress(axes: Any, name: str, shown: Array, bulk: Array, always: bool = Fa
 
 def density(result: Result, level: float) -> Figure:
     """The fitted density over a histogram, and beside it the chance of a more extreme value, in each tail."""
-    (values, label), law = _first_coordinate(result), distribution(result.valid)
+    (values, label), law = first_coordinate(result), distribution(result.model, result.valid.theta)
     low, high = np.quantile(values, [0.25, 0.75])
     low, high = (
         (max(values.min(), low - 4 * (high - low)), min(values.max(), high + 4 * (high - low)))
@@ -139,7 +141,7 @@ def density(result: Result, level: float) -> Figure:
         alpha=0.45,
         label="observed",
     )
-    if isinstance(result.model, HasDistribution):
+    if isinstance(result.model, HasDistribution) or isinstance(getattr(result.model, "family", None), ContinuousFamily):
         points = np.linspace(edges[0], edges[-1], 400)
         left.plot(points, law.pdf(points), color=VALID, label="fitted")
     else:
@@ -190,6 +192,6 @@ def autocorrelations(result: Result, level: float) -> Figure:
         axes.set(xlabel="lag", title=what)
         axes.locator_params(axis="x", integer=True)
     grid[0].set_ylabel("autocorrelation of normal scores")
-    figure.suptitle(_first_coordinate(result)[1] + f" (the first {n:,})" * (n < result.evidence.n))
+    figure.suptitle(first_coordinate(result)[1] + f" (the first {n:,})" * (n < result.evidence.n))
     legend(figure, grid[0])
     return figure

@@ -19,7 +19,7 @@ BINS, FEWEST_IN_A_BIN = 12, 15
 def has_terms(result: Result) -> bool:
     """Whether the fit is of a formula with covariates, and has its data."""
     model = result.model
-    return isinstance(model, RegressionModel) and model.covariates is not None and result.evidence.values is not None
+    return isinstance(model, RegressionModel) and bool(model.terms) and result.evidence.values is not None
 
 
 def _residuals(result: Result) -> tuple[Likelihood, Array]:

@@ -38,7 +38,7 @@ from imdac.observations.checked import Observations
 from imdac.observations.site import layout_of, stacked
 from imdac.observations.spool import spooled
 from imdac.observations.times import positions
-from imdac.output.storage import fits_1, likelihoods, summaries
+from imdac.output.storage import fits_1, likelihoods, summaries, variables
 from imdac.output.storage.records import Record, packed, unpacked
 from imdac.results.inference import Inference
 from imdac.results.result import CalibrationRecord, Evidence, Result, long_run_for, typical_margin
@@ -95,6 +95,8 @@ def _to_record(result: Result, standalone: bool) -> Record:
         "law": _calibration_record(result.valid.calibration),
         "calibration": result.calibration._asdict(),
         "likelihood": likelihoods.to_record(result),
+        "variables": result.valid.variables
+        and variables.to_record(result.valid.variables, len(np.asarray(evidence.values))),
     }
 
 
@@ -146,8 +148,10 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
             LargeSample(),
             evidence.time,
             evidence.n,
+            variables=named,
         )
 
+    named = variables.from_record(record["variables"]) if record.get("variables") else None
     simulated = likelihoods.read_simulated(record["likelihood"]) if record.get("likelihood") else None
     if simulated is not None:
         ranking = likelihoods.read_ranking(record["likelihood"], saved("valid").ranking, model, evidence)

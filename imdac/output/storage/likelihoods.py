@@ -1,5 +1,7 @@
 """What a saved fit holds when its data were ranked by their likelihood."""
 
+import numpy as np
+
 from emulators.likelihood.estimator import FINE
 from emulators.likelihood.regression import HasLikelihood
 from emulators.models.model import Model
@@ -34,7 +36,7 @@ def read_ranking(record: Record, gaussian: Ranking, model: Model, evidence: Evid
     likelihood = model.likelihood(evidence.n, evidence.layout.block_covariates[0])
     arrays = {name: unpacked(record["ranking"][name]) for name in FIELDS}
     if (
-        arrays["values"].shape != (1, likelihood.n, *model.observation_shape)
+        arrays["values"].shape != likelihood.marked(np.zeros((1, likelihood.n, *model.observation_shape))).shape
         or arrays["top"].shape != gaussian.estimate.shape
     ):
         raise ValueError("its ranking does not match its data")

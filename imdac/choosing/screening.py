@@ -1,0 +1,87 @@
+"""A model's estimate, checks and AIC, as a fit would find them. Calibration is what takes long, and it is left out."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.errors import InputError
+from emulators.likelihood.estimator import akaike, maximize
+from emulators.likelihood.regression import HasLikelihood
+from emulators.models.model import Model
+from emulators.summarizers.layout import Layout
+from emulators.summarizers.likelihood import WholeLikelihood
+from emulators.summarizers.summarizer import Summarizer
+from imdac import diagnostics
+from imdac.diagnostics import Check
+from imdac.engine import from_data, validification
+from imdac.engine.approximate.large_sample import LargeSample
+from imdac.engine.options import Options
+from imdac.observations.blocks import block_sizes, split
+from imdac.observations.checked import Observations
+from imdac.observations.site import stacked, summarize_site
+from imdac.results.from_likelihood import ranked
+from imdac.runtime.streams import stream
+
+
+class Screened(NamedTuple):
+    """A model, its estimate (p,), and its checks."""
+
+    model: Model
+    theta: Array
+    checks: list[Check]
+
+    @property
+    def failed(self) -> list[str]:
+        """The names of the checks that failed."""
+        return [check.name for check in self.checks if check.warning]
+
+
+class Maximized(NamedTuple):
+    """A likelihood's AIC, and the quantile residuals (n,) at its top."""
+
+    aic: float
+    residuals: Array
+
+
+def maximized(observed: Observations, model: Model) -> Maximized:
+    """Maximise a model's likelihood."""
+    assert isinstance(model, HasLikelihood)
+    likelihood, values = model.likelihood(observed.n, observed.covariates), observed.values[None]
+    top = maximize(likelihood, values)
+    if not np.isfinite(top.offset).all():
+        raise InputError(f"The {model.name} likelihood of these data has no finite maximum.")
+    residuals = likelihood.residuals(stream(0, "checks"), values, top.offset + top.factor * top.top)[0]
+    return Maximized(float(akaike(likelihood, top)[0]), residuals)
+
+
+def screened(observed: Observations, summarizer: Summarizer, options: Options) -> Screened:
+    """Estimate and check, by the route that a fit would take."""
+    if not isinstance(summarizer, WholeLikelihood):
+        return _from_summaries(observed, summarizer, options)
+    model = summarizer.model
+    design = from_data.Design(
+        summarizer, Layout.in_order(model, block_sizes(observed.n, None, summarizer), observed.covariates), options
+    )
+    ranking = ranked(design, observed.values)
+    density, theta = diagnostics.check_density(design, ranking.estimate), ranking.estimate[0]
+    if density.warning and summarizer.stand_in is not None:
+        return _from_summaries(observed, summarizer.stand_in, options)
+    checks = [*diagnostics.check_residuals(design, observed, ranking, options.seed), density]
+    checks += diagnostics.check_stationarity(model, observed.n, ranking, LargeSample())
+    within_ranges = diagnostics.check_ranges(model, ranking, (), emulated=False)
+    return Screened(model, theta, [*checks, diagnostics.with_rows_in_range(within_ranges, design.likelihood, theta)])
+
+
+def _from_summaries(observed: Observations, summarizer: Summarizer, options: Options) -> Screened:
+    model, parts = summarizer.model, split(observed, summarizer, None, options.seed, None)
+    summaries = stacked([summarize_site("data", observed, summarizer, parts)], model)
+    with suppress(np.linalg.LinAlgError):
+        ranking = validification.rough_ranking(summarizer, parts.layout, *summaries)
+        if np.isfinite(ranking.estimate).all() and np.isfinite(ranking.covariance).all():
+            checks = diagnostics.check_data(summarizer, observed, parts.sample, ranking, options.seed)
+            checks.append(diagnostics.check_ranges(model, ranking, (), bool(summarizer.checksum)))
+            checks += diagnostics.check_audit(summarizer, parts.layout, ranking)
+            return Screened(model, np.clip(ranking.estimate[0], *model.space.bounds), checks)
+    raise InputError("The blocks' summaries are too far apart to combine. Look for extreme values, or mixed units.")

@@ -1,0 +1,189 @@
+"""The comparison itself, as a table."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from emulators.errors import FitWarning, InputError
+from emulators.families.g_and_k.model import GAndK
+from imdac import catalog
+from imdac.catalog import ModelArgument
+from imdac.choosing.candidates import Candidate
+from imdac.choosing.screening import Screened, screened
+from imdac.choosing.search import Search
+from imdac.diagnostics import IN_MAGNITUDES, IN_VALUES, PLAUSIBLE
+from imdac.engine.options import Options, checked_seed
+from imdac.fitting import method_for
+from imdac.observations import formulas
+from imdac.observations.checked import Data, Observations, Times, prepare
+from imdac.observations.formulas import Formulas
+from imdac.observations.frames import plain
+from imdac.observations.times import time_in_index
+from imdac.results.prediction import distribution, has_one_distribution
+from imdac.results.result import NOT_GUARANTEED, VALID
+from imdac.runtime import parallel, progress
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+PROBABILITIES = (0.01, 0.05, 0.95, 0.99)
+Outcomes = dict[Candidate, tuple[str, Screened | str]]
+"""Each candidate's name, and what was found or why it could not be fitted."""
+
+
+def compare(
+    data: Data,
+    models: Iterable[ModelArgument] | None = None,
+    *,
+    time: Times | None = None,
+    formula: Formulas | None = None,
+    quantiles: Iterable[float] = PROBABILITIES,
+    seed: int | None = None,
+) -> "DataFrame":
+    """Fit several models, rank them, and show each one's checks, and its tail quantiles beside the data's own.
+
+    Choosing a model by the data weakens the guarantee of its intervals. A warning says so if no model fits.
+
+    Parameters
+    ----------
+    data, time, seed
+        As for `imdac.fit`. The time may be any one covariate, such as an age.
+    models
+        Names or emulators. By default, the families whose support suits the data; the series models, if those find
+        dependence; and any trend, season and `ar=` that lower AIC.
+    formula
+        Formulas that all the families share, for a frame. No terms are then added.
+    quantiles
+        The probabilities to compare at.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each model: first those that passed their checks, and then by `aic`, which only a likelihood has.
+        The other columns are `checks_passed`; `failed`, the checks that did or why there is no fit; `status`; `q0.99`
+        and `data q0.99`, and so on; and each check's p-value. `attrs["verdict"]` sums it up, and `attrs["command"]`
+        fits the first row.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).gamma(3.0, size=200)
+    >>> compare(y, ["student-t", "gamma"]).attrs["command"]
+    "imdac.fit(y, model='gamma')"
+    """
+    import pandas
+
+    probabilities = list(quantiles)
+    if not all(isinstance(each, Real) and 0 < each < 1 for each in probabilities):
+        raise InputError(f"quantiles must be probabilities between 0 and 1; got {probabilities}.")
+    listed = None if models is None else list(map(catalog.loaded, [models] if isinstance(models, str) else models))
+    search = _search(list(data) if isinstance(data, Iterator) else data, time, formula, listed, checked_seed(seed))
+    with parallel.using(None), progress.showing():
+        outcomes = _outcomes(search, listed)
+    rows = {each: _row(outcome, search, each, probabilities) for each, (_, outcome) in outcomes.items()}
+    if not any("n" in row for row in rows.values()):
+        raise InputError(
+            f"No model could be fitted. {' '.join(row['failed'] for row in list(rows.values())[:1])}".strip()
+        )
+    order = sorted(rows, key=lambda each: (not rows[each]["checks_passed"], "n" not in rows[each], search.aic(each)))
+    labels: list[str] = []
+    for each in order:
+        label = each.label(outcomes[each][0])
+        labels.append(label + f" ({len(labels) + 1})" * (label in labels))
+    table = pandas.DataFrame([rows[each] for each in order], pandas.Index(labels, name="model"))
+    passed = table.index[table.checks_passed].tolist()
+    table.attrs["verdict"] = (
+        f"Passed every check: {'; '.join(passed)}. Choosing a model by the data weakens the guarantee of its intervals."
+        if passed
+        else "None of these models fits the data, so none of their intervals or tail quantiles can be trusted."
+    )
+    table.attrs["command"] = _command(search, order[0], outcomes[order[0]][0])
+    if not passed:
+        warnings.warn(table.attrs["verdict"], FitWarning, stacklevel=2)
+    return table
+
+
+def _search(data: Any, time: Any, formula: Formulas | None, models: list[ModelArgument] | None, seed: int) -> Search:
+    """Check the data once, against the first model that is named or else against one that takes any numbers."""
+    texts = () if formula is None else tuple(each.text for each in formulas.parse(formula))
+    own = [each for each in models or () if not isinstance(each, str)]
+    try:
+        if texts or own:
+            observed = method_for(own[0] if own else "g-and-k", {"formula": texts or None}).prepared(data, time, None)[
+                0
+            ]
+        else:
+            observed = prepare(data, GAndK(), time_in_index(plain(data)) if time is None else time, None)
+    except InputError as error:
+        raise InputError(f"No model could be fitted. {error}") from error
+    return Search(data, time, observed, texts, seed)
+
+
+def _outcomes(search: Search, models: list[ModelArgument] | None) -> Outcomes:
+    """Try the plain models; those with terms, until one passes; and the series models, if dependence was found."""
+    outcomes: Outcomes = {}
+    first = search.plain(models)
+
+    def failed(candidate: Candidate) -> list[str]:
+        name = method_for(candidate.model, candidate.options).summarizer().model.name
+        progress.current().show("Comparing", len(outcomes) / (len(first) + 4))
+        try:
+            found = screened(*search.prepared(candidate), Options(seed=search.seed))
+        except InputError as error:
+            outcomes[candidate] = name, str(error)
+            return ["the fit"]
+        outcomes[candidate] = name, found
+        return found.failed
+
+    failures = {name for candidate in first for name in failed(candidate)}
+    if models is None:
+        for candidate in search.series() if {IN_VALUES, IN_MAGNITUDES} & failures else ():
+            failed(candidate)
+        for candidate in search.structured(first):
+            if not failed(candidate):
+                break
+    return outcomes
+
+
+def _row(outcome: Screened | str, search: Search, candidate: Candidate, probabilities: list[float]) -> dict[str, Any]:
+    if isinstance(outcome, str):
+        return {"checks_passed": False, "failed": outcome, "status": "not fitted"}
+    row: dict[str, Any] = {
+        "checks_passed": not outcome.failed,
+        "failed": ", ".join(outcome.failed),
+        "n": search.observed.n,
+    }
+    row["status"] = NOT_GUARANTEED if outcome.failed else VALID
+    row["aic"] = aic if np.isfinite(aic := search.aic(candidate)) else np.nan
+    if has_one_distribution(outcome.model) and PLAUSIBLE not in outcome.failed:
+        for probability, own in zip(probabilities, distribution(outcome.model, outcome.theta).ppf(probabilities)):
+            row |= {
+                f"q{probability:g}": own,
+                f"data q{probability:g}": np.quantile(search.observed.values, probability),
+            }
+    return row | {check.name: check.pvalue for check in outcome.checks if check.pvalue is not None}
+
+
+def _command(search: Search, best: Candidate, name: str) -> str:
+    response, time_name = search.names
+    repeated = search.observed.time is not None and len(np.unique(search.observed.time)) < search.observed.n
+    if command := best.command(name, search.observed.source, repeated):
+        return command
+    given = (
+        None if search.given_time is None else repr(search.given_time) if isinstance(search.given_time, str) else "time"
+    )
+    if search.formula or not best.formula:
+        return best.call(name, "frame" if search.formula else "y", given)
+    times = (
+        "time"
+        if given
+        else "y.index"
+        if not isinstance(search.data, Observations)
+        else "y.time"
+        if search.data.time is not None
+        else "y.found_time"
+    )
+    values = "y.values" if isinstance(search.data, Observations) else "y"
+    return best.call(name, f"{{{response!r}: {values}, {time_name!r}: {times}}}", repr(time_name))

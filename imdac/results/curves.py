@@ -1,0 +1,84 @@
+"""A quantile or the mean along one covariate."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.errors import InputError, require_choice
+from emulators.likelihood.model import RegressionModel
+from emulators.models.quantity import Quantity
+from imdac.observations.variables import At, Columns
+from imdac.results import quantities
+from imdac.results.inference import Inference
+from imdac.results.row_law import RowLaw
+from imdac.results.rows import covariates_at, variables_of
+from imdac.runtime.streams import stream
+
+POINTS, PER_PERIOD, MOST_POINTS = 41, 8, 400
+"""A curve has this many points or, if it has a season, so many in each period."""
+NULLS = 5
+"""The null distribution changes slowly along a curve. It is learned at so many points, and each other takes the nearest."""
+SIMULATED_POINTS = 9
+"""Where the law is known only by its draws, each point needs simulations of its own."""
+DRAWS = 4000
+"""At each point, for the centiles of such a law."""
+
+
+class Path(NamedTuple):
+    """Values (k,) of one variable, the others' `held` values (1,), the model's covariates (k, q), and any notes."""
+
+    name: str
+    values: Array
+    held: Columns
+    rows: Array
+    notes: list[str]
+
+
+def path_along(inference: Inference, name: str, at: At, points: int = POINTS) -> Path:
+    """Span a variable's range, unless `at` lists its values. The others are held as `at` says, or at typical values."""
+    variables = variables_of(inference)
+    require_choice("covariate", name, variables.columns)
+    own, given = variables.columns[name], variables.given(at)
+    cycles = (own.high - own.low) / min(variables.periods.get(name, [np.inf]))
+    count = (
+        len(own.levels)
+        if own.levels
+        else int(np.clip(PER_PERIOD * cycles * points / POINTS, points, max(points, MOST_POINTS)))
+    )
+    distinct = np.unique(own.values)
+    values = given.get(name, distinct if len(distinct) < SIMULATED_POINTS else np.linspace(own.low, own.high, count))
+    held = {other: value for other, value in (variables.typical() | given).items() if other != name}
+    if any(len(value) > 1 for value in held.values()):
+        raise InputError(f"In at=, only {name} may have several values.")
+    return Path(name, values, held, covariates_at(inference, held | {name: values}), variables.notes(given))
+
+
+def intervals_along(inference: Inference, quantity: Quantity, name: str, at: At, level: float) -> tuple[Path, Array]:
+    """Return a path, and the estimate and the interval's ends (k, 3) at each of its points."""
+    path, model = path_along(inference, name, at), inference.model
+    assert isinstance(model, RegressionModel)
+    if RowLaw(model.at_rows(path.rows)).function(quantity) is None:
+        path = path_along(inference, name, at, SIMULATED_POINTS)
+    count, is_factor = len(path.rows), variables_of(inference).columns[name].levels is not None
+    knots = np.unique(np.linspace(0, count - 1, count if is_factor else NULLS).round().astype(int))
+    knots = np.argsort(path.values, kind="stable")[knots]
+    found, notes = np.empty((count, 3)), dict.fromkeys(path.notes)
+    for point in [*knots, *np.setdiff1d(np.arange(count), knots)]:  # a null is learned by the first to ask for it
+        like = point if point in knots else knots[np.abs(path.values[knots] - path.values[point]).argmin()]
+        marginal = quantities.contour_of(inference, quantity, path.rows[point], path.rows[like])
+        interval, own_notes = marginal.noted_interval(level)
+        found[point], notes = (marginal.estimate, *interval), notes | dict.fromkeys(own_notes)
+    return path._replace(notes=list(notes)), found
+
+
+def centiles(inference: Inference, rows: Array, probabilities: Array) -> Array:
+    """Return the estimated quantiles (probabilities, k) at covariates (k, q)."""
+    assert isinstance(inference.model, RegressionModel)
+    law, found = RowLaw(inference.model.at_rows(rows)), []
+    for probability in probabilities:
+        if (function := law.function(Quantity("quantile", float(probability)))) is None:
+            draws = law.likelihood.draw(stream(0, "tails"), np.tile(inference.theta, (DRAWS, 1)))
+            return np.nanquantile(draws.reshape(DRAWS, len(rows), -1)[..., 0], probabilities, axis=0, method="lower")
+        found.append(np.reshape(function(inference.theta), -1))
+    return np.maximum(found, 0 if law.family is not law.likelihood.family else -np.inf)

@@ -1,0 +1,113 @@
+"""The law of a regression's observation at one row of covariates: its quantities, as functions of theta."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.densities.family import EmulatedFamily
+from emulators.densities.stable import MovedToS1
+from emulators.families import by_quantiles
+from emulators.families.by_quantiles import OfShape
+from emulators.families.g_and_k.family import GAndKFamily
+from emulators.families.g_and_k.model import GAndK
+from emulators.families.stable.model import Stable
+from emulators.likelihood.model import RegressionModel
+from emulators.likelihood.regression import Likelihood, Rows
+from emulators.likelihood.zeros import WithZeros, without_zeros
+from emulators.models.family import ContinuousFamily, Family, Shape
+from emulators.models.feature import Function
+from emulators.models.protocols import HasDistribution
+from emulators.models.quantity import MEAN, Quantity
+
+NEAR_THE_ZEROS = 1e-3
+"""A quantile within this share of the other values from the zeros is joined to them by a straight line."""
+
+
+def _by_formula(family: Family, quantity: Quantity) -> OfShape | None:
+    """Return a quantity of the standard law as a function of the shape; None if it must be simulated."""
+    if isinstance(family, MovedToS1):
+        in_s0 = _by_formula(family.s0, quantity)
+        return in_s0 and (lambda shape: in_s0(shape) + family.gap(shape))
+    own = GAndK() if isinstance(family, GAndKFamily) else family.model if isinstance(family, EmulatedFamily) else None
+    if isinstance(own, GAndK | Stable):
+        assert isinstance(own, HasDistribution)
+        return lambda shape: quantity.of(own, own.space.standard_theta(np.hstack(shape)))[:, None]
+    if isinstance(family, ContinuousFamily) and family.checksum is None:
+        return by_quantiles.function_for(family, quantity)
+    return None
+
+
+def _with_zeros(family: ContinuousFamily, quantity: Quantity, rows: Rows) -> Array:
+    """Return a quantity (m, 1) of the mixture. A quantile among the zeros gets a negative stand-in, for ranking."""
+    from scipy.special import ndtri
+
+    (*shape, zero), location, scale = rows.shape, rows.location, np.exp(rows.log_scale)
+    if quantity == MEAN:
+        mean = _by_formula(family, MEAN) or partial(by_quantiles.mean, family)
+        return (1 - zero) * (location + scale * mean(shape))
+    among_others = (quantity.probability - zero) / (1 - zero)
+    if quantity.kind == "quantile":
+        value = location + scale * family.quantile(ndtri(np.maximum(among_others, NEAR_THE_ZEROS)), shape)
+        share = np.where(value > 0, np.clip(among_others / NEAR_THE_ZEROS, 0, 1), 1)
+        return share * value + scale * np.minimum(among_others, 0)
+    (side,), below = quantity.sides, np.maximum(among_others, 0)
+    chance, whole = (below, quantity.probability) if side < 0 else (1 - below, 1 - quantity.probability)
+    total = chance * location + scale * by_quantiles.partial_mean(family, shape, chance, side)
+    return (1 - zero) * total / whole + scale * np.minimum(among_others, 0) * (side < 0)
+
+
+@dataclass(frozen=True, eq=False)
+class RowLaw:
+    """`likelihood` is that of k new rows. Its functions take theta (..., p), and have a last axis (k,) only if k > 1."""
+
+    likelihood: Likelihood
+
+    @property
+    def family(self) -> Family:
+        """The family of the values that are not zero."""
+        return without_zeros(self.likelihood.family)
+
+    def _at_rows(self, function: "partial[Array]", theta: Array) -> Array:
+        found, k = self.likelihood.rows(theta.reshape(-1, theta.shape[-1])), self.likelihood.n
+        location, log_scale, *shape = (
+            np.broadcast_to(each, (len(each), k)).reshape(-1, 1) for each in (*found[:2], *found.shape)
+        )
+        values = np.broadcast_to(function(Rows(location, log_scale, shape, [])), location.shape)
+        return values.reshape(theta.shape[:-1] + (k,) * (k > 1))
+
+    def function(self, quantity: Quantity) -> Function | None:
+        """Return a quantity as a function of theta, if there is a formula for it."""
+        if isinstance(self.likelihood.family, WithZeros):
+            return partial(self._at_rows, partial(_with_zeros, self.likelihood.family.others, quantity))
+        standard = _by_formula(self.family, quantity)
+        return standard and partial(self._at_rows, partial(_in_own_units, standard))
+
+    def tail_index(self, side: int) -> Function:
+        """Return the index of the lower (-1) or the upper (1) tail, which has no mean from an index of one."""
+        return partial(self._at_rows, partial(_tail_index, self.family, side))
+
+    @property
+    def plain(self) -> RegressionModel:
+        """The family with no terms."""
+        return RegressionModel(self.likelihood.family)
+
+    def plain_theta(self, theta: Array) -> Array:
+        """Return the theta (..., J) at which that has the law of the one row. It may lie beyond the ranges."""
+        flat = theta.reshape(-1, theta.shape[-1])
+        columns = [self.likelihood.predictor(name, flat) for name in self.likelihood.predictors]
+        return np.hstack(columns).reshape(*theta.shape[:-1], -1)
+
+
+def _in_own_units(standard: OfShape, rows: Rows) -> Array:
+    return rows.location + np.exp(rows.log_scale) * standard(rows.shape)
+
+
+def _tail_index(family: Family, side: int, rows: Rows) -> Array:
+    shape: Shape = rows.shape[: len(family.shapes)]
+    emulated = family.s0 if isinstance(family, MovedToS1) else family
+    if isinstance(emulated, EmulatedFamily) and isinstance(stable := emulated.model, Stable):
+        return np.ones_like(shape[0]) / (stable.alpha or shape[1])
+    assert isinstance(family, ContinuousFamily)
+    return by_quantiles.tail_index(family, side, shape)
