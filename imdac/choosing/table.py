@@ -142,7 +142,8 @@ def _outcomes(search: Search, models: list[ModelArgument] | None) -> Outcomes:
         for candidate in search.series() if {IN_VALUES, IN_MAGNITUDES} & failures else ():
             failed(candidate)
         for candidate in search.structured(first):
-            if not failed(candidate):
+            same = outcomes.get(Candidate("g-and-k-ar")) if candidate == Candidate("g-and-k", ar=1) else None
+            if not (same[1].failed if same and isinstance(same[1], Screened) else failed(candidate)):
                 break
     return outcomes
 

@@ -18,6 +18,7 @@ from imdac.diagnostics.plausibility import check_plausibility, implausible
 from imdac.diagnostics.ranges import WITHIN_RANGES
 from imdac.diagnostics.remedy import with_formula
 from imdac.diagnostics.serial import check_leftover
+from imdac.engine.calibration.contracts import Calibration
 from imdac.engine.from_data import Design
 from imdac.engine.ranking.contract import Ranking
 from imdac.observations.blocks import SAMPLE_POINTS
@@ -28,6 +29,8 @@ from imdac.runtime.streams import stream
 PATTERN_LEVEL = 0.005
 COARSEST_GRID = 0.5
 """In units of one observation's spread."""
+LEAST_COVERAGE = 0.7
+"""Of a few dozen 90% intervals, fewer than this share cover by chance less than once in 10,000."""
 WILD = 1e-5
 """No residual may be so large that the chance of any such among the rows is below this."""
 
@@ -170,3 +173,16 @@ def check_density(design: Design, estimate: Array) -> Check:
         "corrected, so the intervals may miss. Try another family."
     )
     return Check("smooth density", None, warning if design.too_smoothed(estimate)[0] else None)
+
+
+def check_ridge(design: Design, biased: Ranking, calibration: Calibration) -> list[Check]:
+    """Fail an emulated likelihood whose intervals miss at the ends of the direction that the data least determine."""
+    if design.likelihood.family.checksum is None:
+        return []
+    with np.errstate(all="ignore"):
+        coverage = design.coverage_along_ridge(biased, calibration)
+    warning = (
+        f"These data hardly determine some combination of the parameters, and there the emulator's own error shows: "
+        f"at plausible values, a 90% interval covered {coverage:.0%}. Hold a parameter fixed, or train for longer."
+    )
+    return [Check("coverage nearby", None, warning if coverage < LEAST_COVERAGE else None)]

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulators.arrays import Array, digest
+from emulators.arrays import Array, digest, outer
 from emulators.likelihood.censoring import CensoredLikelihood
-from emulators.likelihood.estimator import FINE
+from emulators.likelihood.estimator import COARSE, FINE
 from emulators.likelihood.information import inconsistency, score_moments
 from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.regression import HasLikelihood, Likelihood
@@ -18,6 +18,7 @@ from emulators.models.family import ContinuousFamily
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.engine.calibration import budget, cache, cells, emulator_bias
+from imdac.engine.calibration.contracts import Calibration
 from imdac.engine.calibration.near_pivot import NearPivotLearner, rank_data
 from imdac.engine.calibration.simulation import Pipeline, require_affordable
 from imdac.engine.calibration.smooth_null import REPLICATES
@@ -28,6 +29,7 @@ from imdac.engine.options import Options
 from imdac.engine.ranking import fixing
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.likelihood_ratio import passes
+from imdac.engine.ranking.targets import Profile, standard_targets
 from imdac.engine.validification import Validified
 from imdac.runtime import parallel
 from imdac.runtime.streams import stream
@@ -40,6 +42,8 @@ NEGLIGIBLE, REMOVABLE = 0.5, 3.0
 """In standard errors: a bias that does no harm, and the largest that the calibration is trusted to take out."""
 DRAWS_PER_ROW = 8
 """With so many, an emulated density's bias is known to about half a standard error."""
+RIDGE_REACH, AT_EACH_END = 2.5, 64
+"""A ridge is followed for so many standard errors, and so many data sets are simulated at each end."""
 ASKED_PER_ANCHOR = 16
 """`simulations=` counts data sets at one shape, and this null takes so many times as many."""
 
@@ -103,6 +107,39 @@ class Design:
         with np.errstate(all="ignore"):
             bias = score_moments(plain, plain.draw(stream(self.options.seed, "checks", 4), theta), theta)[1]
         return not np.sqrt(self.simulated_rows) * bias <= REMOVABLE
+
+    def coverage_along_ridge(self, ranking: Ranking, calibration: Calibration) -> float:
+        """Return the lowest coverage of any 90% interval, at the two ends of one data set's least determined direction.
+
+        There the true likelihood is flat, so an emulator's small errors decide its slope, and may change faster than
+        the null can follow. Only a design that is simulated whole is tried: with more rows, the ridge is short.
+        """
+        model, space = self.summarizer.model, self.likelihood.space
+        if (
+            self.simulated_rows < self.likelihood.n
+            or not space.ranges
+            or isinstance(self.likelihood, CensoredLikelihood)
+        ):
+            return 1.0
+        shape, widths = slice(space.n_equivariant, None), np.ptp(space.box, axis=0)
+        variances, axes = np.linalg.eigh(ranking.covariance[0, shape, shape] / outer(widths))
+        step = RIDGE_REACH * np.sqrt(variances[-1]) * axes[:, -1] * widths
+        ends = np.clip(ranking.estimate[0, shape] + [step, -step], *space.box)
+        thetas = space.standard_theta(ends.repeat(AT_EACH_END, axis=0))
+        learner = learner_for(
+            self.summarizer, self.likelihood.n, self.options, (), next(self.simulated_around(ranking.estimate))[1]
+        )
+        found = learner.debiased(
+            rank_data(
+                self.likelihood,
+                model.simulate(stream(self.options.seed, "checks", 5), thetas, self.likelihood.n, self._covariates),
+                False,
+                COARSE,
+            )
+        )
+        single = [each for each in standard_targets(model) if isinstance(each, Profile) and each.degrees == 1]
+        covered = [calibration.contour(each, found, each.values_at(thetas)[:, None]) > 0.1 for each in single]
+        return float(np.reshape(covered, (-1, AT_EACH_END)).mean(axis=1).min(initial=1))
 
     def simulated_around(self, estimates: Array) -> Iterator[tuple[Array, Simulated]]:
         """Group estimates (r, p) by what their null is learned from."""

@@ -51,6 +51,7 @@ def fitted_by_likelihood(observed: Observations, summarizer: WholeLikelihood, op
     checks = [*diagnostics.check_residuals(design, observed, biased, options.seed), density]
     _, ranking, calibration = next(design.validify(biased, ()))
     checks += diagnostics.check_stationarity(summarizer.model, observed.n, ranking, calibration)
+    checks += [] if options.fixed else diagnostics.check_ridge(design, biased, calibration)
     if options.fixed:
         checks.append(diagnostics.check_fixed_values(space, options.fixed, ranking, calibration))
         _, ranking, calibration = next(design.validify(biased, options.fixed))
