@@ -66,9 +66,11 @@ def _candidates(variable: Variable, periods: list[float]) -> Iterator[tuple[str,
         for period in periods:
             yield PERIODIC, low + np.linspace(0, period, 2 * POINTS), inside
         fine = np.r_[np.linspace(low, high, POINTS), np.quantile(distinct, np.linspace(0, 1, POINTS))]
+        fine = np.r_[fine, np.geomspace(low, high, POINTS) if low > 0 else ()]  # for a logarithm or a root
         fine = low + (high - low) * np.unique(((fine - low) / (high - low)).round(9))
         beyond = (high - low) * np.linspace(0, 1, POINTS // 2)[1:]
-        yield CURVE, np.r_[low - beyond[::-1], fine, high + beyond], (fine[1:] + fine[:-1]) / 2
+        below = low * np.geomspace(0.01, 1, POINTS // 2)[:-1] if 0 < low < high - low else low - beyond[::-1]
+        yield CURVE, np.r_[below, fine, high + beyond], (fine[1:] + fine[:-1]) / 2
     if len(distinct) <= MOST_LEVELS:
         yield LEVELS, distinct, distinct
 

@@ -3,11 +3,13 @@
 import csv
 import json
 import pickle
+import shlex
 
 import numpy as np
 import pandas
 import polars
 import pytest
+from scipy import stats
 
 import imdac
 
@@ -82,9 +84,22 @@ def test_the_command_answers_by_group_after_a_comparison(command, tmp_path):
 def test_compare_passes_the_true_model_and_fails_a_wrong_one(g_and_k):
     y = g_and_k(600, mu=10)
     table = imdac.compare(y)
-    assert table.checks_passed.to_dict() == {"g-and-k": True, "stable": False, "exponential": False}
+    assert table.checks_passed[["g-and-k", "stable", "gamma", "exponential"]].tolist() == [True, False, False, False]
+    assert (table.index[0], table.attrs["command"]) == ("g-and-k", "imdac.fit(y, model='g-and-k')")
+    assert table.aic["gamma"] == pytest.approx(4 + 2 * stats.gamma.nnlf(stats.gamma.fit(y, floc=0), y), abs=0.05)
     assert table.loc["g-and-k", "data q0.99"] == np.quantile(y, 0.99)
     assert table.loc["g-and-k", "q0.99"] == pytest.approx(imdac.fit(y).quantile(0.99).estimate)
+
+
+def test_compare_finds_a_season_and_ends_with_a_command_that_runs(command, tmp_path, autoregression):
+    days = pandas.date_range("2020-01-01", periods=730, name="day")
+    values = 3 * np.sin(2 * np.pi * days.day_of_year / 365.25) + autoregression(730, 0.5)
+    pandas.Series(values, days, name="air temperature").to_csv(tmp_path / "air.csv")
+    words = shlex.split(command("compare", tmp_path / "air.csv")[1].splitlines()[-1])
+    assert words[-4:] == ["--formula", "`air temperature` ~ season(day)", "--ar", "1"]
+    assert "intervals, valid" in command(*words[1:], "--simulations", 40)[1]
+    failed = command("fit", tmp_path / "air.csv", "--model", "g-and-k")[1]
+    assert "`air temperature` ~ season(day" in " ".join(failed.split())
 
 
 def test_no_model_fits_the_danish_claims(command, real_data):
