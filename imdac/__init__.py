@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from emulators.simulators.simulator import Simulator
     from emulators.simulators.table import Simulations
     from emulators.summarizers.emulator import Emulator
+    from emulators.summarizers.posterior import Posterior
     from imdac.catalog import load_emulator
     from imdac.choosing import compare
     from imdac.comparing import difference
@@ -37,6 +38,7 @@ __all__ = [
     "FitWarning",
     "InputError",
     "LikelihoodEmulator",
+    "Posterior",
     "Range",
     "Simulations",
     "Simulator",
@@ -66,6 +68,7 @@ _HOMES = {
     "emulators.simulators.simulator": ("Simulator",),
     "emulators.simulators.table": ("Simulations",),
     "emulators.summarizers.emulator": ("Emulator",),
+    "emulators.summarizers.posterior": ("Posterior",),
     "imdac.catalog": ("load_emulator",),
     "imdac.choosing": ("compare",),
     "imdac.comparing": ("difference",),

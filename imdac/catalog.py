@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ from emulators.models.family import Family
 from emulators.models.model import BuiltIn, Model
 from emulators.models.protocols import VaryingScale
 from emulators.networks.checkpoint import MANIFEST, Manifest, read_manifest
+from emulators.networks.vector_encoding import FEWEST_FOR_A_SET
 from emulators.simulators.as_family import SimulatorFamily
 from emulators.simulators.conformance import check_simulator
 from emulators.simulators.simulator import Simulator
@@ -33,9 +35,11 @@ from emulators.summarizers.emulator import Emulator
 from emulators.summarizers.formulas import Formulas
 from emulators.summarizers.likelihood import BlockLikelihood, WholeLikelihood
 from emulators.summarizers.own_summaries import MaximumLikelihood, OwnFunction, SummaryFunction
+from emulators.summarizers.posterior import Posterior, PosteriorSummarizer
 from emulators.summarizers.reference import Reference, in_words, reference_to
 from emulators.summarizers.regressions import rebuild_regression
 from emulators.summarizers.summarizer import Summarizer
+from imdac.observations.checked import Observations
 
 SUMMARIES = ("moments", "draws", "mle")
 KINDS = (*SUMMARIES, WholeLikelihood.kind)
@@ -135,6 +139,25 @@ def _untrained(model: Model, summaries: str | SummaryFunction) -> Summarizer:
     return OwnFunction(model, summaries) if callable(summaries) else MaximumLikelihood(model)
 
 
+@lru_cache(maxsize=16)
+def _of_posterior(model: Model, posterior: Posterior, size: int) -> Summarizer:
+    """A posterior for one vector, or a few observations, or fixed covariates, serves just that `size`."""
+    if isinstance(model, Simulator) and size:
+        model = model.for_training(size)
+    check_simulator(model)
+    return PosteriorSummarizer(model, posterior)
+
+
+def size_for_posterior(model: ModelArgument, data: Any) -> int:
+    """Return the number of observations in data for a posterior: one, if they are the simulator's whole output."""
+    shape = (data.n, *data.spool.row_shape) if isinstance(data, Observations) else np.shape(data)
+    if isinstance(model, Simulator) and shape and model.covariates is None:
+        with suppress(Exception):  # a simulator of longer samples need not give just one observation
+            if model.for_training(1).observation_shape == shape:
+                return 1
+    return shape[0] if shape else 0
+
+
 @lru_cache(maxsize=32)
 def _built_in(name: str, options: tuple[tuple[str, Any], ...]) -> BuiltIn:
     return families.build(name, dict(options))
@@ -190,7 +213,7 @@ def family_of(model: ModelArgument, options: dict[str, Any], ar: Any) -> tuple[F
 
 def resolve(
     model: ModelArgument,
-    summaries: str | SummaryFunction | None,
+    summaries: str | SummaryFunction | Posterior | None,
     options: dict[str, Any],
     in_hand: bool = False,
     ar: Any = None,
@@ -201,6 +224,14 @@ def resolve(
     `in_hand` says that all the data can be ranked as one block, by their likelihood. A model that has one then takes
     that route by default, but for plain g-and-k and stable, which do so if their n observations are BY_LIKELIHOOD.
     """
+    if isinstance(summaries, Posterior):
+        found = _find(model, options)
+        own = found.model if isinstance(found, Emulator | LikelihoodEmulator) else found
+        return _of_posterior(
+            own,
+            summaries,
+            n if isinstance(own, Simulator) and (n < FEWEST_FOR_A_SET or own.covariates is not None) else 0,
+        )
     if summaries is not None and not callable(summaries):
         require_choice("summaries", summaries, SUMMARIES)
     found = _find(model, {name: value for name, value in options.items() if value is not None})
@@ -239,11 +270,11 @@ def resolve(
 
 
 def recall(
-    stored: Reference, model: ModelArgument | None = None, summaries: SummaryFunction | None = None
+    stored: Reference, model: ModelArgument | None = None, summaries: SummaryFunction | Posterior | None = None
 ) -> Summarizer:
     """Return the summariser that made stored summaries. What does not ship with imdac must be passed again."""
     described, kind = stored["model"], stored["summaries"]
-    if kind not in KINDS and not callable(summaries):
+    if kind not in KINDS and not callable(summaries) and not isinstance(summaries, Posterior):
         raise InputError(f"These summaries came from your own {kind}. Pass it again, as summaries=.")
     if kind in (BlockLikelihood.kind, WholeLikelihood.kind) and model in (None, described["name"]):
         model = _with_checksum(stored["checkpoint"]) or model
@@ -263,7 +294,9 @@ def recall(
         model, options = _shipped_for(families.build(described["name"], options), stored["checkpoint"]), {}
     in_hand = kind == WholeLikelihood.kind
     named = described["name"] if model is None else model
-    return _if_stored(resolve(named, "mle" if in_hand else summaries or kind, options, in_hand), stored)
+    return _if_stored(
+        resolve(named, "mle" if in_hand else summaries or kind, options, in_hand, n=described.get("size", 0)), stored
+    )
 
 
 def _if_stored(found: Summarizer, stored: Reference) -> Summarizer:

@@ -19,6 +19,7 @@ from emulators.simulators.simulator import Simulator
 from emulators.summarizers.description import on_stored_scales, skeleton
 from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.own_summaries import SummaryFunction
+from emulators.summarizers.posterior import Posterior
 from imdac import catalog
 from imdac.observations.checked import Times
 from imdac.observations.site import Site
@@ -357,7 +358,7 @@ class Fit(_Questions):
     ) -> "Figure":
         """Draw a Matplotlib figure, save it if a path is given, and return it.
 
-        `kind` is "contours", "data", or observed against fitted "density", "quantiles" or "autocorrelations"; "forest"
+        `kind` is "contours", "pairs", "data", or observed against fitted "density", "quantiles" or "autocorrelations"; "forest"
         for combined sites; "residuals", "coefficients" or "centiles" (`along` a covariate) for a formula;
         "return-levels"; "forecast" (so many `steps`) for a series; or, for the spline models, "scale", "basis" or
         "months" (each day's contour). `at` gives the covariates of centiles, return levels and forecasts.
@@ -383,7 +384,9 @@ class Fit(_Questions):
 
 
 def restored(
-    record: dict[str, Any], model: catalog.ModelArgument | None = None, summaries: SummaryFunction | None = None
+    record: dict[str, Any],
+    model: catalog.ModelArgument | None = None,
+    summaries: SummaryFunction | Posterior | None = None,
 ) -> Fit:
     """Return a saved fit. It looks for its summariser only when a question needs it."""
     from imdac.output.storage import fits

@@ -16,9 +16,11 @@ from emulators.errors import FitWarning, InputError
 from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.zeros import ZERO, WithZeros
 from emulators.models.family import Family
+from emulators.networks.modes import gain_that_helps
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.own_summaries import SummaryFunction
+from emulators.summarizers.posterior import Posterior
 from emulators.summarizers.summarizer import Summarizer
 from emulators.versioning import parse_versioned
 from imdac import catalog, diagnostics
@@ -36,7 +38,16 @@ from imdac.observations.formulas import Formulas
 from imdac.observations.frames import plain
 from imdac.observations.limits import Limit, Limits, require_censored, require_enough_exact
 from imdac.observations.regression import Frame, prepare_regression
-from imdac.observations.site import Site, layout_of, require_combinable, require_served, stacked, summarize_site
+from imdac.observations.site import (
+    SEVERAL_MODES,
+    Site,
+    layout_of,
+    modes_of,
+    require_combinable,
+    require_served,
+    stacked,
+    summarize_site,
+)
 from imdac.output.storage import fits, records
 from imdac.output.storage import summaries as summary_files
 from imdac.results.from_likelihood import fitted_by_likelihood
@@ -66,7 +77,7 @@ def fit(
     time: Times | None = None,
     covariates: ArrayLike | None = None,
     shuffle: bool | None = None,
-    summaries: str | SummaryFunction | None = None,
+    summaries: str | SummaryFunction | Posterior | None = None,
     ranking: str = "debiased",
     calibration: str = "supremum",
     simulations: int | None = None,
@@ -110,7 +121,8 @@ def fit(
         If False, blocks are consecutive runs of the data. By default, data are shuffled unless they are a series.
     summaries
         How a block is reduced: "moments" (the emulator's moment head), "draws" (its flow's draws), "mle" (for a
-        model with a density), or a function from a block to an estimate (p,) and a positive-definite matrix (p, p).
+        model with a density), a `Posterior`, or a function from a block to an estimate (p,) and a positive-definite
+        matrix (p, p).
         By default "mle" where there is a likelihood, and otherwise "moments". Plain "g-and-k" and "stable" take
         "mle" for 4,001 to 250,000 observations.
     ranking
@@ -163,7 +175,7 @@ class Method:
     fixed: Mapping[str, float] | None = None
     blocks: BlockSizes = None
     shuffle: bool | None = None
-    summaries: str | SummaryFunction | None = None
+    summaries: str | SummaryFunction | Posterior | None = None
     zeros: bool = False
     censored: tuple[Limit, Limit] | None = None
 
@@ -202,7 +214,8 @@ class Method:
 
     def prepared(self, data: Any, time: Times | None, covariates: ArrayLike | None) -> tuple[Observations, Summarizer]:
         """Check one data set, and return it with its summariser."""
-        summarizer, formula, limits = self.summarizer(), self.formula, self._limits
+        size = catalog.size_for_posterior(self.model, data) if isinstance(self.summaries, Posterior) else 0
+        summarizer, formula, limits = self.summarizer(size), self.formula, self._limits
         if formula is None and limits and not limits.are_numbers:  # the limits must stay with their rows
             if isinstance(data, Observations):
                 raise InputError(
@@ -259,7 +272,7 @@ def combine(
     parts: Summaries | PathLike | Iterable[Summaries | PathLike],
     *,
     model: ModelArgument | None = None,
-    summaries: SummaryFunction | None = None,
+    summaries: SummaryFunction | Posterior | None = None,
     ranking: str = "debiased",
     calibration: str = "supremum",
     simulations: int | None = None,
@@ -287,11 +300,17 @@ def combine(
     with parallel.using(client):
         combined = _combine(summarizer, sites, layout, options)
         checks = diagnostics.check_sites(summarizer, sites, combined.ranking.estimate[0], options.seed)
+        if len(sites) > 1 and any(
+            site.modes and site.modes.gain().item() > gain_that_helps(site.estimates.shape[1]) for site in sites
+        ):
+            sites[0] = replace(
+                sites[0], warnings=[*sites[0].warnings, SEVERAL_MODES.format(largest=summarizer.block_sizes[1])]
+            )
         return _announced(_concluded(Evidence(sites, layout), combined, checks, None))
 
 
 def load(
-    path: PathLike, *, model: ModelArgument | None = None, summaries: SummaryFunction | None = None
+    path: PathLike, *, model: ModelArgument | None = None, summaries: SummaryFunction | Posterior | None = None
 ) -> Fit | Summaries:
     """Open a saved fit, or saved summaries.
 
@@ -327,7 +346,7 @@ def _combine(summarizer: Summarizer, sites: list[Site], layout: Layout, options:
     summaries = stacked(sites, summarizer.model)
     rough = validification.large_sample(summarizer, layout, options.ranking, *summaries)
     if np.isfinite(rough.estimate).all():
-        combined = next(validification.combine(summarizer, layout, options, *summaries))
+        combined = next(validification.combine(summarizer, layout, options, *summaries, modes_of(sites)))
         if np.isfinite(combined.ranking.estimate).all() and np.isfinite(combined.ranking.covariance).all():
             return combined
     raise InputError("The blocks' summaries are too far apart to combine. Look for extreme values, or mixed units.")

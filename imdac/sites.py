@@ -10,6 +10,7 @@ from emulators.errors import FitWarning, InputError
 from emulators.models.protocols import VaryingScale
 from emulators.summarizers.formulas import Formulas
 from emulators.summarizers.own_summaries import SummaryFunction
+from emulators.summarizers.posterior import Posterior
 from emulators.summarizers.reference import reference_to
 from imdac import catalog, diagnostics
 from imdac.catalog import ModelArgument, ModelOption
@@ -30,7 +31,7 @@ def summarize(
     blocks: BlockSizes = None,
     time: Times | None = None,
     shuffle: bool | None = None,
-    summaries: str | SummaryFunction | None = None,
+    summaries: str | SummaryFunction | Posterior | None = None,
     seed: int | None = None,
     client: parallel.Client | None = None,
     **model_options: ModelOption,

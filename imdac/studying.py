@@ -11,6 +11,7 @@ from emulators.arrays import Array
 from emulators.errors import InputError, require_count
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.own_summaries import SummaryFunction
+from emulators.summarizers.posterior import Posterior
 from emulators.summarizers.summarizer import Summarizer
 from imdac import catalog
 from imdac.catalog import ModelArgument, ModelOption
@@ -38,7 +39,7 @@ def coverage(
     time: Times | None = None,
     covariates: ArrayLike | None = None,
     ar: int | None = None,
-    summaries: str | SummaryFunction | None = None,
+    summaries: str | SummaryFunction | Posterior | None = None,
     ranking: str = "debiased",
     calibration: str = "supremum",
     simulations: int | None = None,
@@ -94,7 +95,7 @@ def audit(
     time: Times | None = None,
     covariates: ArrayLike | None = None,
     ar: int | None = None,
-    summaries: str | SummaryFunction | None = None,
+    summaries: str | SummaryFunction | Posterior | None = None,
     ranking: str = "debiased",
     calibration: str = "supremum",
     simulations: int | None = None,
@@ -142,7 +143,10 @@ def _setting(
     """Return what a study simulates, and any box of shapes that it keeps to."""
     blocks, n, time, covariates, ar = design
     if not isinstance(model, Fit):
-        summarizer = catalog.resolve(model, summaries, model_options, options.leave_in_hand(blocks), ar)
+        if isinstance(summaries, Posterior) and n is None and blocks is None:
+            raise InputError("Give n, the number of observations that the posterior was trained for: 1 for one vector.")
+        own_size = require_count("n", n, 1) if isinstance(summaries, Posterior) and n is not None else 0
+        summarizer = catalog.resolve(model, summaries, model_options, options.leave_in_hand(blocks), ar, own_size)
         size = int(study_layout(summarizer, blocks, n, time, covariates, options.seed).sizes.sum())
         if size in catalog.BY_LIKELIHOOD:
             summarizer = catalog.resolve(model, summaries, model_options, options.leave_in_hand(blocks), ar, size)

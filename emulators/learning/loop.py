@@ -218,7 +218,7 @@ class Run:
             elif state.step % REPORT_STEPS == 0:
                 self.report({"stage": STAGES[state.stage], "progress": state.progress})
         chosen = state.best if self.model.most_runs else state.weights
-        self.state = RunState(state.run, state.stage + 1, finished=state.finished | chosen)
+        self.state = RunState(state.run, state.stage + 1, finished=state.finished | objective.pruned(chosen))
 
     def _require_finite(self, loss: Any) -> None:
         if not np.isfinite(loss):

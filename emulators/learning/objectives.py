@@ -17,7 +17,7 @@ from emulators.learning.deep_set import DeepSet
 from emulators.learning.devices import Devices
 from emulators.learning.recipe import Recipe
 from emulators.models.model import Model
-from emulators.networks import combiner, network
+from emulators.networks import combiner, modes, network
 from emulators.networks.backend import keras
 from emulators.networks.flow import build_flow, fixed_state, in_order, numbered
 from emulators.summarizers.emulator import Emulator
@@ -29,13 +29,17 @@ HELD_OUT_BLOCKS = 4096
 
 @dataclass(frozen=True)
 class Objective:
-    """What the optimiser needs. `loss(weights, batch)` gives the value to descend and the score to report."""
+    """What the optimiser needs. `loss(weights, batch)` gives the value to descend and the score to report.
+
+    `pruned` returns the finished weights without any that proved needless.
+    """
 
     initial: Weights
     constant: Weights
     batch: Callable[[int], Any]
     held_out: list[Any]
     loss: Callable[[Weights, Any], tuple[Array, Array]]
+    pruned: Callable[[Weights], Weights] = dict
 
 
 def prefixed(prefix: str, weights: Weights) -> Weights:
@@ -73,16 +77,34 @@ def emulator_objective(
         **network.dense_shapes("head", recipe.width + n_pooled, network.head_width(p)),
         **network.dense_shapes("summaries", recipe.width + n_pooled, recipe.summaries),
     }
-    initial = network.initial_weights(np.random.default_rng([recipe.seed, 3]), shapes)
+    if recipe.modes > 1:
+        shapes |= network.dense_shapes(modes.HEAD, recipe.width + n_pooled, modes.head_width(recipe.modes, p))
+    initial = network.initial_weights(rng := np.random.default_rng([recipe.seed, 3]), shapes)
+    if recipe.modes > 1:
+        initial[f"{modes.HEAD}.bias"] = modes.starting_bias(rng, recipe.modes, p)
     deep_set = DeepSet(initial)
     flow = _seeded_flow(p, recipe)
     permutations = network.group(kept, "flow_fixed") or numbered(flow.non_trainable_variables)
     stride = max(1, round(1 / recipe.flow_share))
 
+    def heads(weights: Weights, batch: Any) -> tuple[Array, ...]:
+        """Return the flow's conditions, `_gaussian_score`, and any mixture's negative log density."""
+        summary, targets = in_order(network.group(weights, "summary")), stacked(batch["targets"])
+        (outputs, conditions, *more), _ = deep_set.stateless_call(summary, [], batch["groups"])
+        mixtures = [-modes.log_score(targets, *modes.read(each, p)) for each in more]
+        return conditions, *_gaussian_score(targets, *network.moments(outputs, p)), *mixtures
+
+    def pruned(weights: Weights) -> Weights:
+        if recipe.modes == 1:
+            return weights
+        scores = jax.jit(lambda batch: heads(weights, batch)[-2:])
+        gain = np.mean([np.mean(np.subtract(*scores(batch))) for batch in held_out])
+        return {
+            name: each for name, each in weights.items() if gain > modes.gain_that_helps(p) or modes.HEAD not in name
+        }
+
     def loss(weights: Weights, batch: Any) -> tuple[Array, Array]:
-        summary = in_order(network.group(weights, "summary"))
-        (outputs, conditions), _ = deep_set.stateless_call(summary, [], batch["groups"])
-        residual, log_determinant, head = _gaussian_score(stacked(batch["targets"]), *network.moments(outputs, p))
+        conditions, residual, log_determinant, head, *mixture = heads(weights, batch)
         # The flow is the dearer head and has less to learn, so it sees a share of the batch.
         variable = jax.lax.stop_gradient(jnp.hstack([residual, batch["noise"]])[::stride, : max(2, p)])
         (_, log_density), _ = flow.stateless_call(
@@ -92,10 +114,13 @@ def emulator_objective(
             conditions=conditions[::stride],
             density=True,
         )
-        return head.mean() - 0.25 * log_density.mean(), -(log_density + log_determinant[::stride]).mean()
+        total = sum(each.mean() for each in (head, *mixture)) - 0.25 * log_density.mean()
+        return total, -(log_density + log_determinant[::stride]).mean()
 
     weights = prefixed("summary", initial) | prefixed("flow", numbered(flow.trainable_variables))
-    return Objective(weights, prefixed("flow_fixed", permutations) | prefixed("fixed", fixed), batch, held_out, loss)
+    return Objective(
+        weights, prefixed("flow_fixed", permutations) | prefixed("fixed", fixed), batch, held_out, loss, pruned
+    )
 
 
 def _seeded_flow(p: int, recipe: Recipe) -> Any:

@@ -15,6 +15,7 @@ from emulators.likelihood.model import FamilyModel
 from emulators.models.closed_form import ClosedForm
 from emulators.models.model import Model
 from emulators.models.protocols import VaryingScale
+from emulators.networks import modes
 from emulators.networks.vector_encoding import FEWEST_FOR_A_SET
 from emulators.simulators.simulator import Simulator
 from emulators.simulators.table import Runs, Simulations
@@ -27,6 +28,8 @@ KEPT_SETTINGS = {"batch_size": 256, "width": 64, "depth": 2, "learning_rate": 0.
 DENSITY_SETTINGS = {"batch_size": 128, "width": 48, "combiner_steps": 0}
 RUN_LENGTH = 48
 """A likelihood is trained on so many observations at each parameter value, unless `n` says otherwise."""
+MOST_MODES, MODES_OUTPUTS = 16, 600
+"""A user's model is also given so many Gaussians, or as many as have so many outputs. They are kept if they help."""
 MOST_EPOCHS, FEWEST_STEPS = 60, 1000
 """The budget on a fixed number of runs. Held-out ones usually stop it sooner."""
 
@@ -45,6 +48,7 @@ def chosen_settings(
     if resume and folder is not None:
         chosen = RunState.load(folder).run
         described = chosen.pop("simulator")["model"]
+        chosen.setdefault("modes", 1)  # an older run had no such head
     chosen |= ({} if recipe is None else read_settings(recipe)) | settings
     if minutes is not None or steps is not None:
         if chosen.get("steps") != steps and "combiner_steps" not in settings and not resume:
@@ -119,6 +123,10 @@ def plan_for(model: Model, chosen: dict[str, Any], runs: Runs | None, vectors: b
         usual["point_widths"] = (24, 12)
     usual |= SERIES_SETTINGS if model.series else {}
     usual |= KEPT_SETTINGS if model.most_runs else {}
+    if isinstance(model, Simulator) and not model.most_runs:
+        usual["modes"] = min(MOST_MODES, MODES_OUTPUTS // modes.head_width(1, model.space.n_parameters))
+    elif model.most_runs and chosen.get("modes", 1) != 1:
+        raise InputError("modes= needs a simulator with no cap: a fixed number of runs is ranked by one Gaussian.")
     density = chosen.get("kind") == KIND
     usual = DENSITY_SETTINGS | {"block_sizes": (RUN_LENGTH, RUN_LENGTH)} if density else usual
     chosen = usual | chosen | {"model": model.name}

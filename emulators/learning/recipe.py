@@ -40,6 +40,7 @@ class Recipe:
     flow_share: float = 0.25
     combiner_width: int = 96
     components: int = 10
+    modes: int = 1
 
     def __post_init__(self) -> None:
         require_kind(self.kind)
@@ -54,6 +55,7 @@ class Recipe:
             "coupling_layers",
             "combiner_width",
             "components",
+            "modes",
         ):
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name), 4 if name in ("batch_size", "combiner_width") else 1)

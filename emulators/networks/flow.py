@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from emulators.arrays import Array, Weights
-from emulators.networks import network
 from emulators.networks.backend import bayesflow
 
 
@@ -40,33 +39,3 @@ def fixed_state(flow: Any, stored: Weights) -> list[Array]:
     """
     permutations = iter(array for array in in_order(stored) if array.dtype == np.int32)
     return [next(permutations) if own.dtype == "int32" else np.asarray(own) for own in flow.non_trainable_variables]
-
-
-class TrainedFlow:
-    """Draws from a checkpoint's flow, in chunks of one shape so that JAX compiles once."""
-
-    CHUNK = 8192
-
-    def __init__(self, weights: Weights, p: int, recipe: dict[str, Any]) -> None:
-        flow = build_flow(p, recipe)
-        state = in_order(network.group(weights, "flow")), fixed_state(flow, network.group(weights, "flow_fixed"))
-        self._summary = network.group(weights, "summary")
-        self._invert = jax.jit(lambda z, given: flow.stateless_call(*state, z, conditions=given, inverse=True)[0])
-        self._density = lambda x, given: flow.stateless_call(*state, x, conditions=given, density=True)[0][1]
-
-    def log_density(self, hidden: Array, residuals: Array) -> Array:
-        """Return the log density (m,) of whitened residuals (m, p), given each block's features (m, h)."""
-        return np.asarray(
-            self._density(residuals.astype(np.float32), network.dense(self._summary, "summaries", hidden))
-        )
-
-    def sample(self, hidden: Array, base: Array) -> Array:
-        """Push base draws (m or 1, s, p) through the flow for each block's features (m, h); return (m, s, p)."""
-        conditions = network.dense(self._summary, "summaries", hidden)
-        base = np.broadcast_to(base.astype(np.float32), (len(hidden), *base.shape[1:]))
-        total = len(hidden) * base.shape[1]
-        draws = np.empty((total + self.CHUNK, base.shape[2]), dtype=np.float32)
-        for start in range(0, total, self.CHUNK):
-            block, draw = np.divmod(np.arange(start, start + self.CHUNK) % total, base.shape[1])
-            draws[start : start + self.CHUNK] = self._invert(base[block, draw], conditions[block])
-        return draws[:total].reshape(base.shape)

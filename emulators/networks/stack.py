@@ -1,4 +1,4 @@
-"""Loading the libraries that only training and the flow's draws need, and leaving the environment as it was."""
+"""Loading the libraries that only training needs, and leaving the environment as it was."""
 
 import os
 from importlib import import_module

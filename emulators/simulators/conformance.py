@@ -19,6 +19,8 @@ ROWS, FEW_ROWS, SLOW = 64, 4, 1e-4
 """Each trial has this many runs; or few, if they are capped or take over this many seconds an observation."""
 SHAPES, REPEATS, LENGTH, SHORTEST = 24, 8, 100, 10
 """Dependence is sought at this many shapes, in this many runs of this length at each; and in none that are shorter."""
+MOVED_BY = 0.382
+"""To see its effect, a parameter is moved round by this share of its range. No symmetry or period is likely to undo that."""
 SHUFFLES, CLEARLY = 20, 2.5
 """Output is dependent if its score is this multiple of the highest among so many shuffles, which chance never gives."""
 LONG, EXPLOSION = 500, 1e6
@@ -84,11 +86,11 @@ def check_simulator(model: Model) -> None:
     if np.ptp(alike) > 0 and not np.ptp(alike, axis=0).any() and not sparing:
         raise InputError(f"The simulator {model.name} gives every row the same random numbers. Draw (m, n) of them.")
     for j, name in enumerate(model.space.ranges):
-        mirrored = inside.copy()
-        mirrored[1:, j] = low[j] + high[j] - inside[1:, j]
-        allowed = model.space.allows(mirrored)[:, None]
+        moved = inside.copy()
+        moved[1:, j] = low[j] + (inside[1:, j] - low[j] + MOVED_BY * (high[j] - low[j])) % (high[j] - low[j])
+        allowed = model.space.allows(moved)[:, None]
         telling = allowed[1:].any() and not (sparing and model.discrete)  # a few counts can agree by chance
-        if telling and _same(data, _simulate(model, np.where(allowed, mirrored, inside), n)):
+        if telling and _same(data, _simulate(model, np.where(allowed, moved, inside), n)):
             raise InputError(
                 f"The parameter {name} has no effect on the simulator {model.name}. "
                 f"Row i of the output must use theta[i, {j}]."

@@ -12,16 +12,19 @@ from emulators.errors import InputError, require_count
 from emulators.models.dependence import with_steps
 from emulators.models.model import Model
 from emulators.models.protocols import VaryingScale
-from emulators.networks import combiner, network, stack
+from emulators.networks import combiner, modes, network
 from emulators.networks.encoding import Encoded
 from emulators.networks.inputs import encode_blocks, full_context, normalize, scaled_conditions
 from emulators.networks.learned_null import StoredNull
+from emulators.networks.modes import Modes
+from emulators.networks.trained_flow import TrainedFlow
 from emulators.summarizers.summarizer import Summarizer
 
-N_DRAWS = 1000
-"""The draws behind one summary under `summaries="draws"`."""
-DRAWS_EFFORT = 0.02
-"""Such a summary is about fifty times slower than the moment head's."""
+N_DRAWS, SUMMARY_DRAWS = 1000, 64
+"""The draws that a user gets, and those behind one summary under `summaries="draws"`. The flow's variable is already
+whitened by the head, so few are needed."""
+DRAWS_EFFORT = 0.1
+"""Such a summary is several times slower than the moment head's."""
 POINTS_PER_PASS = 4096
 """Keeps the point network's activations in the processor's cache."""
 
@@ -41,15 +44,13 @@ class Emulator(Summarizer):
         self.block_sizes = (manifest["block_sizes"][0], manifest["block_sizes"][1])
         self.thread_safe = True
         self._fixed, self._summary = network.group(weights, "fixed"), network.group(weights, "summary")
+        self.has_modes = f"{modes.HEAD}.bias" in self._summary
         self.conditions = scaled_conditions(model, np.array(model.space.condition_values))
         if learned := network.group(weights, "combiner"):
             self.combiner = partial(combiner.combine, model, learned, self.conditions)
 
     def __repr__(self) -> str:
         return f"<Emulator for {self.model.name}, blocks of {self.block_sizes[0]} to {self.block_sizes[1]}>"
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_flow"}
 
     def with_summaries(self, summaries: str) -> Summarizer:
         """Return the variant that summarises by the moment head or by the flow's draws."""
@@ -59,7 +60,7 @@ class Emulator(Summarizer):
     def _drawing(self) -> "Emulator":
         other = copy.copy(self)
         other.kind = "draws"
-        other.thread_safe = False
+        other.has_modes = False
         other.null = None
         other.effort = DRAWS_EFFORT
         other.identity = f"{self.identity}+draws"
@@ -97,20 +98,32 @@ class Emulator(Summarizer):
 
     def _moments_of_draws(self, hidden: Array, mean: Array, factor: Array) -> tuple[Array, Array]:
         # Fixed base draws keep the summary a function of the block; whitening them removes most of their noise.
-        base = np.random.default_rng(0).standard_normal((N_DRAWS // 2, max(2, mean.shape[1])))
+        base = np.random.default_rng(0).standard_normal((SUMMARY_DRAWS // 2, max(2, mean.shape[1])))
         base = np.vstack([base, -base])
         base = base @ np.linalg.inv(np.linalg.cholesky(np.cov(base.T))).T
         residuals = self._flow.sample(hidden, base[None])[..., : mean.shape[1]].astype(float)
         centre = residuals.mean(axis=1)
-        root = np.linalg.cholesky(network.precision(residuals - centre[:, None]) / (N_DRAWS - 1))
+        root = np.linalg.cholesky(network.precision(residuals - centre[:, None]) / (SUMMARY_DRAWS - 1))
         return mean + apply(np.linalg.inv(factor), centre), np.linalg.solve(root, factor)
 
     @cached_property
-    def _flow(self) -> Any:
-        stack.load("Taking the flow's draws")
-        from emulators.networks.flow import TrainedFlow
+    def _flow(self) -> TrainedFlow:
+        return TrainedFlow(self.weights, self.manifest["recipe"])
 
-        return TrainedFlow(self.weights, self.model.space.n_parameters, self.manifest["recipe"])
+    def modes(self, blocks: Array, covariates: Array | None) -> Modes:
+        encoded, hidden, mean, _ = self._forward(blocks, covariates)
+        with np.errstate(all="ignore"):
+            log_weight, mean, factor = modes.read(network.dense(self._summary, modes.HEAD, hidden), mean.shape[1])
+            stretch = encoded.factor.astype(float)[:, None]
+            root = stretch[..., None] * (
+                encoded.mixing
+                @ np.linalg.inv(np.nan_to_num(factor, nan=1).astype(float) + 1e-12 * np.eye(mean.shape[2]))
+            )
+            return Modes(
+                log_weight.astype(float),
+                encoded.offset[:, None] + stretch * (mean @ encoded.mixing.T),
+                root @ transpose(root),
+            )
 
     def sample(self, blocks: Array, covariates: Array | None, n_draws: int, rng: np.random.Generator) -> Array:
         """Return the flow's draws of theta (m, n_draws, p)."""

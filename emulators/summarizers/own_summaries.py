@@ -22,7 +22,7 @@ RECOGNISED_BLOCKS, RECOGNISED_SIZE = 32, 30
 """A function is recognised by its summaries of this many blocks of this size, from all over the range."""
 
 
-class _Standardizing(Summarizer):
+class Standardizing(Summarizer):
     """Summarises each block in its own units, which makes any function follow the model's changes of units."""
 
     block_sizes = (5, 5000)
@@ -60,7 +60,7 @@ class _Standardizing(Summarizer):
             return offset + factor * estimate, information / outer(factor)
 
 
-class MaximumLikelihood(_Standardizing):
+class MaximumLikelihood(Standardizing):
     """The maximum likelihood estimate within the ranges, and the observed information."""
 
     kind = "mle"
@@ -74,7 +74,7 @@ class MaximumLikelihood(_Standardizing):
         return maximize(self.model, blocks, covariates)
 
 
-class OwnFunction(_Standardizing):
+class OwnFunction(Standardizing):
     """A user's function from a block to an estimate and an information matrix of the reported parameters."""
 
     def __init__(self, model: Model, function: SummaryFunction) -> None:

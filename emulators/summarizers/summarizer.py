@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from emulators.arrays import Array
+from emulators.arrays import Array, invert
 from emulators.models.model import Model
 from emulators.networks.learned_null import StoredNull
+from emulators.networks.modes import Modes
 from emulators.simulators.failures import finite_rows, refilled
 from emulators.summarizers.layout import Layout
 
@@ -47,6 +48,8 @@ class Summarizer(ABC):
         A bias-removing combiner, if the summariser brings one.
     null
         The whole-range null and the audit that came with it, if any.
+    has_modes
+        Whether it also describes a block by several Gaussians, which `modes` gives.
     sufficient
         Whether summaries are sufficient statistics, drawn directly at a cost that does not grow with the block.
     persistent
@@ -62,6 +65,7 @@ class Summarizer(ABC):
     effort = 1.0
     combiner: Combiner | None = None
     null: StoredNull | None = None
+    has_modes = False
     sufficient = False
     persistent = True
     thread_safe = False
@@ -69,6 +73,11 @@ class Summarizer(ABC):
     @abstractmethod
     def summarize(self, blocks: Array, covariates: Array | None = None) -> tuple[Array, Array]:
         """Reduce blocks (m, n, ...) to estimates (m, p) and information (m, p, p); NaN where that fails."""
+
+    def modes(self, blocks: Array, covariates: Array | None) -> Modes:
+        """Describe blocks (m, n, ...) by a mixture of Gaussians. Unless it `has_modes`, that is just their summary."""
+        estimate, information = self.summarize(blocks, covariates)
+        return Modes(np.zeros((len(blocks), 1)), estimate[:, None], invert(information)[:, None])
 
     def summarize_simulated(self, blocks: Array, covariates: Array | None) -> tuple[Array, Array]:
         """Summarise blocks that nobody has checked. One that is not finite is a failed run, and gets NOT_RUN."""

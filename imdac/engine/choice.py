@@ -14,6 +14,8 @@ STORED, LOCAL, MONTE_CARLO = "learned in training", "learned around the data", "
 """The default calibration's three kinds of null."""
 WEIGHTED_MEAN, OWN, REGRESSION, MANY_BLOCKS = "weighted mean", "the summariser's own", "regression", "many blocks"
 """The combiners. A summariser's own is a checkpoint's network, or a closed-form model's formula."""
+MODES = "one block's several Gaussians"
+"""In place of a combiner, where they rank the data."""
 LIKELIHOOD = "the likelihood of all the data"
 """In place of a combiner, where `from_data` ranks the data themselves."""
 
@@ -25,6 +27,13 @@ class Choice(NamedTuple):
     combiner: str
 
 
+def by_modes(summarizer: Summarizer, layout: Layout, options: Options) -> bool:
+    """Whether data are ranked by several Gaussians: if they are one block, and the options are the default ones."""
+    return (
+        summarizer.has_modes and len(layout) == 1 and (options.ranking, options.calibration) == ("debiased", "supremum")
+    )
+
+
 def choose(summarizer: Summarizer, layout: Layout, options: Options, has_stored_null: bool) -> Choice:
     """Choose for data of one layout. `has_stored_null` says that a checkpoint's null serves them."""
     blocks, points = len(layout), layout.sizes.sum()
@@ -32,6 +41,8 @@ def choose(summarizer: Summarizer, layout: Layout, options: Options, has_stored_
 
     if options.ranking != "debiased":
         combiner = WEIGHTED_MEAN  # the paper's
+    elif by_modes(summarizer, layout, options):
+        combiner = MODES
     elif many and not summarizer.sufficient:
         combiner = MANY_BLOCKS  # its simulations are then drawn from their central limit
     elif summarizer.combiner is not None:

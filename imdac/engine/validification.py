@@ -12,6 +12,7 @@ from emulators.arrays import Array, digest
 from emulators.errors import InputError
 from emulators.networks.combiner import most_blocks
 from emulators.networks.learned_null import Null
+from emulators.networks.modes import Modes
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.engine import choice
@@ -30,6 +31,7 @@ from imdac.engine.combining.lattice import rows_by_box
 from imdac.engine.options import Options
 from imdac.engine.ranking import fixing
 from imdac.engine.ranking.contract import Ranking
+from imdac.engine.ranking.mixture import Mixture
 from imdac.runtime.streams import stream
 
 
@@ -61,13 +63,31 @@ class Validified(NamedTuple):
 
 
 def combine(
-    summarizer: Summarizer, layout: Layout, options: Options, estimate: Array, information: Array
+    summarizer: Summarizer,
+    layout: Layout,
+    options: Options,
+    estimate: Array,
+    information: Array,
+    modes: Modes | None = None,
 ) -> Iterator[Combined]:
-    """Combine the blocks of r data sets of one layout: estimates (r, B, p) and information (r, B, p, p)."""
+    """Combine the blocks of r data sets of one layout: estimates (r, B, p) and information (r, B, p, p).
+
+    A summariser that has `modes` gives those too, for data of one block.
+    """
     if layout.covariates is None and layout.series is None:  # order is immaterial, so equal layouts share a null
         order = np.argsort(layout.sizes, kind="stable")
         layout, estimate, information = layout.take(order), estimate[:, order], information[:, order]
     pipeline, null = _pipeline_and_stored_null(summarizer, layout, options)
+
+    if pipeline.by_modes:  # modes may lie anywhere, so their null is that of the whole range
+        assert modes is not None
+        space, chosen = summarizer.model.space, choice.choose(summarizer, layout, options, null is not None)
+        yield Combined(
+            np.arange(len(estimate)),
+            Mixture.of(space, modes),
+            Plan(pipeline, options, chosen, null, boxes.whole_box(space)),
+        )
+        return
 
     rest = np.arange(len(estimate))
     if null is not None and summarizer.null is not None:
@@ -117,11 +137,16 @@ def calibrate(plan: Plan, ranking: Ranking) -> Calibration:
 
 
 def validify(
-    summarizer: Summarizer, layout: Layout, options: Options, estimate: Array, information: Array
+    summarizer: Summarizer,
+    layout: Layout,
+    options: Options,
+    estimate: Array,
+    information: Array,
+    modes: Modes | None = None,
 ) -> Iterator[Validified]:
     """Combine, rank and calibrate r data sets of one layout, each as a fit would."""
     space = summarizer.model.space
-    for combined in combine(summarizer, layout, options, estimate, information):
+    for combined in combine(summarizer, layout, options, estimate, information, modes):
         ranking = rank(combined)
         usable = np.flatnonzero(np.isfinite(ranking.estimate.sum(axis=1) + ranking.covariance.sum(axis=(1, 2))))
         if options.calibration != "supremum":  # each has its own anchor
@@ -165,9 +190,10 @@ def _pipeline_and_stored_null(summarizer: Summarizer, layout: Layout, options: O
     model, debiased = summarizer.model, options.ranking == "debiased"
     no_new_runs = bool(model.most_runs) and options.simulations is None and options.calibration == "supremum"
     identity = "its runs in training" if no_new_runs else model.identity  # finding that would take runs
-    key = (summarizer.identity, identity, layout.identity, options.seed, options.ranking)
+    by_modes = choice.by_modes(summarizer, layout, options)
+    key = (summarizer.identity, identity, layout.identity, options.seed, options.ranking, by_modes)
     combiner = (debiased and summarizer.combiner) or weighted_mean
-    pipeline = Pipeline(summarizer, layout, options.ranking, combiner, options.seed, key)
+    pipeline = Pipeline(summarizer, layout, options.ranking, combiner, options.seed, key, by_modes)
 
     as_in_training = debiased and options.simulations is None and (no_new_runs or not options.fixed)
     as_in_training &= all(feature.follows_units for feature in model.space.features.values())

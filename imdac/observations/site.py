@@ -8,11 +8,18 @@ from emulators.arrays import Array, digest
 from emulators.errors import InputError
 from emulators.models.dependence import steps_of
 from emulators.models.model import Model
+from emulators.networks.modes import Modes, gain_that_helps
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.reference import Reference, in_words, reference_to
 from emulators.summarizers.summarizer import Summarizer
 from imdac.observations.blocks import Blocks, summarize_blocks
 from imdac.observations.checked import Observations
+
+SEVERAL_MODES = (
+    "These data's likelihood has several modes or a curved ridge, but several blocks are combined as one Gaussian. The "
+    "intervals still hold, and span all the modes. To follow them, fit one block of up to {largest:,} points, train with "
+    "n= your size, or narrow the ranges to one mode."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +27,7 @@ class Site:
     """One site's block summaries. `summarizer` is None if they came from a file; `reference` names it either way.
 
     `failed` names the fit checks that the site's data failed, and `steps` (n,) are those of a series with gaps.
+    If the summariser has `modes`, a site of one block keeps them.
     """
 
     name: str
@@ -32,6 +40,7 @@ class Site:
     summarizer: Summarizer | None = field(default=None, repr=False)
     failed: list[str] = field(default_factory=list, repr=False)
     steps: Array | None = field(default=None, repr=False)
+    modes: Modes | None = field(default=None, repr=False)
 
 
 def summarize_site(name: str, observed: Observations, summarizer: Summarizer, blocks: Blocks) -> Site:
@@ -41,7 +50,28 @@ def summarize_site(name: str, observed: Observations, summarizer: Summarizer, bl
     steps = None
     if summarizer.model.series and observed.covariates is not None:
         steps = steps_of(observed.covariates, observed.n)
-    return Site(name, observed.n, sizes, estimates, information, observed.warnings, reference, summarizer, [], steps)
+    modes, size = None, blocks.layout.sizes[0]
+    if summarizer.has_modes:
+        modes = summarizer.modes(blocks.sample.values[None, :size], blocks.sample.layout.block_covariates[0])
+        if len(sizes) > 1 and modes.gain().item() > gain_that_helps(estimates.shape[1]):
+            observed.warnings.append(SEVERAL_MODES.format(largest=summarizer.block_sizes[1]))
+    summaries = sizes, estimates, information
+    return Site(
+        name,
+        observed.n,
+        *summaries,
+        observed.warnings,
+        reference,
+        summarizer,
+        [],
+        steps,
+        modes if len(sizes) == 1 else None,
+    )
+
+
+def modes_of(sites: list[Site]) -> Modes | None:
+    """Return the modes of data that are one block, if it has any."""
+    return sites[0].modes if len(sites) == 1 else None
 
 
 def layout_of(sites: list[Site], covariates: list[Array] | None = None) -> Layout:

@@ -30,7 +30,8 @@ def record(result: Result, level: float, questions: Questions = NONE) -> dict[st
     (rows, notes), robust, source = answers(result, level, questions), result.robust_if_needed, result.evidence.source
     found: dict[str, Any] = {"model": result.model.name, "n": result.evidence.n, "level": level}
     for row in rows:
-        entry = {"estimate": row.estimate, "interval": row.interval}
+        entry: dict[str, Any] = {"estimate": row.estimate, "interval": row.interval}
+        entry |= {"pieces": row.pieces} if len(row.pieces) > 1 else {}
         if row.kind == "parameter" and robust:
             entry["robust_interval"] = robust.marginal(row.name).noted_interval(level)[0]
         if row.kind == "prediction":

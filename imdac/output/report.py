@@ -21,6 +21,7 @@ CAPTIONS = {
     "data": "The data as fitted.",
     "contours": "Each parameter's possibility contour. The interval is where the contour exceeds one less the level.",
     "coefficients": "Each coefficient's interval. Those that exclude zero are blue.",
+    "pairs": "Each parameter's contour, and each pair's confidence region.",
     "centiles": "The fitted law's centiles along a covariate, over the data.",
     "return-levels": "The value that is exceeded once in so many observations, on average.",
     "forecast": "The next observations, with the parameters' uncertainty included.",
@@ -73,7 +74,7 @@ def _figures(result: Result, level: float, questions: Questions) -> dict[str, tu
         own = view._replace(at=None) if kind == "centiles" else view
         own = own._replace(steps=questions.steps) if questions.steps > 1 else own
         with (
-            suppress(InputError) if kind in ("centiles", "return-levels", "forecast") else nullcontext()
+            suppress(InputError) if kind in ("centiles", "return-levels", "forecast", "pairs") else nullcontext()
         ):  # a saved fit may lack what they need
             figures[kind] = _inline(plots.draw(result, kind, level, own), CAPTIONS[kind])
     return figures

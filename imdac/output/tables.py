@@ -13,6 +13,7 @@ from emulators.likelihood.zeros import WithZeros
 from emulators.models.model import options_of
 from imdac.results.answers import NONE, Answer, Questions, answers
 from imdac.results.inference import Inference
+from imdac.results.marginal import DISCONNECTED
 from imdac.results.quantities import contour_of
 from imdac.results.result import Result
 
@@ -118,6 +119,12 @@ def fit_table(result: Result, level: float, questions: Questions = NONE) -> Tabl
         ]
         cells[0] = "none" if cells[0] == "empty" else cells[0]  # as a mean may be
         rows.append([answer.name, *([cells[0], "fixed", *[""] * (len(cells) - 2)] if fixed else cells)])
+        for number, piece in enumerate(answer.pieces if len(answer.pieces) > 1 else (), 1):
+            own = [formatted(end, piece[1] - piece[0]) for end in piece]
+            rows.append([f"  piece {number}", "", *own, *[""] * (len(cells) - 3)])
+    split = [answer.name for answer in found if len(answer.pieces) > 1]
+    said = f"The {100 * level:g}% confidence set is disconnected for {', '.join(split)}. An interval spans its pieces."
+    notes = [note for note in notes if DISCONNECTED not in note] + [said] * bool(split)
     return Table(_heading(result, level), rows, notes)
 
 

@@ -37,12 +37,22 @@ class Answer(NamedTuple):
     interval: Interval
     quantity: Quantity | None = None
     row: Array = NO_ROW
+    pieces: Sequence[Interval] = ()  # of its confidence set
 
 
 def answers(result: Result, level: float, questions: Questions = NONE) -> tuple[list[Answer], list[str]]:
     """Return the parameters' rows and then the questions', with all the warnings that go with them."""
     intervals, notes = result.intervals(level)
-    rows = [Answer("parameter", name, result.valid.estimate[name], interval) for name, interval in intervals.items()]
+    rows = [
+        Answer(
+            "parameter",
+            name,
+            result.valid.estimate[name],
+            interval,
+            pieces=result.valid.marginal(name).confidence_set(level),
+        )
+        for name, interval in intervals.items()
+    ]
     asked = [Quantity.checked("quantile", each) for each in questions.quantiles]
     asked += [Quantity.checked("shortfall", each) for each in questions.shortfalls] + [MEAN] * questions.mean
     for quantity in dict.fromkeys(asked):
@@ -50,7 +60,17 @@ def answers(result: Result, level: float, questions: Questions = NONE) -> tuple[
         marginal = contour_of(result.valid, quantity, place.rows[0])
         interval, own_notes = marginal.noted_interval(level)
         name = "mean" if quantity == MEAN else f"{quantity.kind} {quantity.probability:.10g}"
-        rows.append(Answer(quantity.kind, name, marginal.estimate, interval, quantity, place.rows[0]))
+        rows.append(
+            Answer(
+                quantity.kind,
+                name,
+                marginal.estimate,
+                interval,
+                quantity,
+                place.rows[0],
+                marginal.confidence_set(level),
+            )
+        )
         notes += place.notes + own_notes
     if questions.predict:
         found, own_notes = result.forecast(np.arange(1, questions.steps + 1), level, questions.predict, questions.at)

@@ -30,7 +30,11 @@ def best_ranked(target: Profile, ranking: Ranking, box: Array) -> Array:
     """Return the working values (k,) within a box (2, k) that are least distant from the estimate."""
     from scipy.optimize import minimize
 
-    start, errors = np.clip(ranking.tangent(target).value[0], *box), ranking.standard_errors(target)[0]
+    starts, errors = (
+        np.clip(np.vstack([ranking.tangent(target).value, ranking.peaks(target)]), *box),
+        ranking.standard_errors(target)[0],
+    )
+    start = starts[ranking.distance(target, starts[None]).argmin() if len(starts) > 1 else 0]
 
     def squared(step: Array) -> float:
         return float(ranking.distance(target, (start + errors * step)[None, None])[0, 0] ** 2)

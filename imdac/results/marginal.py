@@ -18,6 +18,8 @@ from imdac.engine.ranking.targets import Profile
 from imdac.results import joint
 
 DEFAULT_LEVEL = 0.95
+DISCONNECTED = "is disconnected: "
+"""Marks the note that lists a set's pieces, which a table shows as rows instead."""
 
 Interval = tuple[float, float]
 Hypothesis = float | Sequence[float | None]
@@ -101,7 +103,7 @@ class Marginal:
         notes, limits = [], feature.report(np.array(trained))
         if len(parts) > 1:
             pieces = " and ".join(f"[{start:.4g}, {stop:.4g}]" for start, stop in parts)
-            notes.append(f"{title} confidence set for {self.name} is disconnected: {pieces}. The interval spans it.")
+            notes.append(f"{title} confidence set for {self.name} {DISCONNECTED}{pieces}. The interval spans it.")
         if np.isinf([low, high]).any():
             notes.append(f"{title} interval for {self.name} is unbounded: {self._why_unbounded(level)}")
         elif feature.identified and (edges := [f"{end:g}" for end in (low, high) if end in limits]):
@@ -124,6 +126,10 @@ class Marginal:
         # Internal, for differences: the values that lie so many linearised standard errors from the estimate.
         return self._feature.report(np.clip(self._centre + self._error() * steps, *self._feature.bounds))
 
+    def peaks(self) -> Array:
+        # Internal, for plots: values that follow any narrow modes.
+        return self._feature.report(self._ranking.peaks(self._target)[:, 0])
+
     def grid(self, level: float, stretch: float, count: int) -> Array:
         # Internal, for plots and regions: values that span the interval, stretched about the estimate.
         error = self._error()
@@ -144,8 +150,8 @@ class Marginal:
         # The contour falls away from the estimate, but not always steadily. Between its knots it has no peak.
         candidates = np.array([self._centre])
         if self._calibration.tabulated:
-            knots = self._calibration.knots(self._target, self._ranking)
-            candidates = np.r_[self._centre + self._error() * CANDIDATES, knots, self._centre, low, high]
+            knots, peaks = self._calibration.knots(self._target, self._ranking), self._ranking.peaks(self._target)[:, 0]
+            candidates = np.r_[self._centre + self._error() * CANDIDATES, knots, peaks, self._centre, low, high]
         candidates = np.clip(candidates, low, high)
         return float(self._contour(np.unique(candidates[np.isfinite(candidates)])).max())
 

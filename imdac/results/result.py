@@ -218,7 +218,7 @@ class Result:
     def site_alone(self, site: Site) -> Inference:
         """Return the valid inference from one site's summaries."""
         _, ranking, calibration = next(
-            validify(self.summarizer(), layout_of([site]), self.options, *stacked([site], self.model))
+            validify(self.summarizer(), layout_of([site]), self.options, *stacked([site], self.model), site.modes)
         )
         return Inference(self.model, ranking, calibration, n=site.n)
 

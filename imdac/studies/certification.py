@@ -12,7 +12,7 @@ from emulators.networks.learned_null import Place, StoredNull
 from emulators.summarizers.emulator import Emulator
 from emulators.summarizers.layout import Layout
 from imdac.engine.calibration.stored import design_of, usual_layout
-from imdac.engine.choice import FEW_BLOCKS
+from imdac.engine.choice import FEW_BLOCKS, by_modes
 from imdac.engine.options import Options
 from imdac.runtime import parallel
 from imdac.studies import search, whole_range
@@ -123,7 +123,8 @@ def certify(
             auditor = Auditor(emulator, layout, Options(), LEVEL, search.usual_targets(model))
             # Streams apart from those of `imdac.audit`, which would otherwise meet the data that chose these places.
             finding = Finding(layout, auditor.search(rounds, number=1))
-            if null.nulls and _places(finding, model.space.n_equivariant) and time.monotonic() < deadline:
+            can_narrow = null.nulls and not by_modes(emulator, layout, Options())
+            if can_narrow and _places(finding, model.space.n_equivariant) and time.monotonic() < deadline:
                 finding = _with_local_nulls(auditor, finding, null)
             null.short += _places(finding, model.space.n_equivariant).values()
             findings.append(finding)

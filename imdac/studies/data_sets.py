@@ -6,10 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from emulators.arrays import Array
+from emulators.learning.planning import MOST_MODES
+from emulators.networks.modes import Modes
+from emulators.simulators.failures import finite_rows, refilled
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.summarizer import Summarizer, all_ran
-from imdac.engine import validification
+from imdac.engine import choice, validification
 from imdac.engine.calibration.simulation import simulate_summaries
 from imdac.engine.combining.blocks import succeeded
 from imdac.engine.from_data import Design
@@ -36,6 +39,10 @@ def simulate(summarizer: Summarizer, layout: Layout, options: Options, thetas: A
     """Simulate a data set at each theta (m, p), from the streams under a name."""
     if isinstance(summarizer, WholeLikelihood):
         return _by_likelihood(summarizer, layout, options, thetas, name)
+    if choice.by_modes(summarizer, layout, options):
+        values = layout.simulate(summarizer.model, stream(*name), thetas)
+        modes = summarizer.modes(values[refilled(finite_rows(values))], layout.block_covariates[0])
+        return _from_summaries(summarizer, layout, options, *summarizer.summarize_rows(values, layout), modes)
     return _from_summaries(summarizer, layout, options, *simulate_summaries(summarizer, layout, thetas, name))
 
 
@@ -66,15 +73,21 @@ def _by_likelihood(
 
 
 def _from_summaries(
-    summarizer: Summarizer, layout: Layout, options: Options, estimate: Array, information: Array
+    summarizer: Summarizer,
+    layout: Layout,
+    options: Options,
+    estimate: Array,
+    information: Array,
+    modes: Modes | None = None,
 ) -> DataSets:
     def large_n(rows: Array) -> Ranking:
         return validification.large_sample(summarizer, layout, options.ranking, estimate[rows], information[rows])
 
     def validify(rows: Array) -> Iterator[Validified]:
         usable = np.flatnonzero(succeeded(estimate[rows], information[rows]))
+        own = modes and Modes(*(each[rows[usable]] for each in modes))
         for some in validification.validify(
-            summarizer, layout, options, estimate[rows[usable]], information[rows[usable]]
+            summarizer, layout, options, estimate[rows[usable]], information[rows[usable]], own
         ):
             yield some._replace(rows=usable[some.rows])
 
@@ -84,4 +97,6 @@ def _from_summaries(
 def numbers_in_one(summarizer: Summarizer, layout: Layout) -> int:
     """Return about how many numbers are kept of one data set."""
     p = summarizer.model.space.n_parameters
-    return len(layout) * p * p + int(layout.sizes.sum()) * isinstance(summarizer, WholeLikelihood)
+    return max(len(layout), MOST_MODES * 4 * summarizer.has_modes) * p * p + int(layout.sizes.sum()) * isinstance(
+        summarizer, WholeLikelihood
+    )

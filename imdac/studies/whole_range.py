@@ -14,10 +14,12 @@ from emulators.networks.learned_null import LearnedNull, Margin, Null, Regressio
 from emulators.networks.quantile_network import Effort
 from emulators.summarizers.emulator import Emulator
 from emulators.summarizers.layout import Layout
+from imdac.engine import choice
 from imdac.engine.calibration import boxes, learning, margin, stored
 from imdac.engine.calibration.simulation import COPIES, MIXTURES, Pipeline
 from imdac.engine.calibration.statistic import Sample, sample_of
 from imdac.engine.combining.blocks import weighted_mean
+from imdac.engine.options import Options
 from imdac.engine.ranking.targets import Target, standard_targets
 from imdac.runtime import parallel
 from imdac.runtime.streams import stream
@@ -88,9 +90,9 @@ def _simulate(
 
     summarizer = Emulator(model, emulator.weights, emulator.manifest)
     shapes = np.repeat(shapes, REPLICATES // each if check else 1, axis=0)
-    simulated = Pipeline(summarizer, layout, "debiased", summarizer.combiner or weighted_mean).simulate(
-        (*key, 0), shapes, mixed
-    )
+    by_modes = choice.by_modes(summarizer, layout, Options())
+    pipeline = Pipeline(summarizer, layout, "debiased", summarizer.combiner or weighted_mean, by_modes=by_modes)
+    simulated = pipeline.simulate((*key, 0), shapes, mixed)
     samples = [sample_of(standard_targets(variant), box, simulated) for variant in variants]
     return [sample._replace(context=np.tile(context, (len(sample.truth), 1))) for sample in samples]
 

@@ -28,11 +28,11 @@ def test_loading_the_training_stack_leaves_the_environment_as_it_was():
     assert python(code, env=os.environ | {"KERAS_BACKEND": "torch"}).stdout.split() == ["True"]
 
 
-def test_without_the_stack_training_and_draws_say_what_they_need(monkeypatch, g_and_k):
+def test_without_the_stack_training_says_what_it_needs_and_draws_work(monkeypatch, g_and_k):
     monkeypatch.setattr(stack, "find_spec", lambda name: None)
-    for attempt in (lambda: imdac.train("g-and-k"), lambda: imdac.load_emulator("g-and-k").draws(g_and_k(50))):
-        with pytest.raises(imdac.InputError, match=r"needs bayesflow.*3\.11 to 3\.13"):
-            attempt()
+    with pytest.raises(imdac.InputError, match=r"needs bayesflow.*3\.11 to 3\.13"):
+        imdac.train("g-and-k")
+    assert imdac.load_emulator("g-and-k").draws(g_and_k(50))["g"].shape == (1000,)
 
 
 def test_a_jax_simulator_is_recognised_in_64_bit_mode():

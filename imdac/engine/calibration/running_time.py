@@ -7,11 +7,12 @@ import numpy as np
 from emulators.models.model import BuiltIn
 from emulators.simulators import pace
 from emulators.summarizers.layout import Layout
+from emulators.summarizers.posterior import PosteriorSummarizer
 from emulators.summarizers.summarizer import Summarizer
 from imdac.runtime import parallel
 
-WORTH_SAYING = 60.0
-"""In seconds."""
+WORTH_SAYING, WORTH_SAYING_OF_A_POSTERIOR = 60.0, 2.0
+"""In seconds. The user of a trained posterior expects it to answer at once."""
 QUICK_POINTS = 5e7
 """A built-in model's own summaries of this many observations take well under that, and need no timing."""
 
@@ -26,8 +27,9 @@ def warn_if_slow(summarizer: Summarizer, layout: Layout, data_sets: float, what:
         lambda m: summarizer.simulate_layout(rng, model.space.standard_theta(model.space.random_shapes(rng, m)), first)
     )
     seconds *= points / first.sizes[0] / parallel.n_workers()
-    if seconds > WORTH_SAYING:
-        if not isinstance(model, BuiltIn) and not model.size:
+    theirs = isinstance(summarizer, PosteriorSummarizer)
+    if seconds > (WORTH_SAYING_OF_A_POSTERIOR if theirs else WORTH_SAYING):
+        if not isinstance(model, BuiltIn) and not model.size and not theirs:
             remedy += f" Or cap the work once: imdac.train(model, n={layout.sizes.sum()}, simulations=20_000)."
         print(
             f"{what} simulates {points:.1g} observations, and will take {pace.in_words(seconds)} on one core of each "

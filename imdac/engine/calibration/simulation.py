@@ -10,7 +10,7 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.models.space import ParameterSpace
-from emulators.simulators.failures import refilled
+from emulators.simulators.failures import finite_rows, refilled
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Combiner, Summarizer, all_ran
 from imdac.engine.calibration import cache
@@ -19,6 +19,7 @@ from imdac.engine.combining.many_blocks import BiasModel
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.fixing import Fixed
 from imdac.engine.ranking.gaussian import GaussianLikelihood, working_likelihood
+from imdac.engine.ranking.mixture import Mixture
 from imdac.engine.ranking.targets import Target, named
 from imdac.runtime import parallel
 from imdac.runtime.streams import stream
@@ -29,6 +30,8 @@ POINT_BUDGET = 1.1e7
 """So many observations take a second or two to simulate and summarise."""
 POINTS_PER_TASK = 150_000
 BLOCKS_PER_PASS = 4096
+LEAST_COST = 50
+"""Several Gaussians take as long as so many observations, however small their block."""
 COPIES, MIXTURES = 4, 12
 """Where simulation is dear, this many data sets at one shape are mixed, block by block, into this many."""
 MIXING_GAIN = MIXTURES / COPIES
@@ -47,7 +50,11 @@ def require_affordable(points: float, numbers: float, remedy: str = FEWER_SIMULA
 
 def cost(summarizer: Summarizer, layout: Layout) -> float:
     """Return the work of simulating one data set, in observations."""
-    return 2.0 * len(layout) if summarizer.sufficient else float(layout.sizes.sum())
+    return (
+        2.0 * len(layout)
+        if summarizer.sufficient
+        else float(max(layout.sizes.sum(), LEAST_COST * summarizer.has_modes))
+    )
 
 
 def _summaries(summarizer: Summarizer, layout: Layout, key: tuple, theta: Array) -> tuple[Array, Array]:
@@ -134,7 +141,8 @@ def one_step_away(rng: np.random.Generator, blocks: Array) -> Array:
 class Pipeline:
     """The one function that takes block summaries, observed or simulated, to a ranking.
 
-    `ranking` is the option of that name. `key` names everything that the pipeline's simulations depend on.
+    `ranking` is the option of that name. `key` names everything that the pipeline's simulations depend on. If it
+    ranks `by_modes`, its one block is described by several Gaussians.
     """
 
     summarizer: Summarizer
@@ -143,6 +151,7 @@ class Pipeline:
     combiner: Combiner
     seed: int = 0
     key: tuple[Any, ...] = ()
+    by_modes: bool = False
 
     def cached(
         self, name: tuple[Any, ...], compute: Callable[[], Value], storage: cache.Storage | None = None
@@ -169,6 +178,8 @@ class Pipeline:
         """
         summarizer, layout, rng = self.summarizer, self.layout, stream(*key)
         theta = summarizer.model.space.standard_theta(np.repeat(shapes, COPIES if mixed else 1, axis=0))
+        if self.by_modes:
+            return self._of_modes(rng, theta, layout.simulate(summarizer.model, rng, theta), smoothed)
         if smoothed and summarizer.model.discrete:
             versions = self._with_one_moved(rng, layout.simulate(summarizer.model, rng, theta))
         else:
@@ -179,6 +190,15 @@ class Pipeline:
             theta = theta[first_copy]
             versions = [tuple(part[choice, np.arange(len(layout))] for part in version) for version in versions]
         return self._ranked(rng, theta, versions)
+
+    def _of_modes(self, rng: np.random.Generator, theta: Array, blocks: Array, smoothed: bool) -> SimulatedRankings:
+        model, rows = self.summarizer.model, refilled(finite_rows(blocks))
+        versions = [blocks[rows], *([one_step_away(rng, blocks[rows])] if smoothed and model.discrete else [])]
+        ranking, *moved = (
+            Mixture.of(model.space, self.summarizer.modes(each, self.layout.block_covariates[0])) for each in versions
+        )
+        found = SimulatedRankings(theta[rows], ranking)
+        return found._replace(moved=moved[0], share=rng.random((len(theta), 1))) if moved else found
 
     def of_data(self, rng: np.random.Generator, theta: Array, data: Array, discrete: bool) -> SimulatedRankings:
         """Return data sets (m, n, ...) that were simulated before, at thetas (m, p), as `simulate` would."""

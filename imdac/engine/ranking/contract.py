@@ -49,6 +49,10 @@ class Ranking(ABC):
     def moved(self, offset: Array, factor: Array) -> Self:
         """Return the ranking of offset + factor * theta: that of the same data in other units."""
 
+    def peaks(self, profile: Profile) -> Array:
+        """Return working values (s, k), beside the estimate's, near which the first data set may rank features well."""
+        return np.zeros((0, profile.degrees))
+
     def less(self, bias: Array) -> Self:
         """Return the ranking with a bias (r, p) taken off its estimate."""
         return self.moved(-bias, np.ones_like(bias))

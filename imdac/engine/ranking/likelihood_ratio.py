@@ -254,12 +254,7 @@ class LikelihoodRatio(GaussianLikelihood):
     def level_set(self, profile: Profile, critical: Array, knots: Array | None = None) -> Array:
         if not _is_linear(*profile.features) and not _is_curved(profile):
             return super().level_set(profile, critical, knots)
-        sets = [
-            each.within(critical[row % len(critical)], None if knots is None else knots[row % len(knots)])
-            for row, each in enumerate(self._traces(profile))
-        ]
-        most = max(1, *map(len, sets))
-        return np.array([np.pad(pieces, ((0, most - len(pieces)), (0, 0)), constant_values=np.nan) for pieces in sets])
+        return traces.level_sets(self._traces(profile), critical, knots)
 
     def conditioned(self, profile: Profile, values: Array) -> Self:
         """A feature that is not linear is replaced by its tangent plane, at the best theta that has its value."""

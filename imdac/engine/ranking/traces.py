@@ -84,3 +84,13 @@ def trace(distances: Callable[[Array, Array], Array], estimates: Array, errors: 
             heights = np.abs(signed((finer - estimate) / unit))
         traces.append(Trace(finer, heights if len(heights) == len(finer) else np.full(len(finer), np.inf), estimate))
     return traces
+
+
+def level_sets(traces: list[Trace], critical: Array, knots: Array | None) -> Array:
+    """Return each data set's intervals (r, s, 2), as `Ranking.level_set` does."""
+    sets = [
+        each.within(critical[row % len(critical)], None if knots is None else knots[row % len(knots)])
+        for row, each in enumerate(traces)
+    ]
+    most = max(1, *map(len, sets))
+    return np.array([np.pad(pieces, ((0, most - len(pieces)), (0, 0)), constant_values=np.nan) for pieces in sets])

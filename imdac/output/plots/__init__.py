@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from emulators.families.gev import GEV
 from emulators.likelihood.model import RegressionModel
 from emulators.models.protocols import Forecasts, VaryingScale
-from imdac.output.plots import answers, contours, data, figures, residuals, spline
+from imdac.engine.choice import MODES
+from imdac.output.plots import answers, contours, data, figures, pairs, residuals, spline
 from imdac.output.plots.answers import View
 from imdac.results.prediction import has_one_distribution
 from imdac.results.result import Result
@@ -28,6 +29,7 @@ KINDS: dict[str, Callable[[Result, float], Figure]] = {
     "residuals": residuals.against_fitted,
     "quantiles": lambda result, level: (residuals if residuals.has_terms(result) else data).quantiles(result, level),
     "autocorrelations": data.autocorrelations,
+    "pairs": pairs.pairs,
     "forest": contours.forest,
 }
 VIEWS: dict[str, Callable[[Result, float, View], Figure]] = {
@@ -35,6 +37,8 @@ VIEWS: dict[str, Callable[[Result, float, View], Figure]] = {
     "return-levels": answers.return_levels,
     "forecast": answers.fan,
 }
+MOST_PAIRED = 5
+"""A report shows the pairs of a fit by several Gaussians, if it has no more parameters than this."""
 MOST_CONTOURS = 12
 """More parameters than this are shown as rows, and not as a grid."""
 __all__ = ["View", "draw", "figures", "kinds", "of_parameters", "suited"]
@@ -55,6 +59,7 @@ def kinds(result: Result) -> list[str]:
         ("scale", "months", "basis"), isinstance(result.model, VaryingScale) and result.valid.calibration.tabulated
     )
     has["density"] = has["data"] and has_one_distribution(model) and not (is_regression and model.censored)
+    has["pairs"] = True
     has["coefficients"], has["centiles"] = True, has["data"] and result.valid.variables is not None
     has["return-levels"] = has_one_distribution(model) or is_regression or isinstance(model, VaryingScale)
     has["forecast"] = has["data"] and bool(model.series) and (is_regression or isinstance(model, Forecasts))
@@ -75,6 +80,7 @@ def suited(result: Result) -> list[str]:
     """Return the kinds that a report shows: return levels of maxima alone, and a forecast if it needs no covariates."""
     columns = result.valid.variables.columns.values() if result.valid.variables else ()
     wanted = {kind: kind == of_parameters(result) for kind in ("contours", "coefficients")}
+    wanted["pairs"] = result.calibration.combiner == MODES and 1 < result.model.space.n_parameters <= MOST_PAIRED
     wanted["return-levels"] = result.model.name == GEV.name
     wanted["forecast"] = all(math.isfinite(each.per_step) for each in columns) and result.evidence.latest is None
     return [kind for kind in kinds(result) if wanted.get(kind, True)]

@@ -30,14 +30,15 @@ def marginals(result: Result, level: float) -> Figure:
     return overlaid({result.status: result.valid, **robust, "large-n": result.large_n}, level, title)
 
 
-def _free(inference: Inference) -> list[str]:
+def free_names(inference: Inference) -> list[str]:
+    """Return the parameters that are not fixed."""
     return [name for name, feature in inference.model.space.features.items() if feature.bounds[0] < feature.bounds[1]]
 
 
 def overlaid(inferences: dict[str, Inference], level: float, title: str) -> Figure:
     """Each parameter's labelled contours, with the first one's confidence set."""
     first = next(iter(inferences.values()))
-    names = _free(first)
+    names = free_names(first)
     figure, grid = panels(len(names), sharey=True)
     for axes, name in zip(grid, names):
         marginal = first.marginal(name)
@@ -45,7 +46,7 @@ def overlaid(inferences: dict[str, Inference], level: float, title: str) -> Figu
             inferences.get("robust", first).marginal(name).grid(level, STRETCH, POINTS[first.calibration.tabulated])
         )
         peaks = np.clip([inference.estimate[name] for inference in inferences.values()], values[0], values[-1])
-        values = np.sort(np.r_[values, peaks])
+        values = np.sort(np.r_[values, peaks, np.clip(marginal.peaks(), values[0], values[-1])])
         if not np.isfinite(values).all():
             axes.set(xlabel=literal(name), xticks=[], title="diverged")
             continue
@@ -70,7 +71,7 @@ def coefficients(result: Result, level: float) -> Figure:
     valid, model = result.valid, result.model
     terms = model.terms.items() if isinstance(model, RegressionModel) else ()
     slopes = [f"{name}_{column}" for name, own in terms for group in own.groups.values() for column in group]
-    names = [name for name in _free(valid) if name in slopes] or _free(valid)
+    names = [name for name in free_names(valid) if name in slopes] or free_names(valid)
     figure, (axes,) = panels(1, size=(8.5, 0.9 + 0.26 * len(names)))
     axes.axvline(0, color=GREY, lw=1)
     texts = []
@@ -108,7 +109,7 @@ def forest(result: Result, level: float) -> Figure:
     sites, combined = result.evidence.sites, result.valid
     rows = [*((site.name, result.site_alone(site), "black") for site in sites), ("combined", combined, VALID)]
     figure, grid = _forest(rows, level, len(sites))
-    for axes, name in zip(grid, _free(combined)):
+    for axes, name in zip(grid, free_names(combined)):
         axes.axvline(combined.estimate[name], color=GREY, lw=0.8, zorder=0)
     pvalue = result.checks["sites agree"].pvalue
     figure.suptitle(f"{100 * level:g}% intervals, {result.status}; test that the sites agree: p = {pvalue:.3g}")
@@ -126,7 +127,7 @@ def forest_of_many(results: Mapping[Any, Result], level: float) -> Figure:
 
 def _forest(rows: list[tuple[str, Inference, str]], level: float, n_plain: int) -> tuple[Figure, list[Any]]:
     """Draw labelled, coloured rows. Those after the plain ones get a diamond, and an unbounded interval is dotted."""
-    names, places = _free(rows[0][1]), -np.arange(len(rows))
+    names, places = free_names(rows[0][1]), -np.arange(len(rows))
     figure, grid = panels(len(names), size=(3.0, 0.9 + 0.3 * min(n_plain, MOST_LABELS)), sharey=True)
     colours, every = np.array([colour for _, _, colour in rows]), -(-len(rows) // MOST_LABELS)
     for axes, name in zip(grid, names):

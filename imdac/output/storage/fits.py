@@ -22,20 +22,21 @@ from emulators.summarizers.layout import Layout
 from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics import WITHIN_RANGES, Check, check_ranges, check_stored
-from imdac.engine import from_data
+from imdac.engine import choice, from_data
 from imdac.engine.approximate.anchors import OneAnchor
 from imdac.engine.approximate.large_sample import LargeSample
 from imdac.engine.calibration.contracts import Calibration
 from imdac.engine.calibration.supremum import Supremum
 from imdac.engine.options import Options
 from imdac.engine.ranking.contract import Ranking
-from imdac.engine.ranking.fixing import holding
+from imdac.engine.ranking.fixing import conditioned, holding
 from imdac.engine.ranking.gaussian import GaussianLikelihood
+from imdac.engine.ranking.mixture import Mixture
 from imdac.engine.ranking.targets import Target
 from imdac.engine.validification import validify
 from imdac.observations.blocks import SAMPLE_POINTS
 from imdac.observations.checked import Observations
-from imdac.observations.site import layout_of, stacked
+from imdac.observations.site import layout_of, modes_of, stacked
 from imdac.observations.spool import spooled
 from imdac.observations.times import positions
 from imdac.output.storage import fits_1, likelihoods, summaries, variables
@@ -101,8 +102,9 @@ def _to_record(result: Result, standalone: bool) -> Record:
 
 
 def _arrays_of(ranking: Ranking) -> list[Array]:
-    assert isinstance(ranking, GaussianLikelihood)
-    return [ranking.estimate, ranking.covariance, ranking.covariance_for_one]
+    """A mixture is found again from its site's modes."""
+    for_one = ranking.covariance_for_one if isinstance(ranking, GaussianLikelihood) else ranking.covariance
+    return [ranking.estimate, ranking.covariance, for_one]
 
 
 def _calibration_record(calibration: Calibration) -> Record | None:
@@ -135,10 +137,14 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
             space = space.amended(name, bounds=(float(low), float(high)))
         model = model.with_space(space)
 
+    modes = modes_of(evidence.sites)
+
     @cache
     def anew() -> Inference:
         found = summarizer()
-        _, ranking, calibration = next(validify(found, evidence.layout, options, *stacked(evidence.sites, found.model)))
+        _, ranking, calibration = next(
+            validify(found, evidence.layout, options, *stacked(evidence.sites, found.model), modes)
+        )
         return Inference(holding(found.model, options.fixed), ranking, calibration, evidence.time, evidence.n)
 
     def saved(name: str) -> Inference:
@@ -164,6 +170,8 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
         valid = fits_1.inference(saved("valid"), record, anew)
     else:
         valid = replace(saved("valid"), calibration=_stored_calibration(record["law"], model, anew))
+    if modes is not None and record["calibration"]["combiner"] == choice.MODES:
+        valid = replace(valid, ranking=conditioned(model.space, options.fixed, Mixture.of(model.space, modes)))
     checks = {check[0]: Check(*check) for check in record["checks"]}
     added = [] if WITHIN_RANGES in checks else _later_checks(model, evidence, valid.ranking, options)
     checks |= {check.name: check for check in added}

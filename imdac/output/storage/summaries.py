@@ -6,6 +6,7 @@ import numpy as np
 
 from emulators.arrays import Array, diagonal, outer, transpose
 from emulators.atomic import PathLike, write_atomically
+from emulators.networks.modes import Modes
 from emulators.summarizers.description import skeleton
 from emulators.versioning import parse_versioned
 from imdac.observations.grid import MAX_SERIES, SPARSEST
@@ -13,7 +14,7 @@ from imdac.observations.site import Site
 from imdac.output.storage import summaries_1
 from imdac.output.storage.records import Record, reading
 
-FORMAT, VERSION = "imdac-summaries", 2
+FORMAT, VERSION = "imdac-summaries", 3
 
 
 def save(site: Site, path: PathLike) -> None:
@@ -32,6 +33,7 @@ def to_record(site: Site) -> Record:
     arrays = {name: getattr(site, name).tolist() for name in ("sizes", "estimates", "information")}
     missed = np.zeros(0, dtype=int) if site.steps is None else np.diff(site.steps) - 1
     arrays["gaps"] = np.c_[np.flatnonzero(missed) + 1, missed[missed > 0]].tolist()
+    arrays |= {"modes": [each[0].tolist() for each in site.modes]} if site.modes else {}
     return {
         "name": site.name,
         "n": site.n,
@@ -54,6 +56,23 @@ def _steps(record: Record) -> Array | None:
     if not whole or (np.diff(np.r_[0, before, n]) <= 0).any() or (missed <= 0).any() or missed.sum() > SPARSEST * n:
         raise ValueError("its gaps do not lie in order within the series")
     return np.arange(n) + np.cumsum(np.bincount(before.astype(int), missed, n)).astype(int) if len(before) else None
+
+
+def _modes(record: Record, p: int) -> Modes | None:
+    if "modes" not in record:
+        return None
+    modes = Modes(*(np.array([each], dtype=float) for each in record["modes"]))
+    count = modes.log_weight.size
+    if [each.shape for each in modes] != [(1, count), (1, count, p), (1, count, p, p)] or not all(
+        np.isfinite(each).all() for each in modes
+    ):
+        raise ValueError("its modes are not those of one block")
+    if (
+        diagonal(modes.covariance).min() <= 0
+        or np.linalg.eigvalsh(modes.covariance / outer(np.sqrt(diagonal(modes.covariance)))).min() < -1e-10
+    ):
+        raise ValueError("a mode's covariance is not positive definite")
+    return modes
 
 
 def from_record(record: Record) -> Site:
@@ -84,4 +103,5 @@ def from_record(record: Record) -> Site:
         None,
         failed,
         _steps(record),
+        _modes(record, p),
     )

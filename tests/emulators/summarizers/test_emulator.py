@@ -66,6 +66,32 @@ def test_draws_agree_with_the_moment_head(name):
     assert np.median(np.abs(gap), axis=0).max() < 0.2
 
 
+@pytest.mark.parametrize("name", ["g-and-k", "stable"])
+def test_the_numpy_flow_agrees_with_bayesflows(name):
+    from emulators.networks import flow, network, trained_flow
+
+    emulator, rng = imdac.load_emulator(ROOT / "checkpoints" / name), np.random.default_rng(0)
+    weights, recipe, p = emulator.weights, emulator.manifest["recipe"], emulator.model.space.n_parameters
+    theirs, ours, summary = (
+        flow.build_flow(p, recipe),
+        trained_flow.TrainedFlow(weights, recipe),
+        network.group(weights, "summary"),
+    )
+    state = (
+        flow.in_order(network.group(weights, "flow")),
+        flow.fixed_state(theirs, network.group(weights, "flow_fixed")),
+    )
+    hidden, z = (
+        rng.normal(0, spread, (50, k)).astype("float32")
+        for spread, k in ((0.3, len(summary["summaries.kernel"])), (1, p))
+    )
+    given = network.dense(summary, "summaries", hidden)
+    drawn = np.asarray(theirs.stateless_call(*state, z, conditions=given, inverse=True)[0])
+    density = np.asarray(theirs.stateless_call(*state, z, conditions=given, density=True)[0][1])
+    assert ours.sample(hidden, z[:, None])[:, 0] == pytest.approx(drawn, rel=1e-3, abs=1e-4)
+    assert ours.log_density(hidden, z) == pytest.approx(density, rel=1e-3, abs=1e-4)
+
+
 def test_users_get_seeded_draws(g_and_k):
     emulator, block = imdac.load_emulator("g-and-k"), g_and_k(100, sigma=1000)
     draws, (mean, covariance) = emulator.draws(block, 4000), emulator.moments(block)
