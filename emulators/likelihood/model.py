@@ -89,7 +89,7 @@ class RegressionModel(Model):
             )
         if order and not isinstance(family, ContinuousFamily):
             raise InputError(
-                f"ar= needs single numbers with a continuous distribution function, and {family.name} has none."
+                f"ar= needs a continuous family of single numbers, and {family.name} is not one."
             )
         self.family, self.terms, self.order, self.name = family, dict(terms or {}), order, family.name
         self.censored = censored

@@ -4,6 +4,7 @@ Each layer scales and shifts every coordinate, permutes them, and then lets each
 """
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,25 @@ ROWS_PER_PASS = 4096
 """Keeps the activations in the processor's cache."""
 SOFTPLUS_SHIFT = float(np.log(np.e - 1))
 """With this shift, an output of zero is a scale of one."""
+
+DESCENT_STEPS, DESCENT_RATE = 400, 0.3
+"""For the fourth moments of `even_draws`."""
+
+
+@cache
+def even_draws(count: int, p: int) -> Array:
+    """Return points (count, p) in opposite pairs, with the normal's first three moments, and nearly its fourth ones.
+
+    The fourth moments' squared error is the mean of (x'y)^4 over all pairs, less 6 times that of |x|^4, and a constant.
+    """
+    half = np.random.default_rng(0).standard_normal((count // 2, p))
+    for step in range(DESCENT_STEPS + 1):
+        if step:
+            slope = (half @ half.T) ** 3 @ half / len(half) - 3 * (half**2).sum(axis=1, keepdims=True) * half
+            half = half - DESCENT_RATE * (1 - step / DESCENT_STEPS) * slope / (np.abs(slope).max() + 1)
+        variances, axes = np.linalg.eigh(half.T @ half / len(half))
+        half = half @ axes / np.sqrt(variances) @ axes.T
+    return np.vstack([half, -half])
 
 
 class Coupling(NamedTuple):

@@ -17,7 +17,7 @@ from emulators.networks.encoding import Encoded
 from emulators.networks.inputs import encode_blocks, full_context, normalize, scaled_conditions
 from emulators.networks.learned_null import StoredNull
 from emulators.networks.modes import Modes
-from emulators.networks.trained_flow import TrainedFlow
+from emulators.networks.trained_flow import TrainedFlow, even_draws
 from emulators.summarizers.summarizer import Summarizer
 
 N_DRAWS, SUMMARY_DRAWS = 1000, 64
@@ -97,13 +97,10 @@ class Emulator(Summarizer):
             return encoded.offset + stretch * (mean @ encoded.mixing.T), information / outer(stretch)
 
     def _moments_of_draws(self, hidden: Array, mean: Array, factor: Array) -> tuple[Array, Array]:
-        # Fixed base draws keep the summary a function of the block; whitening them removes most of their noise.
-        base = np.random.default_rng(0).standard_normal((SUMMARY_DRAWS // 2, max(2, mean.shape[1])))
-        base = np.vstack([base, -base])
-        base = base @ np.linalg.inv(np.linalg.cholesky(np.cov(base.T))).T
+        base = even_draws(SUMMARY_DRAWS, max(2, mean.shape[1]))  # fixed, so that the summary is a function of the block
         residuals = self._flow.sample(hidden, base[None])[..., : mean.shape[1]].astype(float)
         centre = residuals.mean(axis=1)
-        root = np.linalg.cholesky(network.precision(residuals - centre[:, None]) / (SUMMARY_DRAWS - 1))
+        root = np.linalg.cholesky(network.precision(residuals - centre[:, None]) / SUMMARY_DRAWS)
         return mean + apply(np.linalg.inv(factor), centre), np.linalg.solve(root, factor)
 
     @cached_property

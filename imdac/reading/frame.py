@@ -164,7 +164,7 @@ def _aggregated(frame: "DataFrame", time: str | None, aggregation: Aggregation, 
     for name in (name for name in frame if frame[name].dtype.kind not in "fM"):
         if (levels := periods[name].nunique()).max() > 1:
             raise InputError(
-                f"Column {name!r} changes within the {aggregation.period} from {levels.idxmax():%Y-%m-%d}, so it has no "
+                f"Column {name!r} changes within {aggregation.periods_of(np.array(levels.idxmax().to_datetime64()))}, so it has no "
                 f"{aggregation.option} value."
             )
     numeric = [name for name in frame if frame[name].dtype.kind == "f"]

@@ -66,8 +66,9 @@ def density_card(emulator: LikelihoodEmulator, observations: int, folder: Path |
         where = space.shape_in_words(thetas[values.argmax(), space.n_equivariant :].round(2))
         rows.append([label, f"{np.median(values):.3f}", f"{values.max():.3f}", f"{limit:g}", where])
         poor += [f"the {label} reaches {values.max():.2g}"] * bool(np.quantile(values, SHARE_OF_RANGE) > limit)
+    verdict = "poor" if poor else "good in most of its range" if (found[:, 1:] > LIMITS[1:]).any() else "good"
     title = [
-        f"The emulated likelihood of {model.name} is {'poor' if poor else 'good'}. An observation is "
+        f"The emulated likelihood of {model.name} is {verdict}. An observation is "
         f"{emulator.family.support.in_words()}.",
         f"Its {LABELS[0]} is {found[:, 0].mean():.4f}, from {count:,} observations at each of {len(found)} values.",
     ]

@@ -91,7 +91,7 @@ def test_sets_of_several_pieces_cover(emulator):
 def test_modes_survive_saving_and_fixing(emulator, two_modes, tmp_path):
     two_modes.save(tmp_path / "fit.json")
     for again in (imdac.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(two_modes))):
-        assert again.confidence_set("a") == pytest.approx(two_modes.confidence_set("a"))
+        assert np.ravel(again.confidence_set("a")) == pytest.approx(np.ravel(two_modes.confidence_set("a")))
     assert len(imdac.fit([4.0, 1.0], emulator, fixed={"b": 1}, simulations=200).confidence_set("a")) == 2
 
 

@@ -267,7 +267,7 @@ def test_a_row_whose_shape_leaves_its_range_is_named():
         ({"formula": "y ~ x +* 3"}, "Cannot read the formula"),
         ({"formula": "x + noise"}, "a tilde"),
         ({"formula": "noise ~ x", "model": "gamma"}, "outside the support of the gamma family"),
-        ({"formula": "y ~ x", "model": "stable"}, "takes no formula"),
+        ({"formula": "y ~ x", "model": "stable-sv"}, "takes no formula"),
         ({"formula": "y ~ x", "blocks": 2}, "Leave blocks"),
         ({"formula": "y ~ x", "ar": 1.5}, "ar must be a whole number"),
         ({"formula": "y ~ x", "ar": 1, "model": imdac.Family(stats.poisson, mu=(1, 9))}, "continuous family"),
@@ -308,9 +308,9 @@ def test_fremantles_sea_levels_give_the_textbooks_slopes(real_data, command):
     assert found["status"] == "valid"
 
 
-def test_a_shortfall_is_refused_where_the_tail_may_have_no_mean():
+def test_a_shortfall_is_unbounded_where_the_tail_may_have_no_mean():
     fit = quick(stats.genextreme.rvs(-1.1, size=200, random_state=1))
-    with pytest.raises(imdac.InputError, match="mean is infinite"):
-        fit.shortfall(0.99)
+    with pytest.warns(imdac.FitWarning, match="mean is infinite"):
+        assert fit.shortfall(0.99).interval()[1] == np.inf
     law = stats.genextreme(-fit.estimate["xi"], fit.estimate["mu"], fit.estimate["sigma"])
     assert fit.shortfall(0.05).estimate == pytest.approx(law.expect(ub=law.ppf(0.05), conditional=True), abs=0.01)

@@ -12,7 +12,8 @@ import imdac
 from emulators.learning.recipe import Recipe, make_recipe
 
 ROOT = Path(__file__).parents[3]
-SHIPPED = sorted(path.parent.name for path in ROOT.glob("checkpoints/*/manifest.json"))
+EVERY = sorted(path.parent.name for path in ROOT.glob("checkpoints/*/manifest.json"))
+SHIPPED = [name for name in EVERY if not name.endswith("-likelihood")]
 
 
 def simulated(emulator, size, count):
@@ -23,12 +24,12 @@ def simulated(emulator, size, count):
     return theta, model.simulate(rng, theta, size, covariates), covariates
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", EVERY)
 def test_checkpoint_is_small_and_from_its_recipe(name):
     folder = ROOT / "checkpoints" / name
     recipe = make_recipe(tomllib.loads((ROOT / "training" / f"{name}.toml").read_text()))
     assert Recipe(**imdac.load_emulator(folder).manifest["recipe"]) == recipe
-    null = imdac.load_emulator(folder).null
+    null = getattr(imdac.load_emulator(folder), "null", None)
     assert (null.simulations if null else 0) == pytest.approx(recipe.null_simulations or 0, rel=0.01)
     assert sum(path.stat().st_size for path in folder.iterdir()) < 5e6
 

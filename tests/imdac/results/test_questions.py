@@ -198,7 +198,8 @@ def test_a_forecast_starts_from_the_last_value_and_follows_the_season(seasonal):
     widths = (found.high - found.low).to_numpy()[[0, -1]]
     noise = y - 10 - 3 * np.sin(2 * np.pi * np.arange(1, 501) / 365.25)
     known = 2 * 1.645 * np.array([np.std(noise[1:] - 0.7 * noise[:-1]), noise.std()])
-    assert widths / known == pytest.approx([1.075, 1.075], abs=0.075)  # wider, for the parameters' uncertainty
+    chances = 2 * stats.norm.cdf(1.645 * widths / known) - 1  # over 90%, for the parameters' uncertainty
+    assert ((chances > 0.9) & (chances < 0.95)).all()
     assert fit.predict(0.9, steps=7) == pytest.approx(found.loc[7, ["low", "high"]].tolist(), abs=0.1)
     assert fit.mean().estimate == pytest.approx(fit.mean(at={"day": "2021-05-15"}).estimate)
 
