@@ -1,13 +1,9 @@
 """Emulated likelihoods, against exact ones: python benchmarks/likelihoods.py STUDY... [--seed S]
 
-A simulator's study trains into runs/, and uses what is there already. `choices` needs IMDAC_TEST_DATA, and `peer` the
-levy-stable package.
+A simulator's study trains into runs/, and uses what is there already. `choices` needs IMDAC_TEST_DATA.
 """
 
 import os
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -166,33 +162,7 @@ def stable_coverage(seed: int) -> None:
     print(table[table.method == "valid"].pivot_table("coverage", "point", "target").round(3))
 
 
-_SAMPLE = "import time; from scipy import stats; y = stats.levy_stable.rvs(1.5, 0.3, size={n}, random_state=1); "
-_FITS = {
-    "imdac": "import imdac; t = time.perf_counter(); imdac.fit(y, 'stable').to_frame()",
-    "imdac's blocks": "import imdac; t = time.perf_counter(); imdac.fit(y, 'stable', summaries='moments').to_frame()",
-    "levy-stable": "import levy; t = time.perf_counter(); levy.api.fit(y)",
-}
-
-
-def peer(seed: int) -> None:
-    """A calibrated first fit, against the levy-stable package's point estimate, each in a fresh process."""
-    for n in (1000, 10**4):
-        for name, code in _FITS.items():
-            with tempfile.TemporaryDirectory() as cache:
-                program = _SAMPLE.format(n=n) + f"import pandas; {code}; print(round(time.perf_counter() - t, 2))"
-                found = subprocess.run(
-                    [sys.executable, "-c", program],
-                    env=os.environ | {"IMDAC_CACHE_DIR": cache},
-                    capture_output=True,
-                    text=True,
-                    check=True,
-                )
-            print(f"n = {n}, {name}: {found.stdout.strip()} s", flush=True)
-
-
-STUDIES: dict[str, Callable[[int], None]] = {
-    study.__name__: study for study in (choices, stable, stable_coverage, peer)
-}
+STUDIES: dict[str, Callable[[int], None]] = {study.__name__: study for study in (choices, stable, stable_coverage)}
 for _name in CASES:
     STUDIES |= {f"{_name}-train": partial(trained, _name), f"{_name}-large": partial(many_rows, _name)}
     for _label, _how in {"": ("likelihood", None), "-block": ("block", None), "-capped": ("likelihood", CAP)}.items():

@@ -25,7 +25,7 @@ MINUTES = float(os.environ.get("IMDAC_MINUTES", "5"))
 LEVEL, SIZED, POINTS = 0.9, 24, 40_000
 """Sizes are measured for so many data sets, by importance sampling at so many points."""
 VALUES, AT_EACH, AGAIN, DRAWS = 40, 50, 400, 200
-"""Stock's coverage is tried at so many true values, with so many data sets each; and the worst again. Each has DRAWS."""
+"""Stock's coverage is tried at so many true values, with so many data sets each, and the worst again."""
 
 
 def _moons(rng: np.random.Generator, theta: Any, n: int) -> Any:
@@ -122,7 +122,7 @@ TASKS = dict(
 
 
 def same_as_bayesflows(seed: int) -> None:
-    """The least two-sample p-value over each task's outputs, at three true values. Chance gives about 1 / (3 outputs)."""
+    """The least two-sample p-value over each task's outputs, at three true values."""
     from stock import bayesflow
 
     for name, task in TASKS.items():
@@ -146,7 +146,7 @@ def _sized_data(task: Task, seed: int) -> tuple[Any, Any]:
 
 
 def _points(task: Task, rng: np.random.Generator, draws: Any) -> tuple[Any, Any]:
-    """Return points (v, p), from the whole range and from around some draws, and the share of the range that each stands for."""
+    """Return points (v, p), from the whole range and from around some draws, and each one's share of the range."""
     space, centres = task.model.space, draws[:200]
     (low, high), gaps = space.box, np.linalg.norm((centres[:, None] - centres) / np.ptp(space.box, axis=0), axis=2)
     near = np.sort(gaps)[:, 10:11] * (high - low) / np.sqrt(len(low))
@@ -267,7 +267,8 @@ def stock(name: str, seed: int) -> None:
             ].sum()
         )
     print(
-        f"{name}, stock: mean {first.mean():.1%}; lowest {coverage(values[row], AGAIN)[column]:.1%}; size {np.mean(sizes):.3g}",
+        f"{name}, stock: mean {first.mean():.1%}; lowest {coverage(values[row], AGAIN)[column]:.1%}; size "
+        f"{np.mean(sizes):.3g}",
         flush=True,
     )
 
@@ -288,7 +289,8 @@ def _through_posterior(task: Task, posterior: imdac.Posterior, values: Any, seed
     lowest = auditor.measure(values[[row]], 10 * AGAIN, 1).coverage[0, column]
     size, _ = _set_sizes(partial(imdac.fit, model=task.model, summaries=posterior, seed=seed), task, seed, sample)
     print(
-        f"{task.model.name}, calibrated: mean {first.mean():.1%}; lowest {lowest:.1%}; size {size:.3g} ({time.perf_counter() - started:.0f} s)",
+        f"{task.model.name}, calibrated: mean {first.mean():.1%}; lowest {lowest:.1%}; size {size:.3g} "
+        f"({time.perf_counter() - started:.0f} s)",
         flush=True,
     )
 

@@ -120,7 +120,11 @@ def measure(part: str) -> dict[str, float]:
     options: dict[str, Any] = (
         {"calibration": "anchor", "simulations": 3000, "ranking": "weighted"} if part == "anchor" else {}
     )
-    return timed_fits(lambda rng: g_and_k(rng, 200), blocks=4, **options)
+    if part.startswith("draws"):  # by the default calibration, or by the paper's, which is the stock job's own
+        options = {"summaries": "draws"} | (
+            {"calibration": "anchor", "simulations": 3000, "ranking": "weighted"} if "anchor" in part else {}
+        )
+    return timed_fits(lambda rng: g_and_k(rng, 200), 1 if "draws" in part else 16, blocks=4, **options)
 
 
 def process(command: list[str], cache: str) -> tuple[str, float, float]:
@@ -215,6 +219,7 @@ SIZES += ["stable:200:1", "stable:4000:1", "stable:100000:1.5"]
 """Each side of the most blocks that a whole-range null serves; and alpha = 1, whose location it does not serve."""
 JOBS: dict[str, Callable[[], None]] = {
     "g-and-k": lambda: against("stock", "default", "anchor", *SIZES),
+    "draws": lambda: against("stock", "draws-anchor", "draws", "anchor", "default"),
     "spline": lambda: against("stock-spline", "spline"),
     "stable": lambda: against("scipy", "stable", "columns"),
     "stable-law": stable_law,

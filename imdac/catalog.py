@@ -73,6 +73,11 @@ def load_emulator(
     **options
         A built-in model's options, such as `alpha=1.5`.
 
+    Returns
+    -------
+    Emulator or LikelihoodEmulator
+        For `imdac.fit`, as `model=`.
+
     Examples
     --------
     >>> load_emulator("g-and-k")
@@ -204,7 +209,8 @@ def family_of(model: ModelArgument, options: dict[str, Any], ar: Any) -> tuple[F
         return SimulatorFamily(found), order
     if not isinstance(found, HasLikelihood) or isinstance(found, VaryingScale):
         raise InputError(
-            f"The {found.name} model takes no formula, and no ar=, zeros= or censored=. Those that do are {', '.join(WITH_FORMULAS)}; "
+            f"The {found.name} model takes no formula, and no ar=, zeros= or censored=. Those that do are "
+            f"{', '.join(WITH_FORMULAS)}; "
             "any of SciPy's, such as imdac.Family(scipy.stats.norm); a Simulator with a log_density; and any other "
             'simulator of independent observations, after imdac.train(model, kind="likelihood").'
         )

@@ -27,6 +27,11 @@ def difference(
     quantile
         That probability, by keyword.
 
+    Returns
+    -------
+    Difference
+        It has an `estimate`, and methods such as `interval`.
+
     Examples
     --------
     >>> import imdac

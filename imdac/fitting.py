@@ -141,6 +141,11 @@ def fit(
     **model_options
         `alpha=` and `parameterization=` ("S1" or "S0") for "stable"; `alpha=` for "stable-sv"; `sd=` for "gaussian".
 
+    Returns
+    -------
+    Fit
+        The estimates, the status, and methods for intervals, tests, predictions and plots.
+
     Raises
     ------
     InputError
@@ -288,8 +293,20 @@ def combine(
         Results of `imdac.summarize` or `imdac.published`, or the paths they were saved to.
     model, summaries
         Needed only for saved summaries from a checkpoint, a simulator or a function of your own.
+    seed, ...
+        The other arguments are those of `imdac.fit`.
 
-    The other arguments are those of `imdac.fit`.
+    Returns
+    -------
+    Fit
+        As from `imdac.fit`. It holds no observation.
+
+    Examples
+    --------
+    >>> north = imdac.summarize([1.2, 0.4, 2.9, 0.8], model="exponential")
+    >>> south = imdac.summarize([1.7, 3.1, 0.2, 1.1], model="exponential")
+    >>> round(imdac.combine([north, south]).estimate["rate"], 2)
+    0.7
     """
     options = Options(ranking, calibration, simulations, anchors, checked_seed(seed))
     sites = _gather_sites([parts] if isinstance(parts, Summaries | str | os.PathLike) else parts)
@@ -317,6 +334,25 @@ def load(
     A fit brings its calibration, so its intervals and contours are as they were, with no simulation. For a model,
     checkpoint or summary function of your own, pass `model` and `summaries` again to ask what needs new simulations:
     regions, functions of the parameters, and the quantile and forest plots.
+
+    Parameters
+    ----------
+    path
+        A file from `Fit.save` or `Summaries.save`.
+    model, summaries
+        Those that the fit was given, if they are your own.
+
+    Returns
+    -------
+    Fit or Summaries
+        Whichever the file holds.
+
+    Examples
+    --------
+    >>> fit = imdac.fit([1.2, 0.4, 2.9, 0.8, 1.7, 3.1, 0.2, 1.1], model="exponential")
+    >>> fit.save("fit.json")
+    >>> imdac.load("fit.json").interval("rate") == fit.interval("rate")
+    True
     """
     record = parse_versioned(path, {fits.FORMAT: fits.VERSION, summary_files.FORMAT: summary_files.VERSION})
     with records.reading(path):

@@ -55,7 +55,24 @@ class Fits(Mapping[Any, Fit]):
         return len(self._fits)
 
     def summary(self, level: float = DEFAULT_LEVEL) -> tables.Table:
-        """Return the table, with a row for each fit, and all the warnings."""
+        """Return the table, with a row for each fit, and all the warnings.
+
+        Parameters
+        ----------
+        level
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        str
+            A table, which a notebook shows as HTML.
+
+        Examples
+        --------
+        >>> fits = imdac.fit_many({"north": [1, 4, 2, 3], "south": [7, 2, 9, 5]}, model="exponential")
+        >>> print(fits.summary().splitlines()[0])
+        Model exponential: 2 of 2 fitted
+        """
         return tables.table_of_many(results_of(self), self.errors, level)
 
     def __repr__(self) -> str:
@@ -65,21 +82,92 @@ class Fits(Mapping[Any, Fit]):
         return self.summary().html()
 
     def to_frame(self, level: float = DEFAULT_LEVEL) -> "DataFrame":
-        """Return a DataFrame indexed by name and parameter, with estimate, low, high, n, checks_passed and status."""
+        """Return every fit's estimates and intervals.
+
+        Parameters
+        ----------
+        level
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by name and parameter, with estimate, low, high, n, checks_passed and status.
+
+        Examples
+        --------
+        >>> fits = imdac.fit_many({"north": [1, 4, 2, 3], "south": [7, 2, 9, 5]}, model="exponential")
+        >>> fits.to_frame().estimate.round(2).tolist()
+        [0.4, 0.17]
+        """
         return exports.frame_of_many(results_of(self), level)
 
     def to_dict(self, level: float = DEFAULT_LEVEL) -> dict[str, Any]:
-        """Return what the command's --json prints: the `fits`, each as from `fit.to_dict`, and the `errors`."""
+        """Return what the command's --json prints.
+
+        Parameters
+        ----------
+        level
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        dict
+            The `fits`, each as from `Fit.to_dict`, and the `errors`.
+
+        Examples
+        --------
+        >>> fits = imdac.fit_many({"north": [1, 4, 2, 3], "south": [7, 2, 9, 5]}, model="exponential")
+        >>> list(fits.to_dict()["fits"])
+        ['north', 'south']
+        """
         return exports.record_of_many(results_of(self), self.errors, level)
 
     def plot(self, path: PathLike | None = None, *, level: float = DEFAULT_LEVEL) -> "Figure":
-        """Draw the forest plot, save it if a path is given, and return it."""
+        """Draw the forest plot.
+
+        Parameters
+        ----------
+        path
+            A file to save the figure in: png, svg, pdf or jpg.
+        level
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+
+        Examples
+        --------
+        >>> fits = imdac.fit_many({"north": [1, 4, 2, 3], "south": [7, 2, 9, 5]}, model="exponential")
+        >>> len(fits.plot().axes)
+        1
+        """
         from imdac.output.plots import contours, figures
 
         return figures.finish(contours.forest_of_many(results_of(self), level), path)
 
     def report(self, path: PathLike, *, level: float = DEFAULT_LEVEL) -> None:
-        """Write one self-contained HTML page for them all."""
+        """Write one self-contained HTML page for them all.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        level
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        None
+            It only writes the file.
+
+        Examples
+        --------
+        >>> fits = imdac.fit_many({"north": [1, 4, 2, 3], "south": [7, 2, 9, 5]}, model="exponential")
+        >>> fits.report("report.html")
+        """
         from imdac.output.report import write_report_of_many
 
         write_report_of_many(results_of(self), self.errors, path, level)
@@ -118,6 +206,11 @@ def fit_many(
         A number of processes, or a Dask client, to share the fits among. The result is the same.
     **options
         Any others of `imdac.fit`.
+
+    Returns
+    -------
+    Fits
+        A mapping from each name to its `Fit`, with a table, a forest plot and any `errors`.
 
     Examples
     --------

@@ -38,8 +38,26 @@ def summarize(
 ) -> Summaries:
     """Reduce one site's data to block summaries, which hold no observation.
 
-    The arguments are those of `imdac.fit`, and `name` labels the site. The fit checks run here, where the data
-    are, and their warnings travel with the summaries. So do the places of a series' gaps.
+    The fit checks run here, where the data are, and their warnings travel with the summaries. So do the places of a
+    series' gaps.
+
+    Parameters
+    ----------
+    data, model
+        As for `imdac.fit`, as are the keywords.
+    name
+        A label for the site.
+
+    Returns
+    -------
+    Summaries
+        For `imdac.combine`, directly or through their `save`.
+
+    Examples
+    --------
+    >>> north = imdac.summarize([1.2, 0.4, 2.9, 0.8], model="exponential")
+    >>> north.estimates.round(2)
+    array([[0.75]])
     """
     if model_options.pop("formula", None) is not None:
         raise InputError("A formula is calibrated on each row's covariates, which are raw data. Use fit.")
@@ -85,6 +103,11 @@ def published(
         The studies' names.
     **options
         The model's options, if these will be combined with summaries of data.
+
+    Returns
+    -------
+    list of Summaries
+        One for each study.
 
     Examples
     --------

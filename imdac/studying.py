@@ -64,8 +64,14 @@ def coverage(
         The levels to measure.
     replicates
         Data sets simulated at each value.
+    seed, ...
+        The other arguments are those of `imdac.fit`.
+        `time` gives a series its gaps; by default it is evenly spaced.
 
-    The other arguments are those of `imdac.fit`. `time` gives a series its gaps; by default it is evenly spaced.
+    Returns
+    -------
+    Study
+        Its `table` has the coverage and the mean length at each value and level.
 
     Examples
     --------
@@ -120,8 +126,14 @@ def audit(
         The number of observations (200 by default), and a count of blocks or a list of their sizes.
     level
         The level to audit.
+    seed, ...
+        The other arguments are those of `imdac.fit`.
+        `time` gives a series its gaps; by default it is evenly spaced.
 
-    The other arguments are those of `imdac.fit`. `time` gives a series its gaps; by default it is evenly spaced.
+    Returns
+    -------
+    Audit
+        It has the `lowest` coverage, and where that was found.
 
     Examples
     --------

@@ -100,12 +100,23 @@ def train(
     **settings
         Any other setting of a recipe (docs/training.md), such as `block_sizes=(10, 100)`.
 
+    Returns
+    -------
+    Emulator or LikelihoodEmulator
+        For `imdac.fit`, as `model=`.
+
     Raises
     ------
     InputError
         If the simulator breaks its contract, or on other bad input.
     TrainingError
         If most runs fail, or the loss stops being finite. The best weights are kept in `output`/best.
+
+    Examples
+    --------
+    >>> model = imdac.Simulator("counts", lambda rng, theta, n: rng.poisson(theta, (len(theta), n)), {"rate": (1, 9)})
+    >>> imdac.train(model, kind="likelihood", steps=20, card=False, progress=False)  # leave steps out, to train well
+    <Emulated likelihood of counts: a whole number from 0>
     """
     stack.require("Training")
     started, folder = time.monotonic(), None if output is None else Path(output)

@@ -46,7 +46,7 @@ class FamilyDistribution:
         return self.family.draw(rng, self.shape, (1, count))[0]
 
     def moments(self) -> tuple[float, ...]:
-        """Return the mean, variance, skewness and excess kurtosis. The j-th exists if each tail's index is under 1 / j."""
+        """Return the mean, variance, skewness and excess kurtosis. The j-th needs tail indices under 1 / j."""
         z = np.linspace(-7.5, 7.5, 3001)
         indices = [by_quantiles.tail_index(self.family, side, self.shape).item() for side in (-1, 1)]
         found = np.array(moments_of(self._at_scores(z), np.exp(-z * z / 2)))

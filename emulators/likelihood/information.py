@@ -57,7 +57,8 @@ def expected_information(likelihood: Likelihood, theta: Array) -> Array:
 
     For independent rows it is the sum of X' I X, for I that of one observation. If the normal scores z have precision
     W, it gains the sum of (W - 1)[s, t] E[dz[s] dz[t]'], which is here that of an AR(1) series. Shapes are taken to be
-    the same in every row. Censoring is left out. So it is exact in the common cases, and near enough to step by in the others.
+    the same in every row. Censoring is left out. So it is exact in the common cases, and
+    near enough to step by in the others.
     """
     family, names = likelihood.family, list(likelihood.predictors)
     at_nodes = _scores_at_nodes(likelihood, theta, (SCORES, WEIGHTS) if likelihood.dependence else None)

@@ -88,9 +88,7 @@ class RegressionModel(Model):
                 f"censored= needs a continuous family of single numbers with no zeros=, unlike {family.name}."
             )
         if order and not isinstance(family, ContinuousFamily):
-            raise InputError(
-                f"ar= needs a continuous family of single numbers, and {family.name} is not one."
-            )
+            raise InputError(f"ar= needs a continuous family of single numbers, and {family.name} is not one.")
         self.family, self.terms, self.order, self.name = family, dict(terms or {}), order, family.name
         self.censored = censored
         self.covariates, self.discrete, self.series = covariates, family.discrete, Series() if order else None
@@ -154,7 +152,8 @@ class RegressionModel(Model):
     @property
     def identity(self) -> str:
         coefficients = digest(*(terms.to_coefficients for terms in self.terms.values()))
-        return f"{self.family.identity}{self.predictors}{list(self.space.features)}{coefficients}{' censored' * self.censored}"
+        parts = self.family.identity, self.predictors, list(self.space.features), coefficients, self.censored
+        return "".join(map(str, parts))
 
     def own_covariates(self, covariates: Array | None) -> Array | None:
         if self.censored and covariates is not None:

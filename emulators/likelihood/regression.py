@@ -134,7 +134,7 @@ class Likelihood:
         return None
 
     def marked(self, values: Array, in_other_units: Array | None = None) -> Array:
-        """Return data sets (m, n) as the likelihood takes them: with any marks on a last axis, which units leave alone."""
+        """Return data sets (m, n) as the likelihood takes them: with any marks on a last axis."""
         marks, values = self.marks(values), values if in_other_units is None else in_other_units
         return values if marks is None else np.stack([values, marks.astype(values.dtype)], axis=-1)
 

@@ -20,7 +20,7 @@ ROWS, FEW_ROWS, SLOW = 64, 4, 1e-4
 SHAPES, REPEATS, LENGTH, SHORTEST = 24, 8, 100, 10
 """Dependence is sought at this many shapes, in this many runs of this length at each; and in none that are shorter."""
 MOVED_BY = 0.382
-"""To see its effect, a parameter is moved round by this share of its range. No symmetry or period is likely to undo that."""
+"""To see its effect, a parameter is moved round by this share of its range. No usual symmetry undoes that."""
 SHUFFLES, CLEARLY = 20, 2.5
 """Output is dependent if its score is this multiple of the highest among so many shuffles, which chance never gives."""
 LONG, EXPLOSION = 500, 1e6

@@ -159,18 +159,60 @@ class Emulator(Summarizer):
     def draws(
         self, block: ArrayLike, n_draws: int = N_DRAWS, *, covariates: ArrayLike | None = None, seed: int = 0
     ) -> dict[str, Array]:
-        """Return the flow's draws (n_draws,) of each parameter, given one block.
+        """Return the flow's draws, given one block.
 
-        They approximate a posterior under the training distribution, and carry no guarantee of coverage. For the
-        spline models, `covariates` is each observation's position in the time span, from 0 to 1. A block of a series
-        has no gaps.
+        They approximate a posterior under the training distribution, and carry no guarantee of coverage.
+
+        Parameters
+        ----------
+        block
+            The observations. Those of a series have no gaps.
+        n_draws
+            How many draws.
+        covariates
+            A row for each observation. For the spline models, its position in the time span, from 0 to 1.
+        seed
+            For the draws.
+
+        Returns
+        -------
+        dict
+            Each parameter's draws (n_draws,), by name.
+
+        Examples
+        --------
+        >>> emulator = imdac.load_emulator("g-and-k")
+        >>> block = np.random.default_rng(0).normal(size=100)
+        >>> emulator.draws(block, 500)["g"].shape
+        (500,)
         """
         rng = np.random.default_rng(require_count("seed", seed, 0))
         theta = self.sample(*self._one_block(block, covariates), require_count("n_draws", n_draws, 1, 10**6), rng)
         return self.model.space.to_parameters(theta[0])
 
     def moments(self, block: ArrayLike, *, covariates: ArrayLike | None = None) -> tuple[Array, Array]:
-        """Return the moment head's mean (p,) and covariance (p, p) for one block (coordinates: docs/models.md)."""
+        """Return the moment head's summary of one block, in working coordinates (docs/models.md).
+
+        Parameters
+        ----------
+        block
+            The observations.
+        covariates
+            As for `draws`.
+
+        Returns
+        -------
+        tuple of numpy.ndarray
+            The mean (p,) and the covariance (p, p).
+
+        Examples
+        --------
+        >>> emulator = imdac.load_emulator("g-and-k")
+        >>> block = np.random.default_rng(0).normal(size=100)
+        >>> mean, covariance = emulator.moments(block)
+        >>> covariance.shape
+        (4, 4)
+        """
         estimate, information = self.model.space.to_stored(*self.summarize(*self._one_block(block, covariates)))
         return estimate[0], np.linalg.inv(information[0])
 

@@ -124,7 +124,8 @@ def _as_array(found: Any, names: Sequence[str]) -> Array:
     if isinstance(found, Mapping):
         if lacking := [name for name in names if name not in found]:
             raise InputError(
-                f"The posterior's draws are named {', '.join(map(str, found))}, and lack the simulator's {', '.join(lacking)}."
+                f"The posterior's draws are named {', '.join(map(str, found))}, and lack the simulator's "
+                f"{', '.join(lacking)}."
             )
         columns = [_as_array(found[name], names) for name in names]
         found = [each[..., 0] if each.ndim == 3 and each.shape[2] == 1 else each for each in columns]

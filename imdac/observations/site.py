@@ -17,7 +17,8 @@ from imdac.observations.checked import Observations
 
 SEVERAL_MODES = (
     "These data's likelihood has several modes or a curved ridge, but several blocks are combined as one Gaussian. The "
-    "intervals still hold, and span all the modes. To follow them, fit one block of up to {largest:,} points, train with "
+    "intervals still hold, and span all the modes. To follow them, fit one block of up to {largest:,} points, "
+    "train with "
     "n= your size, or narrow the ranges to one mode."
 )
 

@@ -67,6 +67,17 @@ def read(
         Settle what the file does not: "dmy", "mdy" or "ymd"; one character; "." or ","; a codec; a sheet's name.
     client
         A Dask client, to parse partitions on its workers.
+
+    Returns
+    -------
+    Observations
+        They have `n`, `values`, `time`, `source` and `warnings`.
+
+    Examples
+    --------
+    >>> _ = Path("rain.csv").write_text("date,rain\\n2020-01-01,3\\n2020-01-02,5\\n2020-02-01,1\\n")
+    >>> imdac.read("rain.csv", "rain", monthly="sum").values
+    array([8., 1.])
     """
     given = {name: value for name, value in locals().items() if name not in ("path", "client")}
     request, paths = request_for(**given), partitions.expand(path)

@@ -50,9 +50,26 @@ def read_frame(
 
     The columns keep the names that they are asked by, and by default all are read. Each holds numbers, dates or text.
     Missing values stay, as NaN, for the fit to drop and count. The `time` column is added, and the rows are put in its
-    order. `daily`, `monthly` or `yearly` summarises each column of numbers, and `log_returns` are those of the first column.
+    order. `daily`, `monthly` or `yearly` summarises each column of numbers, and `log_returns` are those of the first
+    column.
 
-    The other arguments are those of `imdac.read`.
+    Parameters
+    ----------
+    path
+        As for `imdac.read`, as are the keywords.
+    columns
+        The names of the columns.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each of the file's, or for each period.
+
+    Examples
+    --------
+    >>> _ = Path("rain.csv").write_text("date,rain\\n2020-01-01,3\\n2020-01-02,5\\n2020-02-01,1\\n")
+    >>> imdac.read_frame("rain.csv", ["rain"], time="date").shape
+    (3, 2)
     """
     given = {name: value for name, value in locals().items() if name not in ("path", "columns", "client")}
     request, paths = request_for(columns, as_frame=True, **given), partitions.expand(path)
@@ -164,7 +181,8 @@ def _aggregated(frame: "DataFrame", time: str | None, aggregation: Aggregation, 
     for name in (name for name in frame if frame[name].dtype.kind not in "fM"):
         if (levels := periods[name].nunique()).max() > 1:
             raise InputError(
-                f"Column {name!r} changes within {aggregation.periods_of(np.array(levels.idxmax().to_datetime64()))}, so it has no "
+                f"Column {name!r} changes within "
+                f"{aggregation.periods_of(np.array(levels.idxmax().to_datetime64()))}, so it has no "
                 f"{aggregation.option} value."
             )
     numeric = [name for name in frame if frame[name].dtype.kind == "f"]

@@ -15,7 +15,7 @@ from imdac.results.rows import place_of
 
 
 class Questions(NamedTuple):
-    """Probabilities for quantiles and shortfalls; the side of any prediction, and its steps ahead; and the covariates."""
+    """Probabilities for quantiles and shortfalls; any prediction's side and steps ahead; and the covariates."""
 
     quantiles: Sequence[float] = ()
     shortfalls: Sequence[float] = ()

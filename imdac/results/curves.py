@@ -18,7 +18,7 @@ from imdac.runtime.streams import stream
 POINTS, PER_PERIOD, MOST_POINTS = 41, 8, 400
 """A curve has this many points or, if it has a season, so many in each period."""
 NULLS = 5
-"""The null distribution changes slowly along a curve. It is learned at so many points, and each other takes the nearest."""
+"""The null changes slowly along a curve. It is learned at so many points, and each other takes the nearest."""
 SIMULATED_POINTS = 9
 """Where the law is known only by its draws, each point needs simulations of its own."""
 DRAWS = 4000

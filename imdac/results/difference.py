@@ -61,7 +61,25 @@ class Difference:
         return np.array([(first(shares[0]) + second(shares[1])).max(axis=1) for first, second in self._sides])
 
     def contour(self, values: ArrayLike) -> Array:
-        """Return the contour at the values, as an array of their shape."""
+        """Return the contour at the values, as an array of their shape.
+
+        Parameters
+        ----------
+        values
+            The values to try.
+
+        Returns
+        -------
+        numpy.ndarray
+            The possibility of each value, which is its p-value.
+
+        Examples
+        --------
+        >>> fits = [imdac.fit([mean - 1, mean + 1], model="gaussian", sd=1) for mean in (4, 1)]
+        >>> gap = imdac.difference(*fits, "mu")
+        >>> gap.contour([2, 20]) > 0.05
+        array([ True, False])
+        """
         array, scores = numbers(values), []
         for side, reach in zip((-1, 1), self._reach(SCORES)):
             finite = np.isfinite(reach) | (SCORES == 0)
@@ -71,13 +89,49 @@ class Difference:
         return chi_tail(1, np.minimum(np.maximum(*scores), 40))
 
     def confidence_set(self, level: float = DEFAULT_LEVEL) -> list[Interval]:
-        """Return the values whose contour exceeds 1 - level, as a list of one interval."""
+        """Return the values whose contour exceeds 1 - level, as a list of one interval.
+
+        Parameters
+        ----------
+        level
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        list of tuple
+            Each piece's low and high end.
+
+        Examples
+        --------
+        >>> fits = [imdac.fit([mean - 1, mean + 1], model="gaussian", sd=1) for mean in (4, 1)]
+        >>> gap = imdac.difference(*fits, "mu")
+        >>> np.round(gap.confidence_set(level=0.9))
+        array([[1., 5.]])
+        """
         level = max(calibration.require_level(level) for calibration in self._calibrations)
         down, up = self._reach(np.array([normal_quantile((1 + level) / 2)]))[:, 0].tolist()
         return [(-down, up)]
 
     def interval(self, level: float = DEFAULT_LEVEL) -> Interval:
-        """Return the confidence interval; warn if it is unbounded."""
+        """Return the confidence interval; warn if it is unbounded.
+
+        Parameters
+        ----------
+        level
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        tuple of float
+            The low and the high end.
+
+        Examples
+        --------
+        >>> fits = [imdac.fit([mean - 1, mean + 1], model="gaussian", sd=1) for mean in (4, 1)]
+        >>> gap = imdac.difference(*fits, "mu")
+        >>> np.round(gap.interval(level=0.9))
+        array([1., 5.])
+        """
         (interval,) = self.confidence_set(level)
         if np.isinf(interval).any():
             message = f"The {100 * level:g}% interval for {self.name} is unbounded, because one fit's own interval is."
@@ -85,11 +139,47 @@ class Difference:
         return interval
 
     def possibility(self, hypothesis: Hypothesis) -> float:
-        """Return the largest contour over a value or a range (low, high). At 0 it is the p-value for no difference."""
+        """Return the largest contour over a value or a range (low, high). At 0 it is the p-value for no difference.
+
+        Parameters
+        ----------
+        hypothesis
+            A value, or a closed range (low, high) with None for no bound.
+
+        Returns
+        -------
+        float
+            A number from 0 to 1.
+
+        Examples
+        --------
+        >>> fits = [imdac.fit([mean - 1, mean + 1], model="gaussian", sd=1) for mean in (4, 1)]
+        >>> gap = imdac.difference(*fits, "mu")
+        >>> gap.possibility((10, None)) < 0.05
+        True
+        """
         return float(self.contour(np.clip(self._reach(np.zeros(1))[1, 0], *ends(self.name, hypothesis))))
 
     def necessity(self, hypothesis: Hypothesis) -> float:
-        """Return one less the possibility of the opposite: how strongly the data support the hypothesis."""
+        """Return one less the possibility of the opposite: how strongly the data support the hypothesis.
+
+        Parameters
+        ----------
+        hypothesis
+            A value, or a closed range (low, high) with None for no bound.
+
+        Returns
+        -------
+        float
+            A number from 0 to 1.
+
+        Examples
+        --------
+        >>> fits = [imdac.fit([mean - 1, mean + 1], model="gaussian", sd=1) for mean in (4, 1)]
+        >>> gap = imdac.difference(*fits, "mu")
+        >>> gap.necessity((0.1, None)) > 0.95
+        True
+        """
         low, high = ends(self.name, hypothesis)
         opposite = [(None, low)] * (low > -np.inf) + [(high, None)] * (high < np.inf)
         return 1 - max(map(self.possibility, opposite), default=0.0)

@@ -1,4 +1,4 @@
-"""Intervals for observations to come: a mixture of their laws, over thetas that stand for the parameters' uncertainty."""
+"""Intervals for observations to come: a mixture of their laws, over the plausible thetas."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

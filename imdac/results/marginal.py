@@ -72,17 +72,71 @@ class Marginal:
         return joint.contour(self._calibration, self._target, self._ranking, working[..., None])
 
     def contour(self, values: ArrayLike) -> Array:
-        """Return the contour at the values, as an array of their shape."""
+        """Return the contour at the values, as an array of their shape.
+
+        Parameters
+        ----------
+        values
+            The values to try.
+
+        Returns
+        -------
+        numpy.ndarray
+            The possibility of each value, which is its p-value.
+
+        Examples
+        --------
+        >>> fit = imdac.fit([1.2, 0.4, 2.9, 0.8, 1.7, 3.1, 0.2, 1.1], model="exponential")
+        >>> mean = fit.mean()
+        >>> mean.contour([2, 20]) > 0.05
+        array([ True, False])
+        """
         array = numbers(values)
         return self._contour(np.asarray(self._feature.unreport(array))) if array.size else array
 
     def confidence_set(self, level: float = DEFAULT_LEVEL) -> list[Interval]:
-        """Return the values whose contour exceeds 1 - level, as intervals: usually one, but maybe none or more."""
+        """Return the values whose contour exceeds 1 - level, as intervals: usually one, but maybe none or more.
+
+        Parameters
+        ----------
+        level
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        list of tuple
+            Each piece's low and high end.
+
+        Examples
+        --------
+        >>> fit = imdac.fit([1.2, 0.4, 2.9, 0.8, 1.7, 3.1, 0.2, 1.1], model="exponential")
+        >>> mean = fit.mean()
+        >>> np.round(mean.confidence_set(level=0.9))
+        array([[1., 3.]])
+        """
         pieces = self._calibration.confidence_set(self._target, self._ranking, level)[0]
         return level_sets.merged(self._feature.report(pieces))
 
     def interval(self, level: float = DEFAULT_LEVEL) -> Interval:
-        """Return the smallest interval that holds the confidence set; warn if it is not the set, or hits an edge."""
+        """Return the smallest interval that holds the confidence set; warn if it is not the set, or hits an edge.
+
+        Parameters
+        ----------
+        level
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        tuple of float
+            The low and the high end.
+
+        Examples
+        --------
+        >>> fit = imdac.fit([1.2, 0.4, 2.9, 0.8, 1.7, 3.1, 0.2, 1.1], model="exponential")
+        >>> mean = fit.mean()
+        >>> np.round(mean.interval(level=0.9))
+        array([1., 3.])
+        """
         interval, notes = self.noted_interval(level)
         for note in notes:
             warnings.warn(note, FitWarning, stacklevel=2)
@@ -142,7 +196,25 @@ class Marginal:
         return self._feature.report(np.linspace(low, high, count))
 
     def possibility(self, hypothesis: Hypothesis) -> float:
-        """Return the largest contour over a value or a range (low, high): a valid p-value for that hypothesis."""
+        """Return the largest contour over a value or a range (low, high): a valid p-value for that hypothesis.
+
+        Parameters
+        ----------
+        hypothesis
+            A value, or a closed range (low, high) with None for no bound.
+
+        Returns
+        -------
+        float
+            A number from 0 to 1.
+
+        Examples
+        --------
+        >>> fit = imdac.fit([1.2, 0.4, 2.9, 0.8, 1.7, 3.1, 0.2, 1.1], model="exponential")
+        >>> mean = fit.mean()
+        >>> mean.possibility((10, None)) < 0.05
+        True
+        """
         low, high = self._feature.unreport(np.array(ends(self.name, hypothesis)))
         low, high = max(low, self._feature.bounds[0]), min(high, self._feature.bounds[1])
         if low > high or (np.isinf(low) and low == high):
@@ -156,7 +228,25 @@ class Marginal:
         return float(self._contour(np.unique(candidates[np.isfinite(candidates)])).max())
 
     def necessity(self, hypothesis: Hypothesis) -> float:
-        """Return one less the possibility of the opposite: how strongly the data support the hypothesis."""
+        """Return one less the possibility of the opposite: how strongly the data support the hypothesis.
+
+        Parameters
+        ----------
+        hypothesis
+            A value, or a closed range (low, high) with None for no bound.
+
+        Returns
+        -------
+        float
+            A number from 0 to 1.
+
+        Examples
+        --------
+        >>> fit = imdac.fit([1.2, 0.4, 2.9, 0.8, 1.7, 3.1, 0.2, 1.1], model="exponential")
+        >>> mean = fit.mean()
+        >>> mean.necessity((0.1, None)) > 0.95
+        True
+        """
         low, high = ends(self.name, hypothesis)
         least, most = self._feature.report(np.array(self._feature.bounds))
         opposite = [(None, low)] * bool(low > least) + [(high, None)] * bool(high < most)

@@ -32,7 +32,7 @@ TOO_HEAVY_REASON = "the law's tail is so heavy that its mean is infinite, or the
 
 
 def contour_of(inference: Inference, quantity: Quantity, row: Array = NO_ROW, like: Array | None = None) -> Marginal:
-    """Return a quantity's contour at covariates (q,). It borrows the null of the row that it is `like`, if one is given."""
+    """Return a quantity's contour at covariates (q,). It may borrow the null of a row that it is `like`."""
     own, key = _key(quantity, row), _key(quantity, row if like is None else like)
     if (own, key) not in inference.asked:
         inference.asked[own, key] = _contour(inference, quantity, row, key)

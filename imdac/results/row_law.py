@@ -60,7 +60,7 @@ def _with_zeros(family: ContinuousFamily, quantity: Quantity, rows: Rows) -> Arr
 
 @dataclass(frozen=True, eq=False)
 class RowLaw:
-    """`likelihood` is that of k new rows. Its functions take theta (..., p), and have a last axis (k,) only if k > 1."""
+    """`likelihood` is that of k new rows. Its functions take theta (..., p), and gain a last axis if k > 1."""
 
     likelihood: Likelihood
 

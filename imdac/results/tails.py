@@ -92,7 +92,7 @@ class WholeQuantile(Marginal):
 
 
 class AmongZeros(Marginal):
-    """A quantile, or the mean below one, of a law with a mass at zero. A negative stand-in ranks the thetas that give 0."""
+    """A quantile, or the mean below one, of a law with a mass at zero. A negative stand-in ranks each zero."""
 
     def __init__(self, target: Profile, ranking: Ranking, calibration: Calibration) -> None:
         super().__init__(target, ranking, calibration)

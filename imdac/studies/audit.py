@@ -56,7 +56,19 @@ class Audit:
         self.at = {name: float(values[name][0]) for name in model.space.features}
 
     def summary(self) -> Table:
-        """Return the verdict, and the finalists."""
+        """Return the verdict, and the finalists.
+
+        Returns
+        -------
+        str
+            A table, which a notebook shows as HTML.
+
+        Examples
+        --------
+        >>> audit = imdac.audit("exponential", n=10)
+        >>> "coverage" in audit.summary()
+        True
+        """
         model, replicates = self._model, self._found.trials[-1].replicates
         shown = [
             name
@@ -82,7 +94,23 @@ class Audit:
         return self.summary().html()
 
     def plot(self, path: PathLike | None = None) -> "Figure":
-        """Draw the coverage found against each shape parameter; save the figure if a path is given, and return it."""
+        """Draw the coverage that was found, against each shape parameter.
+
+        Parameters
+        ----------
+        path
+            A file to save the figure in: png, svg, pdf or jpg.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+
+        Examples
+        --------
+        >>> audit = imdac.audit("exponential", n=10)
+        >>> figure = audit.plot("audit.png")
+        """
         from imdac.output.plots import figures
         from imdac.studies import plots
 

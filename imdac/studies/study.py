@@ -41,12 +41,43 @@ class Study:
     _shape_names: list[str] = field(default_factory=list)
 
     def undercovered(self, method: str = "valid", significance: float = 0.01) -> "pandas.DataFrame":
-        """Return the rows whose coverage is significantly below their level: binomial tests, Holm's correction."""
+        """Return the rows whose coverage is significantly below their level: binomial tests, Holm's correction.
+
+        Parameters
+        ----------
+        method
+            "valid" or "large-n".
+        significance
+            The level of all the tests together.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Those rows of `table`, each with its `pvalue`.
+
+        Examples
+        --------
+        >>> study = imdac.coverage("exponential", {"rate": 2}, n=10, levels=[0.9])
+        >>> study.undercovered().empty
+        True
+        """
         require_choice("method", method, METHODS)
         return holm(self.table[self.table.method == method], significance)
 
     def summary(self) -> Table:
-        """Return coverage and length by target and level, over all the points."""
+        """Return coverage and length by target and level, over all the points.
+
+        Returns
+        -------
+        str
+            A table, which a notebook shows as HTML.
+
+        Examples
+        --------
+        >>> study = imdac.coverage("exponential", {"rate": 2}, n=10, levels=[0.9])
+        >>> "0 valid" in study.summary()
+        True
+        """
         rows = [["target", "level", "coverage", "lowest", "error", "length", "large-n coverage", "large-n length"]]
         for (target, level), both in self.table.groupby(["target", "level"], sort=False):
             valid, large = (both[both.method == method] for method in METHODS)
@@ -67,7 +98,27 @@ class Study:
         return self.summary().html()
 
     def plot(self, path: PathLike | None = None, *, kind: str = "validity", level: float = 0.9) -> "Figure":
-        """Draw the contour's distribution function at the truth ("validity"), or coverage by point ("map")."""
+        """Draw the study.
+
+        Parameters
+        ----------
+        path
+            A file to save the figure in: png, svg, pdf or jpg.
+        kind
+            "validity", for the contour's distribution function at the truth; or "map", for coverage by point.
+        level
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+
+        Examples
+        --------
+        >>> study = imdac.coverage("exponential", {"rate": 2}, n=10, levels=[0.9])
+        >>> figure = study.plot("validity.png")
+        """
         from imdac.output.plots import figures
         from imdac.studies import plots
 

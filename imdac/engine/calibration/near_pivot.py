@@ -119,7 +119,7 @@ class NearPivotLearner(NullLearner):
         return bias
 
     def _information(self, theta: Array) -> Array:
-        """Return that of the simulated design at standard thetas (r, p). Censoring has no formula, so it is averaged."""
+        """Return that of the simulated design at standard thetas (r, p). Under censoring it is simulated."""
         if not isinstance(self.likelihood, CensoredLikelihood):
             return expected_information(self.likelihood, theta)
         found = self._uncorrected().ranking

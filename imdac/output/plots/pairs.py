@@ -17,7 +17,7 @@ from imdac.results.result import Result
 from imdac.runtime.streams import stream
 
 MOST_PARAMETERS, DRAWS, STRETCH = 8, 1000, 1.7
-"""Each pair needs a null of its own, so only the first few parameters are shown, over this multiple of their intervals."""
+"""Each pair needs its own null, so only the first parameters are shown, over this multiple of their intervals."""
 POINTS = {"free": 141, "by the likelihood": 31, "simulated": 13}
 """Along each side of a region's grid, by what one value of a contour costs."""
 
