@@ -63,3 +63,13 @@ def digest(*arrays: ArrayLike) -> str:
     for array in arrays:
         state.update(np.ascontiguousarray(array, dtype="<f8").tobytes())
     return state.hexdigest()
+
+
+def invert_lower(matrices: Array) -> Array:
+    """Invert lower triangular matrices (..., p, p), a row at a time. For many small ones this beats LAPACK."""
+    own = np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1)), dtype=float)
+    inverse = np.zeros_like(own)
+    for row in range(len(own)):
+        inverse[row, :row] = -(own[row, :row, None] * inverse[:row, :row]).sum(axis=0) / own[row, row]
+        inverse[row, row] = 1 / own[row, row]
+    return np.ascontiguousarray(np.moveaxis(inverse, (0, 1), (-2, -1)))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from emulators.arrays import Array, Weights, apply, diagonal, outer, transpose
+from emulators.arrays import Array, Weights, apply, diagonal, invert_lower, outer, transpose
 from emulators.errors import InputError, require_count
 from emulators.models.dependence import with_steps
 from emulators.models.model import Model
@@ -112,10 +112,7 @@ class Emulator(Summarizer):
         with np.errstate(all="ignore"):
             log_weight, mean, factor = modes.read(network.dense(self._summary, modes.HEAD, hidden), mean.shape[1])
             stretch = encoded.factor.astype(float)[:, None]
-            root = stretch[..., None] * (
-                encoded.mixing
-                @ np.linalg.inv(np.nan_to_num(factor, nan=1).astype(float) + 1e-12 * np.eye(mean.shape[2]))
-            )
+            root = stretch[..., None] * (encoded.mixing @ invert_lower(factor))
             return Modes(
                 log_weight.astype(float),
                 encoded.offset[:, None] + stretch * (mean @ encoded.mixing.T),

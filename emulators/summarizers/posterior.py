@@ -1,7 +1,9 @@
 """A posterior sampler that someone else trained, as a summariser: `imdac.Posterior`."""
 
+import io
 import uuid
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import redirect_stderr
 from typing import Any
 
 import numpy as np
@@ -97,7 +99,8 @@ class Posterior:
                 blocks = blocks[:, 0]
             if not as_vector and blocks.ndim == 2 and not adds_axis:
                 blocks = blocks[..., None]
-            found = approximator.sample(num_samples=count, conditions={name: blocks.astype(np.float32)})
+            with redirect_stderr(io.StringIO()):  # it draws a progress bar at every call
+                found = approximator.sample(num_samples=count, conditions={name: blocks.astype(np.float32)})
             return next(iter(found.values())) if len(found) == 1 else found
 
         return cls(draw, draws)

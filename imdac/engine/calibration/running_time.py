@@ -13,6 +13,8 @@ from imdac.runtime import parallel
 
 WORTH_SAYING, WORTH_SAYING_OF_A_POSTERIOR = 60.0, 2.0
 """In seconds. The user of a trained posterior expects it to answer at once."""
+POSTERIOR_ROWS = 256
+"""A sampler's fixed cost is large, so it is timed on multiples of this many data sets."""
 QUICK_POINTS = 5e7
 """A built-in model's own summaries of this many observations take well under that, and need no timing."""
 
@@ -23,11 +25,14 @@ def warn_if_slow(summarizer: Summarizer, layout: Layout, data_sets: float, what:
     if summarizer.sufficient or (isinstance(model, BuiltIn) and points < QUICK_POINTS * summarizer.effort):
         return
     rng, first = np.random.default_rng(0), layout.take(np.arange(1))
-    seconds = pace.seconds_per_row(
-        lambda m: summarizer.simulate_layout(rng, model.space.standard_theta(model.space.random_shapes(rng, m)), first)
-    )
-    seconds *= points / first.sizes[0] / parallel.n_workers()
     theirs = isinstance(summarizer, PosteriorSummarizer)
+    rows = POSTERIOR_ROWS if theirs else 1
+
+    def work(count: int) -> None:
+        summarizer.simulate_layout(rng, model.space.standard_theta(model.space.random_shapes(rng, count * rows)), first)
+
+    seconds = pace.seconds_per_row(work) / rows
+    seconds *= points / first.sizes[0] / parallel.n_workers()
     if seconds > (WORTH_SAYING_OF_A_POSTERIOR if theirs else WORTH_SAYING):
         if not isinstance(model, BuiltIn) and not model.size and not theirs:
             remedy += f" Or cap the work once: imdac.train(model, n={layout.sizes.sum()}, simulations=20_000)."

@@ -16,8 +16,9 @@ from typing import Self
 
 import numpy as np
 
-from emulators.arrays import Array, apply, diagonal, outer, transpose
+from emulators.arrays import Array, apply, diagonal, invert_lower, outer, transpose
 from emulators.models.space import ParameterSpace
+from emulators.networks import network
 from emulators.networks.modes import Modes
 from imdac.engine.ranking import traces
 from imdac.engine.ranking.contract import Ranking
@@ -25,7 +26,7 @@ from imdac.engine.ranking.gaussian import GaussianLikelihood
 from imdac.engine.ranking.gradients import tangent_at
 from imdac.engine.ranking.targets import Profile
 
-NUMBERS_PER_PASS = 2**19
+NUMBERS_PER_PASS = 2**20
 """Keeps the work in the processor's cache."""
 STEPS = np.r_[-12, -8, -6, np.linspace(-5, 5, 81), 6, 8, 12]
 """One feature's distance is computed at these standard errors from each mean, and is linear in between."""
@@ -33,19 +34,27 @@ STEPS = np.r_[-12, -8, -6, np.linspace(-5, 5, 81), 6, 8, 12]
 
 def _log_sum(terms: Array) -> Array:
     top = terms.max(axis=1)
-    return top + np.log(np.exp(terms - top[:, None]).sum(axis=1))
+    return top + np.log(np.exp(np.maximum(terms - top[:, None], -80).astype(np.float32)).sum(axis=1))
 
 
 def _density(modes: Modes) -> tuple[Callable[[Array], Array], Array]:
     """Return the log density (r, v), less a constant, as a function of values (r, v, k); and roots (r, K, k, k)."""
-    covariance = np.where(np.isfinite(modes.covariance), modes.covariance, np.eye(modes.mean.shape[2]))
-    spread = np.sqrt(diagonal(covariance)) + 1e-150
-    root = spread[..., None] * np.linalg.cholesky(covariance / outer(spread) + 1e-9 * np.eye(spread.shape[2]))
-    whitening, heights = np.linalg.inv(root), modes.log_weight - np.log(diagonal(root)).sum(axis=2)
+    k = modes.mean.shape[2]
+    covariance = np.where(np.isfinite(modes.covariance), modes.covariance, np.eye(k))
+    root = (spread := np.sqrt(diagonal(covariance)) + 1e-150)[..., None]
+    if k > 1:
+        root = root * np.linalg.cholesky(covariance / outer(spread) + 1e-9 * np.eye(k))
+    # Each log density is a quadratic, so that one product gives them all. It is taken about the heaviest mean.
+    centre = np.take_along_axis(modes.mean, np.nan_to_num(modes.log_weight).argmax(axis=1)[:, None, None], axis=1)
+    precision, means, (first, second) = network.precision(invert_lower(root)), modes.mean - centre, np.triu_indices(k)
+    slopes = apply(precision, means)
+    levels = modes.log_weight - (np.log(diagonal(root)) + slopes * means / 2).sum(axis=2)
+    curvatures = -precision[..., first, second] / (1 + (first == second))
+    coefficients = np.concatenate([levels[..., None], slopes, curvatures], axis=2)
 
     def log_density(values: Array) -> Array:
-        whitened = whitening @ (transpose(values)[:, None] - modes.mean[..., None])
-        return _log_sum(heights[..., None] - np.einsum("rjkv,rjkv->rjv", whitened, whitened) / 2)
+        x = np.ascontiguousarray(transpose(values - centre))
+        return _log_sum(coefficients @ np.concatenate([np.ones_like(x[:, :1]), x, x[:, first] * x[:, second]], axis=1))
 
     return log_density, root
 
