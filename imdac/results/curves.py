@@ -21,8 +21,8 @@ NULLS = 5
 """The null changes slowly along a curve. It is learned at so many points, and each other takes the nearest."""
 SIMULATED_POINTS = 9
 """Where the law is known only by its draws, each point needs simulations of its own."""
-DRAWS = 4000
-"""At each point, for the centiles of such a law."""
+DRAWS, MOST_DRAWS = 20_000, 1_000_000
+"""For the centiles of such a law: at each point, and in all."""
 
 
 class Path(NamedTuple):
@@ -78,7 +78,8 @@ def centiles(inference: Inference, rows: Array, probabilities: Array) -> Array:
     law, found = RowLaw(inference.model.at_rows(rows)), []
     for probability in probabilities:
         if (function := law.function(Quantity("quantile", float(probability)))) is None:
-            draws = law.likelihood.draw(stream(0, "tails"), np.tile(inference.theta, (DRAWS, 1)))
-            return np.nanquantile(draws.reshape(DRAWS, len(rows), -1)[..., 0], probabilities, axis=0, method="lower")
+            count = min(DRAWS, MOST_DRAWS // len(rows))
+            draws = law.likelihood.draw(stream(0, "tails"), np.tile(inference.theta, (count, 1)))
+            return np.nanquantile(draws.reshape(count, len(rows), -1)[..., 0], probabilities, axis=0, method="lower")
         found.append(np.reshape(function(inference.theta), -1))
     return np.maximum(found, 0 if law.family is not law.likelihood.family else -np.inf)

@@ -192,7 +192,8 @@ class Marginal:
         reach = self._feature.unreport(np.array(self.noted_interval(level)[0])) - self._centre
         reach = np.where(np.isfinite(reach), reach, [-4 * error, 4 * error])  # an unbounded end shows its start
         reach = np.array([min(reach[0], -error), max(reach[1], error)])
-        low, high = np.clip(self._centre + stretch * reach, *self._feature.bounds)
+        middle = reach.mean() if len(self.peaks()) else 0.0  # the estimate is just one of several modes
+        low, high = np.clip(self._centre + middle + stretch * (reach - middle), *self._feature.bounds)
         return self._feature.report(np.linspace(low, high, count))
 
     def possibility(self, hypothesis: Hypothesis) -> float:

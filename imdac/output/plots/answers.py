@@ -20,7 +20,8 @@ from imdac.results.rows import covariates_at, variables_of
 
 CENTILES = np.array([3, 10, 25, 50, 75, 90, 97])
 """Those of a growth chart."""
-POINTS = 200
+POINTS = 80
+"""Enough for a smooth curve. A season gets more."""
 PERIODS = (2, 10, 100, 1000)
 """The return periods that get an interval."""
 INNER_LEVEL, SHOWN_STEPS, FEWEST_SHOWN = 0.5, 3, 60
