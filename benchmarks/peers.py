@@ -78,32 +78,37 @@ def stochvol(seed: int) -> None:
     )
 
 
-def _cost(theta: Any, y: Any) -> float:
-    """Return minus g-and-k's exact log likelihood, at (mu, log sigma, g, k), by safeguarded Newton steps."""
-    total, g, k = len(y) * theta[1], theta[2], theta[3]
-    for x in (y - theta[0]) / math.exp(theta[1]):
-        low, high, z, slope = -10.0, 10.0, 0.0, 1.0
-        for _ in range(60):
-            tanh, power = math.tanh(g * z / 2), (1 + z * z) ** k
-            gap = z * (1 + 0.8 * tanh) * power - x
-            slope = power * ((1 + 0.8 * tanh) * (1 + 2 * k * z * z / (1 + z * z)) + 0.4 * g * z * (1 - tanh * tanh))
-            low, high = (z, high) if gap < 0 else (low, z)
-            if abs(gap) < 1e-12 * (1 + abs(x)):
+def _cost(theta: Any, y: Any) -> tuple[float, Any]:
+    """Return minus g-and-k's exact log likelihood at (mu, log sigma, g, k), and its gradient. y is sorted."""
+    sigma, g, k, z = math.exp(theta[1]), theta[2], theta[3], 0.0
+    total, gradient = len(y) * theta[1], np.array([0.0, len(y), 0, 0])
+    for x in (y - theta[0]) / sigma:
+        low, high = -10.0, 10.0
+        for _ in range(60):  # safeguarded Newton steps for the normal score z, from that of the last value
+            tanh, square = math.tanh(g * z / 2), 1 + z * z
+            skew, flat, tail, power = 1 + 0.8 * tanh, 0.4 * (1 - tanh * tanh), 1 + 2 * k * z * z / square, square**k
+            factor = skew * tail + g * z * flat
+            gap, slope = z * skew * power - x, power * factor
+            if abs(gap) < 1e-10 * (1 + abs(x)):
                 break
+            low, high = (z, high) if gap < 0 else (low, z)
             z = z - gap / slope if low < z - gap / slope < high else (low + high) / 2
         total += z * z / 2 + math.log(slope)
-    return total
+        by_gz = flat * (tail + 1 - g * z * tanh) / factor
+        by_x = (z + 2 * k * z / square + g * by_gz + 4 * k * z * skew / (square**2 * factor)) / slope
+        gradient[0] -= by_x / sigma
+        gradient[1] -= by_x * x
+        gradient[2] += z * by_gz - by_x * z * z * power * flat
+        gradient[3] += (1 - by_x * x) * math.log(square) + 2 * skew * z * z / (square * factor)
+    return total, gradient
 
 
-def _wald(cost: Callable[[Any, Any], float], y: Any) -> tuple[Any, Any]:
+def _wald(cost: Callable[[Any, Any], Any], y: Any) -> tuple[Any, Any]:
     """Return the estimate, with k at least zero, and the standard errors from the observed information."""
-    start = [np.median(y), np.log(stats.iqr(y) / 1.35), 0, 0.3]
-    theta = optimize.minimize(cost, start, (y,), "L-BFGS-B", bounds=[(None, None), (-9, 9), (-5, 5), (0, 5)]).x
-    steps = 1e-4 * np.eye(4)
-    curvature = [
-        [sum(a * b * cost(theta + a * u + b * v, y) for a in (1, -1) for b in (1, -1)) / 4e-8 for u in steps]
-        for v in steps
-    ]
+    y, bounds = np.sort(y), [(None, None), (-9, 9), (-5, 5), (0, 5)]
+    start = [y[len(y) // 2], np.log((y[3 * len(y) // 4] - y[len(y) // 4]) / 1.35), 0, 0.3]
+    theta = optimize.minimize(cost, start, (y,), "L-BFGS-B", jac=True, bounds=bounds).x
+    curvature = [(cost(theta + step, y)[1] - cost(theta - step, y)[1]) / 2e-5 for step in 1e-5 * np.eye(4)]
     return theta, np.sqrt(np.abs(np.diag(np.linalg.pinv(np.nan_to_num(curvature)))))
 
 
@@ -139,8 +144,8 @@ t <- system.time(for (name in names(d)[-1]) {{
   own <- data.frame(x = d$x, y = d[[name]])
   ends <- try(suppressWarnings({{
     fit <- gamlss(y ~ x, sigma.formula = ~x, family = {family}, data = own, trace = FALSE, n.cyc = 100)
-    vcov(fit, type = 'all')[c('coef', 'se')] }}), silent = TRUE)
-  found <- rbind(found, if (inherits(ends, 'try-error')) rep(NaN, 4) else c(ends$coef[c(2, 4)], ends$se[c(2, 4)]))
+    capture.output(table <- summary(fit)); table }}), silent = TRUE)
+  found <- rbind(found, if (inherits(ends, 'try-error')) rep(NaN, 4) else c(ends[c(2, 4), 1:2]))
 }})[[3]]
 cat(t, t(found))"""
 
