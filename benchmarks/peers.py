@@ -18,7 +18,7 @@ import command
 import exact
 import numpy as np
 import pandas
-from scipy import optimize, stats
+from scipy import optimize
 
 import imdac
 
