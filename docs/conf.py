@@ -13,6 +13,8 @@ html_theme, html_show_copyright = "furo", False
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 autodoc_typehints, autodoc_member_order, default_role = "none", "bysource", "code"
 napoleon_use_ivar, napoleon_use_rtype = True, False
+napoleon_use_param = False  # parameters that share a description stay on one line
+html_static_path, html_css_files = ["static"], ["tables.css"]
 exclude_patterns = ["generated"]
 
 

@@ -63,8 +63,12 @@ def read(
         Read values such as -999 as data. Otherwise they are refused until named in `missing`.
     covariates
         The columns of covariates, for a model that has them.
-    date_order, delimiter, decimal, encoding, sheet
-        Settle what the file does not: "dmy", "mdy" or "ymd"; one character; "." or ","; a codec; a sheet's name.
+    date_order
+        "dmy", "mdy" or "ymd", if the file's dates leave that in doubt.
+    delimiter, decimal, encoding
+        The character between cells, the decimal mark and the text encoding, if they are not detected.
+    sheet
+        The name of a workbook's sheet.
     client
         A Dask client, to parse partitions on its workers.
 
