@@ -72,6 +72,7 @@ def stable_sv_with_gaps(seed: int) -> None:
 CASES: dict[str, Callable[[int], None]] = {
     "g-and-k": partial(audits, "g-and-k", [*SIZES, {"n": 200, "level": 0.99}]),
     "g-and-k-unequal": partial(audits, "g-and-k", [{"blocks": [23, 61, 140]}]),
+    "g-and-k-draws": partial(audits, "g-and-k", [{"n": 200}], summaries="draws"),
     "g-and-k-large": partial(audits, "g-and-k", [{"n": 10**4}]),
     "stable": partial(
         audits,

@@ -12,8 +12,8 @@ import numpy as np
 from emulators.arrays import Array, Weights
 from emulators.networks import network
 
-ROWS_PER_PASS = 4096
-"""Keeps the activations in the processor's cache."""
+ROWS_PER_PASS = 8192
+"""Few enough to keep the activations in the cache, and enough that threads seldom wait for each other."""
 SOFTPLUS_SHIFT = float(np.log(np.e - 1))
 """With this shift, an output of zero is a scale of one."""
 

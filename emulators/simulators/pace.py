@@ -32,6 +32,14 @@ def seconds_per_row(work: Callable[[int], object]) -> float:
     return seconds / rows
 
 
+def seconds_of(work: Callable[[], object]) -> float:
+    """Time the second of two calls, since the first may compile."""
+    work()
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
 def seconds_per_observation(model: Model) -> float:
     """Time the simulator alone; 0 if it cannot be run, which is for the conformance check to explain."""
     rng, n = np.random.default_rng(0), model.size or LENGTH

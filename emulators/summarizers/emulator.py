@@ -52,14 +52,18 @@ class Emulator(Summarizer):
     def __repr__(self) -> str:
         return f"<Emulator for {self.model.name}, blocks of {self.block_sizes[0]} to {self.block_sizes[1]}>"
 
+    made_from: "Emulator | None" = None  # internal: the variant that draws keeps the one that does not
+
     def with_summaries(self, summaries: str) -> Summarizer:
         """Return the variant that summarises by the moment head or by the flow's draws."""
+        if self.made_from is not None:
+            return self.made_from.with_summaries(summaries)
         return self._drawing if summaries == "draws" else self
 
     @cached_property
     def _drawing(self) -> "Emulator":
         other = copy.copy(self)
-        other.kind = "draws"
+        other.kind, other.made_from = "draws", self
         other.has_modes = False
         other.null = None
         other.effort = DRAWS_EFFORT

@@ -154,6 +154,7 @@ class PosteriorSummarizer(Standardizing):
         super().__init__(model, posterior.draw)
         self._token, p = posterior.token, model.space.n_parameters
         self.draws = max(posterior.draws or max(DRAWS, DRAWS_PER_PARAMETER * p), p + 2)
+        self.rows_per_call = max(1, DRAWS_PER_CALL // self.draws)
 
     @property
     def identity(self) -> str:  # type: ignore[override]

@@ -2,6 +2,8 @@
 
 import json
 import pickle
+import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -119,6 +121,19 @@ def test_a_poor_posterior_gives_the_exact_interval_and_covers():
     exact = stats.norm.interval(0.95, y.mean(), 0.2)
     assert imdac.fit(y, SHIFTED, summaries=posterior).interval("m") == pytest.approx(exact, abs=0.06)
     assert imdac.coverage(SHIFTED, 6, n=25, summaries=posterior, levels=[0.9], replicates=400).undercovered().empty
+
+
+def test_the_announced_time_counts_a_samplers_fixed_cost_once_a_call(monkeypatch, capsys):
+    calls = []
+
+    def draw(data, count):
+        calls.append(len(data))
+        return biased(data, count)
+
+    monkeypatch.setattr("emulators.simulators.pace.time", SimpleNamespace(perf_counter=lambda: 60.0 * len(calls)))
+    imdac.fit(np.random.default_rng(1).normal(size=25), SHIFTED, summaries=imdac.Posterior(draw))
+    minutes = int(re.search(r"about (\d+) minutes", capsys.readouterr().err)[1])
+    assert len(calls) / 3 < minutes < 1.5 * len(calls)  # by this clock, a call takes a minute whatever its size
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ what was fitted before. Standard errors play no part where there are few blocks,
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -71,7 +72,9 @@ def splits_of(space: ParameterSpace, box: Array, pilot: SimulatedRankings) -> Sp
 
 def boxes_around(pipeline: Pipeline, estimates: Array) -> Iterator[tuple[Array, Array]]:
     """Group estimates (r, p) by the box that each leads to. Yield their rows, and the box (2, p)."""
-    space = pipeline.summarizer.model.space
+    space, moments = pipeline.summarizer.model.space, pipeline.summarizer.with_summaries("moments")
+    if moments is not pipeline.summarizer:  # a flow's draws give nearly the same estimates, and take far longer
+        pipeline = replace(pipeline, summarizer=moments, key=(*pipeline.key, "moments"))
 
     def pilot(box: Array) -> Splits:
         name, source = (pipeline.seed, "pilot", boxes.stream_number(box)), source_of(pipeline, PILOT)

@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 
+from emulators.arrays import Array
 from emulators.models.model import BuiltIn
 from emulators.simulators import pace
 from emulators.summarizers.layout import Layout
@@ -13,8 +14,6 @@ from imdac.runtime import parallel
 
 WORTH_SAYING, WORTH_SAYING_OF_A_POSTERIOR = 60.0, 2.0
 """In seconds. The user of a trained posterior expects it to answer at once."""
-POSTERIOR_ROWS = 256
-"""A sampler's fixed cost is large, so it is timed on multiples of this many data sets."""
 QUICK_POINTS = 5e7
 """A built-in model's own summaries of this many observations take well under that, and need no timing."""
 
@@ -26,12 +25,16 @@ def warn_if_slow(summarizer: Summarizer, layout: Layout, data_sets: float, what:
         return
     rng, first = np.random.default_rng(0), layout.take(np.arange(1))
     theirs = isinstance(summarizer, PosteriorSummarizer)
-    rows = POSTERIOR_ROWS if theirs else 1
 
-    def work(count: int) -> None:
-        summarizer.simulate_layout(rng, model.space.standard_theta(model.space.random_shapes(rng, count * rows)), first)
+    def thetas(count: int) -> Array:
+        return model.space.standard_theta(model.space.random_shapes(rng, count))
 
-    seconds = pace.seconds_per_row(work) / rows
+    if isinstance(summarizer, PosteriorSummarizer):  # a sampler's fixed cost is large, so time it on whole calls
+        block, rows = first.simulate(model, rng, thetas(1)), summarizer.rows_per_call
+        seconds = pace.seconds_per_row(lambda count: first.simulate(model, rng, thetas(count)))
+        seconds += pace.seconds_of(lambda: summarizer.summarize_rows(np.repeat(block, rows, axis=0), first)) / rows
+    else:
+        seconds = pace.seconds_per_row(lambda count: summarizer.simulate_layout(rng, thetas(count), first))
     seconds *= points / first.sizes[0] / parallel.n_workers()
     if seconds > (WORTH_SAYING_OF_A_POSTERIOR if theirs else WORTH_SAYING):
         if not isinstance(model, BuiltIn) and not model.size and not theirs:
