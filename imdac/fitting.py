@@ -16,7 +16,6 @@ from emulators.errors import FitWarning, InputError
 from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.zeros import ZERO, WithZeros
 from emulators.models.family import Family
-from emulators.networks.modes import gain_that_helps
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.own_summaries import SummaryFunction
@@ -317,9 +316,7 @@ def combine(
     with parallel.using(client):
         combined = _combine(summarizer, sites, layout, options)
         checks = diagnostics.check_sites(summarizer, sites, combined.ranking.estimate[0], options.seed)
-        if len(sites) > 1 and any(
-            site.modes and site.modes.gain().item() > gain_that_helps(site.estimates.shape[1]) for site in sites
-        ):
+        if len(sites) > 1 and any(site.modes and site.modes.matter() for site in sites):
             sites[0] = replace(
                 sites[0], warnings=[*sites[0].warnings, SEVERAL_MODES.format(largest=summarizer.block_sizes[1])]
             )

@@ -28,6 +28,10 @@ class Modes(NamedTuple):
         parts = np.linalg.slogdet(self.covariance)[1] / 2 - self.log_weight
         return np.linalg.slogdet(whole)[1] / 2 - (weight * parts).sum(axis=1)
 
+    def matter(self) -> bool:
+        """Whether several Gaussians describe this one block clearly better than a single one does."""
+        return self.gain().item() > gain_that_helps(self.mean.shape[2])
+
 
 def gain_that_helps(p: int) -> float:
     """Return the least gain in log score that is worth a mixture."""

@@ -177,14 +177,9 @@ def _command(search: Search, best: Candidate, name: str) -> str:
     )
     if search.formula or not best.formula:
         return best.call(name, "frame" if search.formula else "y", given)
-    times = (
-        "time"
-        if given
-        else "y.index"
-        if not isinstance(search.data, Observations)
-        else "y.time"
-        if search.data.time is not None
-        else "y.found_time"
-    )
-    values = "y.values" if isinstance(search.data, Observations) else "y"
+    if isinstance(search.data, Observations):
+        values, times = "y.values", "y.found_time" if search.data.time is None else "y.time"
+    else:
+        values, times = "y", "y.index"
+    times = "time" if given else times
     return best.call(name, f"{{{response!r}: {values}, {time_name!r}: {times}}}", repr(time_name))

@@ -67,6 +67,8 @@ def with_formula(checks: list[Check], model: Model, observed: Observations, resi
     left = scale if role == "spread" and getattr(family, "location", True) else response
     owner = scale if left == scale else getattr(family, "parameters", ["mu"])[0]
     terms = model.terms if isinstance(model, RegressionModel) else {}
+    if owner in terms and term in terms[owner].text:
+        return checks
     formula = f"{terms[owner].text} + {term}" if owner in terms else f"{left} ~ {term}"
     others = [own.text for name, own in terms.items() if name != owner]
     texts = [formula, *others] if left == response else [*(others or [f"{response} ~ 1"]), formula]
@@ -74,8 +76,6 @@ def with_formula(checks: list[Check], model: Model, observed: Observations, resi
         f"The {role} of the data has {'a trend' if group == 'trend' else 'a season'} that the model lacks: try "
         f"{' '.join(f'--formula {shlex.quote(text)}' for text in texts)} (in Python, formula=)"
     )
-    if owner in terms and term in terms[owner].text:
-        return checks
     advice += "." if isinstance(model, RegressionModel) or model.name == "g-and-k" else ", with the g-and-k model."
     return [
         each._replace(warning=f"{each.warning} {advice}") if index == failed else each

@@ -93,9 +93,7 @@ class Questions:
         array([0.3, 1.1])
         """
         interval, notes = self._inference.marginal(name).noted_interval(level)
-        for note in notes:
-            if note not in self._said:
-                warnings.warn(note, FitWarning, stacklevel=2)
+        warn_of([note for note in notes if note not in self._said])
         return interval
 
     def confidence_set(self, name: str, level: float = DEFAULT_LEVEL) -> list[Interval]:

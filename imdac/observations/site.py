@@ -8,7 +8,7 @@ from emulators.arrays import Array, digest
 from emulators.errors import InputError
 from emulators.models.dependence import steps_of
 from emulators.models.model import Model
-from emulators.networks.modes import Modes, gain_that_helps
+from emulators.networks.modes import Modes
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.reference import Reference, in_words, reference_to
 from emulators.summarizers.summarizer import Summarizer
@@ -54,7 +54,7 @@ def summarize_site(name: str, observed: Observations, summarizer: Summarizer, bl
     modes, size = None, blocks.layout.sizes[0]
     if summarizer.has_modes:
         modes = summarizer.modes(blocks.sample.values[None, :size], blocks.sample.layout.block_covariates[0])
-        if len(sizes) > 1 and modes.gain().item() > gain_that_helps(estimates.shape[1]):
+        if len(sizes) > 1 and modes.matter():
             observed.warnings.append(SEVERAL_MODES.format(largest=summarizer.block_sizes[1]))
     summaries = sizes, estimates, information
     return Site(
