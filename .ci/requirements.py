@@ -9,5 +9,6 @@ project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text
 if sys.argv[1] == "plain":
     print(*(line for line in project["dependencies"] if "python_version" not in line), sep="\n")
 else:
-    extras = [line for name in ("dask", "excel", "parquet") for line in project["optional-dependencies"][name]]
+    names = ("dask", "excel", "packages", "parquet")
+    extras = [line for name in names for line in project["optional-dependencies"][name]]
     print(*(re.sub(r">=([\d.]+).*", r"==\1", line) for line in project["dependencies"] + extras), sep="\n")

@@ -34,8 +34,8 @@ from imdac.observations import formulas
 from imdac.observations.blocks import BlockSizes, require_order_kept, split
 from imdac.observations.checked import Data, Observations, Times, as_numbers, prepare
 from imdac.observations.formulas import Formulas
-from imdac.observations.frames import plain
-from imdac.observations.limits import Limit, Limits, require_censored, require_enough_exact
+from imdac.observations.frames import index_of, plain
+from imdac.observations.limits import Censoring, Limits, require_censored, require_enough_exact
 from imdac.observations.regression import Frame, prepare_regression
 from imdac.observations.site import (
     SEVERAL_MODES,
@@ -70,7 +70,7 @@ def fit(
     formula: Formulas | None = None,
     ar: int | None = None,
     zeros: bool = False,
-    censored: tuple[Limit, Limit] | None = None,
+    censored: Censoring | None = None,
     fixed: Mapping[str, float] | None = None,
     blocks: BlockSizes = None,
     time: Times | None = None,
@@ -106,7 +106,7 @@ def fit(
         Add the chance `zero` of an exact zero to a continuous family. A formula for it, "zero ~ x", does so too.
     censored
         Limits (low, high): a value at or beyond one is known only to be there. Each is None, a number, a value for
-        each row or, with a formula, a column's name.
+        each row or, with a formula, a column's name. Or "cells", if cells such as <0.5 state their own limits.
     fixed
         Parameters to hold at known values, such as `{"g": 0}`. The fit checks that the data allow them.
     blocks
@@ -181,7 +181,7 @@ class Method:
     shuffle: bool | None = None
     summaries: str | SummaryFunction | Posterior | None = None
     zeros: bool = False
-    censored: tuple[Limit, Limit] | None = None
+    censored: Censoring | None = None
 
     def summarizer(self, n: int = 0) -> Summarizer:
         """Return the summariser of n observations, with no formula. This refuses what is wrong with any data."""
@@ -221,18 +221,20 @@ class Method:
         size = catalog.size_for_posterior(self.model, data) if isinstance(self.summaries, Posterior) else 0
         summarizer, formula, limits = self.summarizer(size), self.formula, self._limits
         if formula is None and limits and not limits.are_numbers:  # the limits must stay with their rows
-            if isinstance(data, Observations):
+            if not isinstance(data, Observations):
+                values = plain(data) if limits.in_cells or index_of(data) is not None else as_numbers(plain(data))
+                formula, data = "y ~ 1", {"y": values}
+            elif not limits.in_cells:
                 raise InputError(
                     "imdac.read drops and sorts rows. For limits that vary, use imdac.read_frame and a formula."
                 )
-            formula, data = "y ~ 1", {"y": as_numbers(plain(data))}
         if formula is not None:
             if covariates is not None:
                 raise InputError("A formula names its own covariates. Leave covariates out.")
             family, order = self._family()
             regression, observed = prepare_regression(data, family, formula, order, time, limits)
             return observed, WholeLikelihood(regression)
-        observed = prepare(data, summarizer.model, time, covariates, limits and limits.for_rows({}, 1)[0])
+        observed = prepare(data, summarizer.model, time, covariates, limits and limits.for_sample)
         if written := observed.source.get("censored"):
             require_censored(written, observed.values, observed.covariates if limits else None)
         if isinstance(summarizer.model, RegressionModel):
@@ -392,13 +394,12 @@ def _concluded(
     plan = combined.plan
     summarizer, options, space = plan.pipeline.summarizer, plan.options, plan.pipeline.summarizer.model.space
     model, ranking = fixing.holding(summarizer.model, options.fixed), validification.rank(combined)
-    valid = Inference(model, ranking, validification.calibrate(plan, ranking), evidence.time, evidence.n)
+    calibration = validification.calibrate(plan, ranking)
+    valid = Inference(model, ranking, calibration, evidence.time, evidence.n, zone=observed.zone if observed else None)
 
     summaries = stacked(evidence.sites, summarizer.model)
     rough = validification.large_sample(summarizer, evidence.layout, options.ranking, *summaries)
-    large_n = Inference(
-        model, fixing.conditioned(space, options.fixed, rough), LargeSample(), evidence.time, evidence.n
-    )
+    large_n = replace(valid, ranking=fixing.conditioned(space, options.fixed, rough), calibration=LargeSample())
 
     checks = [*checks, diagnostics.check_ranges(summarizer.model, ranking, options.fixed, bool(summarizer.checksum))]
     checks += diagnostics.check_audit(summarizer, evidence.layout, ranking)

@@ -14,9 +14,9 @@ from imdac.catalog import ModelArgument
 from imdac.facade import Fit, result_of
 from imdac.observations import numbers
 from imdac.observations.checked import Observations
+from imdac.observations.columns import columns_of
 from imdac.observations.formulas import require_column
 from imdac.observations.frames import plain
-from imdac.observations.regression import columns_of
 from imdac.output import exports, tables
 from imdac.reading.many import UNNAMED, require_few_enough
 from imdac.results.marginal import DEFAULT_LEVEL

@@ -19,7 +19,7 @@ def main() -> None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)  # the commands print them in their place
-            app(prog_name="imdac")
+            app(prog_name="imdac", windows_expand_args=False)  # or --missing "*" would list the folder
     except (InputError, TrainingError) as error:
         from imdac.output.tables import printable
 

@@ -26,6 +26,7 @@ from imdac.engine.ranking import fixing
 from imdac.facade import Fit, result_of
 from imdac.observations import formulas
 from imdac.observations.checked import prepare
+from imdac.observations.limits import Limits
 from imdac.output import exports, tables
 from imdac.reading.aggregation import PERIODS
 from imdac.reading.many import read_many
@@ -75,7 +76,8 @@ def _read_frame(arguments: SimpleNamespace, more: list[str]) -> Any:
     if picked(arguments, "by") and any(picked(arguments, *PERIODS, "log_returns").values()):
         raise InputError("With a formula, --by takes the rows as they are. Keep one group at a time, with --where.")
     names = [*formulas.columns_named(parsed), *picked(arguments, "by").values(), *more]
-    frame = imdac.read_frame(arguments.files, dict.fromkeys(names), **options)
+    every_column = any(each.has_dot for each in parsed)
+    frame = imdac.read_frame(arguments.files, None if every_column else dict.fromkeys(names), **options)
     source = frame.attrs["imdac"]["source"]
     source["command"] = shlex.join(["imdac", *sys.argv[1:]])
     _say(tables.describe_source(source), arguments.json)
@@ -83,7 +85,7 @@ def _read_frame(arguments: SimpleNamespace, more: list[str]) -> Any:
 
 
 def _limit_columns(options: dict[str, Any]) -> list[str]:
-    return [each for each in options["censored"] or () if isinstance(each, str)]
+    return Limits.checked(options["censored"]).names if options["censored"] else []
 
 
 def _write(arguments: SimpleNamespace, writers: dict[str, Callable[[Path], Any]]) -> None:

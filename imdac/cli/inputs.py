@@ -19,6 +19,7 @@ from emulators.errors import InputError, require_choice, require_count
 from emulators.simulators.simulator import Simulator
 from emulators.simulators.table import Simulations
 from imdac import catalog
+from imdac.observations.limits import CELLS, Censoring
 from imdac.results.answers import Questions
 from imdac.results.forecasts import MOST_STEPS, SIDES
 from imdac.runtime import parallel
@@ -119,10 +120,10 @@ def fixed(texts: list[str] | None) -> dict[str, float]:
         raise InputError(f"--fix takes NAME=NUMBER: {error}") from error
 
 
-def limits(text: str | None) -> tuple[Any, Any] | None:
-    """Read --censored: two numbers or columns, of which one may be empty."""
-    if text is None:
-        return None
+def limits(text: str | None) -> Censoring | None:
+    """Read --censored: two numbers or columns, of which one may be empty; or the word for limits that cells state."""
+    if text is None or text == CELLS:
+        return text
 
     def limit(part: str) -> float | str | None:
         try:
@@ -131,7 +132,7 @@ def limits(text: str | None) -> tuple[Any, Any] | None:
             return None if part.casefold() in ("", "none") else part
 
     if text.count(",") != 1:
-        raise InputError(f"--censored takes LOW,HIGH, such as 0.5, or ,100 or 0.5,100; got {text!r}.")
+        raise InputError(f"--censored takes LOW,HIGH, such as 0.5, or ,100 or 0.5,100; or {CELLS}; got {text!r}.")
     low, high = (limit(part.strip()) for part in text.split(","))
     return low, high
 

@@ -45,7 +45,7 @@ Yearly = Annotated[str | None, Option(metavar="HOW", help="The same for each yea
 Zeros = Annotated[bool, Option("--zeros", help="Add the chance of an exact zero.")]
 Censored = Annotated[
     str | None,
-    Option(metavar="LOW,HIGH", help="Limits, as numbers or columns; leave one empty. Reads cells like <0.5."),
+    Option(metavar="LOW,HIGH", help="Limits, as numbers or columns; leave one empty. Or 'cells', for those like <0.5."),
 ]
 Where = Annotated[
     list[str] | None, Option(metavar="CONDITION", help="Keep rows such as site=Essex or 'rain>0'. Repeatable.")

@@ -1,6 +1,6 @@
 """Data as the rest of the package sees it, checked once on the way in."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any
@@ -17,11 +17,11 @@ from emulators.models.model import Model
 from emulators.models.protocols import VaryingScale
 from emulators.simulators.simulator import checked_covariates
 from imdac.observations import codes, grid, numbers
-from imdac.observations.clock_changes import without_clock_changes
-from imdac.observations.frames import plain
+from imdac.observations.frames import aligned, index_of, plain
 from imdac.observations.spool import Spool, spooled
-from imdac.observations.times import checked_time, positions, time_in_index
+from imdac.observations.times import checked_time, positions, time_in_index, time_order
 from imdac.observations.variables import Variables
+from imdac.observations.zones import Moments
 
 MAX_WITH_COVARIATES = 100_000
 """Calibration simulates at every row's covariates, so they must all stay in memory."""
@@ -38,7 +38,7 @@ class Observations:
     values
         The observations, as an array.
     time
-        Their dates or times, if known.
+        Their dates or times, if known, on their own clock.
     source
         Where they came from, and how many rows were used and dropped.
     warnings
@@ -55,6 +55,10 @@ class Observations:
     found_time: Array | None = field(default=None, repr=False)
     order_in_doubt: str | None = field(default=None, repr=False)  # the warning for a model that depends on the order
     variables: Variables | None = field(default=None, repr=False)  # those of a formula
+    # The time that has passed, where the clock of `time` or `found_time` may jump; and that clock's zone.
+    instants: Array | None = field(default=None, repr=False)
+    zone: str | None = field(default=None, repr=False)
+    rows: Array | None = field(default=None, repr=False)  # a formula's: each observation's row in the user's table
 
     @property
     def n(self) -> int:
@@ -63,6 +67,14 @@ class Observations:
     @property
     def values(self) -> Array:
         return self.spool.read(0, self.n).copy()
+
+
+def with_times(observed: Observations, time: Moments | None) -> Observations:
+    """Return observations with their times, which are in order. A repeated hour with no zone stays moved on."""
+    if time is None:
+        return observed
+    clock = time.instant if time.zone is None else time.clock
+    return replace(observed, time=clock, instants=time.instant, zone=time.zone)
 
 
 Data = ArrayLike | Iterable[float | str | None] | Observations
@@ -95,11 +107,15 @@ def as_numbers(data: Any) -> Array:
 
 
 def prepare(
-    data: Data, model: Model, time: Times | None, covariates: ArrayLike | None, limits: Array | None = None
+    data: Data,
+    model: Model,
+    time: Times | None,
+    covariates: ArrayLike | None,
+    limits_of: Callable[[Observations], Array] | None = None,
 ) -> Observations:
     """Check data against the model, drop missing values aloud, and attach the covariates that it needs.
 
-    A censored model has the same `limits` (2,) in every row.
+    For a censored model, `limits_of` gives the limits (n, 2) of the rows that are kept.
     """
     if isinstance(data, Observations) and time is None and covariates is None:
         observed = replace(data, warnings=list(data.warnings))
@@ -111,16 +127,17 @@ def prepare(
         data = plain(data)
         if time is None and (isinstance(model, VaryingScale) or model.series):
             time = time_in_index(data)
+        time, covariates = aligned(time, index_of(data), "time"), aligned(covariates, index_of(data), "covariates")
         observed = _from_arrays(as_numbers(data), model, time, covariates)
-    if limits is not None:
-        observed.spool = spooled(np.clip(observed.values, *limits))
+    if (limits := limits_of and limits_of(observed)) is not None:
+        observed.spool = spooled(np.clip(observed.values, *limits.T))
     require_usable(observed, model)
     steps = _steps(observed, model) if model.series else None
     _attach_covariates(observed, model)
     if steps is not None:
         observed.covariates = with_steps(observed.covariates, steps)
     if limits is not None:
-        observed.covariates = np.tile(limits, (observed.n, 1))
+        observed.covariates = limits
     return observed
 
 
@@ -138,21 +155,20 @@ def _from_arrays(values: Array, model: Model, time: Any, covariates: Any) -> Obs
         covariates = model.covariates
     time = None if time is None else checked_time(time)
     covariates = None if covariates is None else checked_covariates(plain(covariates))
-    for name, column in (("time", time), ("covariates", covariates)):
+    for name, column in (("time", time and time.clock), ("covariates", covariates)):
         if column is not None and len(column) != len(values):
             raise InputError(f"{name} has {len(column)} rows, and the data have {len(values)}.")
 
     missing = np.isnan(rows).any(axis=1)
     if time is not None:
-        missing |= np.isnan(time)
+        missing |= np.isnan(time.clock)
     warnings = [f"Dropped {missing.sum():,} missing of {len(values):,} values."] if missing.any() else []
     places = None
     if missing.any() or time is not None:
         kept = np.flatnonzero(~missing)
         if time is not None:
-            time, clock_warnings = without_clock_changes(time[kept])
-            order = np.argsort(time, kind="stable")
-            kept, time, warnings = kept[order], time[order], warnings + clock_warnings
+            order, time, clock_warnings = time_order(time.take(kept))
+            kept, warnings = kept[order], warnings + clock_warnings
         values, places = values[kept], grid.in_file_order(kept) if model.series else None
         covariates = None if covariates is None else covariates[kept]
 
@@ -162,7 +178,7 @@ def _from_arrays(values: Array, model: Model, time: Any, covariates: Any) -> Obs
             f"The value {code:g} occurs {count:,} times and looks like a code for missing data, but was fitted. "
             "If it is one, replace it with NaN."
         )
-    return Observations(spool, time, covariates, {}, warnings, places)
+    return with_times(Observations(spool, None, covariates, {}, warnings, places), time)
 
 
 def require_usable(observed: Observations, model: Model, rows: Array | None = None) -> None:
@@ -214,15 +230,16 @@ def _steps(observed: Observations, model: Model) -> Array:
     """Return a series' steps. Dates that the reader came upon are used if they can be."""
     if observed.n > grid.MAX_SERIES:
         raise InputError(f"For a series the limit is {grid.MAX_SERIES:,} points. Aggregate them (--daily).")
-    if observed.time is None and observed.found_time is not None:
+    instants = observed.time if observed.instants is None else observed.instants
+    if observed.time is None and instants is not None:
         try:
-            if not (observed.found_time[1:] >= observed.found_time[:-1]).all():
+            if not (instants[1:] >= instants[:-1]).all():
                 raise InputError("They are out of order, or some are missing; to sort by them, name them (--time).")
-            grid.steps_for(model, observed.found_time, observed.places, observed.n)
+            grid.steps_for(model, instants, observed.places, observed.n)
             observed.time = observed.found_time
         except InputError as error:
             observed.warnings.append(f"The file's dates were not used, so each row is one step of the series. {error}")
-    steps, warnings = grid.steps_for(model, observed.time, observed.places, observed.n)
+    steps, warnings = grid.steps_for(model, None if observed.time is None else instants, observed.places, observed.n)
     observed.warnings += warnings + [observed.order_in_doubt or ""] * bool(observed.order_in_doubt)
     return steps
 

@@ -10,12 +10,14 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError
 from imdac.observations import numbers, periods
+from imdac.observations.zones import Moments, zone_showing
 
 ORDERS = ("ymd", "dmy", "mdy")
 ZONES: dict[str, float] = {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
-ZONES |= {"bst": 1, "west": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "eet": 2, "eest": 3}
+ZONES |= {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "bst": 1, "west": 1, "cet": 1, "cest": 2}
+ZONES |= {"mez": 1, "mesz": 2, "eet": 2, "eest": 3}
 ZONES |= {"aest": 10, "aedt": 11, "acst": 9.5, "acdt": 10.5, "nzst": 12, "nzdt": 13}
-"""Hours ahead of UTC, for zones whose name changes with the season. A time in any other is taken as it is written."""
+"""Hours ahead of UTC, for UTC itself and zones whose name changes with the season. Any other name is ignored."""
 _CLOCK = re.compile(
     r"(?:^|[ T,]+)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?"
     r"\s*\(?(z|(?-i:[A-Z]{2,5})|utc|gmt)?\s*(?:([+-])(\d\d?):?(\d\d)?)?\)?"
@@ -23,6 +25,9 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _THREE = re.compile(r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
+DATE_NAME = re.compile(r"(?<![a-z])(dat[eauo]|dia|día|day|fecha|jour|tag|time|zeit|when)|(dat(e|um)|day)(?![a-z])")
+SERIAL_ORIGIN, SERIAL_DAYS = np.datetime64("1899-12-30"), (10**4, 8 * 10**4)
+"""Spreadsheets count days from this one. Those of 1927 to 2119 are taken for dates, under a name like the above."""
 _EPOCH = date(1970, 1, 1).toordinal()
 
 
@@ -33,15 +38,22 @@ class AmbiguousDates(InputError):
 
 
 class Dates(NamedTuple):
-    """Instants, and the calendar days they were written with: 24:00 closes its day. Missing ones are NaT."""
+    """Times, and the calendar days that they were written with: 24:00 closes its day. Missing ones are NaT."""
 
-    instant: Array
+    moments: Moments
     day: Array
 
 
-def _split(cell: str) -> tuple[tuple[int, int, int], tuple[str, ...], float | None] | None:
-    """Return a date's three numbers, the orders they might be in, and the seconds since midnight (UTC)."""
-    cell, seconds = numbers.tidy(cell), None
+class _Clock(NamedTuple):
+    """The seconds since midnight, and by how many the clock is ahead of UTC, if the cell says."""
+
+    seconds: float = 0
+    ahead: float | None = None
+
+
+def _split(cell: str) -> tuple[tuple[int, int, int], tuple[str, ...], _Clock] | None:
+    """Return a date's three numbers, the orders they might be in, and its time of day."""
+    cell, time = numbers.tidy(cell), _Clock()
     cell = re.sub(r"^(.*?) (\d\d?:\d\d.*) (\d{4})$", r"\1 \3 \2", cell)  # the year last, as Unix and Java write it
     if clock := _CLOCK.search(cell):
         hour, minute, second, half, zone, sign, zone_hours, zone_minutes = clock.groups()
@@ -49,22 +61,22 @@ def _split(cell: str) -> tuple[tuple[int, int, int], tuple[str, ...], float | No
         seconds = 3600 * hours + 60 * int(minute) + float((second or "0").replace(",", "."))
         if seconds > 86400 or int(minute) > 59:
             return None
+        ahead = ZONES.get((zone or "").lower())
         if sign:
-            seconds -= int(f"{sign}1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0))
-        elif zone:
-            seconds -= 3600 * ZONES.get(zone.lower(), 0)
+            ahead = int(f"{sign}1") * (int(zone_hours) + int(zone_minutes or 0) / 60)
+        time = _Clock(seconds, None if ahead is None else 3600 * ahead)
         cell = cell[: clock.start()]
     if three := _THREE.fullmatch(cell):
         first, separator, middle, last = three.groups()
         orders = ("ymd",) if len(first) > 2 else ("dmy",) if separator == "." else ("dmy", "mdy")
         short = len(last) == len(first) == 2 and separator == "-"
         if len(first) == 4:  # 1901-00-00 and 1901-04-00 name a year and a month
-            return (int(first), max(int(middle), 1), max(int(last), 1)), orders, seconds
-        return (int(first), int(middle), int(last)), orders + ("ymd",) * short, seconds
+            return (int(first), max(int(middle), 1), max(int(last), 1)), orders, time
+        return (int(first), int(middle), int(last)), orders + ("ymd",) * short, time
     if period := periods.first_day(cell):
-        return period.day.timetuple()[:3], ("ymd",), seconds
+        return period.day.timetuple()[:3], ("ymd",), time
     if re.fullmatch(r"\d{6}|\d{8}", cell):
-        return (int(cell[:-4]), int(cell[-4:-2]), int(cell[-2:])), ("ymd",), seconds
+        return (int(cell[:-4]), int(cell[-4:-2]), int(cell[-2:])), ("ymd",), time
     words = re.findall(r"[a-z]+|\d+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", cell.lower()))
     months, digits = (
         [periods.MONTHS.index(w[:3]) + 1 for w in words if w[:3] in periods.MONTHS],
@@ -72,7 +84,7 @@ def _split(cell: str) -> tuple[tuple[int, int, int], tuple[str, ...], float | No
     )
     if len(months) == 1 and len(words) <= 4 and (len(digits) == 2 or [len(word) for word in digits] == [4]):
         year, day = (*digits, "1")[:2] if len(digits[0]) == 4 else digits[::-1]
-        return (int(year), months[0], int(day)), ("ymd",), seconds
+        return (int(year), months[0], int(day)), ("ymd",), time
     return None
 
 
@@ -112,6 +124,24 @@ def are_dates(cells: Iterable[str]) -> bool:
     """Whether a column's cells are all dates or missing, in a form that perhaps only the whole column shows."""
     distinct = [numbers.tidy(cell) for cell in dict.fromkeys(cells) if not numbers.is_missing(cell)]
     return all(map(is_date, periods.settled(distinct)))
+
+
+def are_meant_as_dates(labels: Iterable[str]) -> bool:
+    """Whether a covariate's cells are dates. Seasons such as 2009-10 can order a series, but here they are labels."""
+    distinct = [numbers.tidy(cell) for cell in dict.fromkeys(labels) if not numbers.is_missing(cell)]
+    return bool(distinct) and not periods.are_year_spans(distinct) and are_dates(distinct)
+
+
+def serial_dates(name: str, values: Array) -> list[str]:
+    """Return a warning if a covariate's values (n,) look like the day counts in which spreadsheets hold dates."""
+    if not DATE_NAME.search(name.casefold()) or not SERIAL_DAYS[0] <= values.min() <= values.max() <= SERIAL_DAYS[1]:
+        return []
+    first = SERIAL_ORIGIN + np.timedelta64(int(values.min()), "D")
+    return [
+        f"Column {name!r} looks like a spreadsheet's serial dates ({values.min():.0f} would be {first}), but was "
+        f"fitted as a number. To read it as dates, name it with --time, or convert it with "
+        f'pandas.to_datetime(column, unit="D", origin="{SERIAL_ORIGIN}").'
+    ]
 
 
 def grain(cell: str) -> str | None:
@@ -156,10 +186,9 @@ def parse(cells: Sequence[str], rows: Sequence[int] | Array, name: str, order: s
             f"Row {rows[max(stops)]} of {name} holds {cells[max(stops)]!r}, which is not a date, or not in the same "
             "order of day and month as the rows above. Mend it, or name another column with --time."
         )
-    seconds = {cell: split[2] for cell, split in splits.items() if split and split[2] is not None}
-    clock = np.array([round(1e6 * seconds.get(cell, 0)) for cell in cells], dtype="timedelta64[us]")
+    clocks = {cell: split[2] for cell, split in splits.items() if split}
     calendars = [np.array([days.get(cell, "NaT") for cell in cells], dtype="datetime64[D]") for days in readings]
-    results = [Dates(day + clock, day) for day in calendars]
+    results = [Dates(_moments(day, [clocks.get(cell, _Clock()) for cell in cells]), day) for day in calendars]
     if len(results) > 1:
         example = next(cell for cell in splits if readings[0][cell] != readings[1][cell])
         error = AmbiguousDates(
@@ -169,3 +198,14 @@ def parse(cells: Sequence[str], rows: Sequence[int] | Array, name: str, order: s
         error.readings = results
         raise error
     return results[0]
+
+
+def _moments(days: Array, clocks: list[_Clock]) -> Moments:
+    def as_durations(seconds: Iterable[float]) -> Array:
+        return np.array([round(1e6 * each) for each in seconds], dtype="timedelta64[us]")
+
+    clock = days + as_durations(each.seconds for each in clocks)
+    if all(each.ahead is None for each in clocks):
+        return Moments(clock, clock)
+    instant = clock - as_durations(each.ahead or 0 for each in clocks)
+    return Moments(clock, instant, zone_showing(clock, instant))

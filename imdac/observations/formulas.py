@@ -1,49 +1,92 @@
 """Reading the formulas that a user typed: which parameter each is for, and which columns it names."""
 
-import ast
 import keyword
-import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from emulators.errors import InputError, nearest, require_choice
+from imdac.observations import expressions, spelling
 
 Formulas = str | Iterable[str]
 """One formula, such as "y ~ x"; or that and others for further parameters, such as ["y ~ x", "sigma ~ x"]."""
-MODULES = ("np", "contr")
-"""Names in a formula that are no columns, although they are not called."""
+MOST_COEFFICIENTS = 100
+"""The work of a fit grows with the cube of their number."""
 
 
 class Formula(NamedTuple):
-    """A formula's text, the two sides as formulaic parses them, and the columns that each names."""
+    """A formula's text, the two sides as formulaic parses them, and the columns that each names.
+
+    It `has_dot` if it holds R's dot, for all the other columns, and those are not known yet.
+    """
 
     text: str
     left: Any
     right: Any
     left_names: list[str]
     right_names: list[str]
+    has_dot: bool
 
 
-def parse(formulas: Formulas) -> list[Formula]:
-    """Parse formulas, without evaluating them."""
-    import formulaic
-
+def parse(formulas: Formulas, columns: Sequence[str] | None = None) -> list[Formula]:
+    """Parse formulas, without evaluating them. A dot is written out as those `columns` that are not the response."""
     texts = [formulas] if isinstance(formulas, str) or not isinstance(formulas, Iterable) else list(formulas)
     if not texts or not all(isinstance(text, str) for text in texts):
         raise InputError(f'formula must be text such as "y ~ x", or a list of such texts; got {formulas!r}.')
-    parsed: list[Formula] = []
-    for text in texts:
-        try:
-            formula: Any = formulaic.Formula(text)
-        except Exception as error:  # formulaic lets Python's own syntax errors through
-            raise InputError(f"Cannot read the formula {text!r}: {first_line(error)}") from error
+    parsed = [_parsed(text, 1 if place else 2) for place, text in enumerate(texts)]
+    if columns is None or not any(each.has_dot for each in parsed):
+        return parsed
+    others = [quoted(name) for name in columns if name not in parsed[0].left_names]
+    require_few_enough(len(others))
+    return parse([_without_dots(text, others or ["1"]) for text in texts])
+
+
+def _parsed(text: str, most_on_the_left: int) -> Formula:
+    import formulaic
+    from formulaic.parser import DefaultFormulaParser
+
+    context: dict[str, Any] = {"__formulaic_variables_available__": ["other columns"]}
+    try:
+        python, has_dot = spelling.respelled(text), bool(_dots(text))
+        tree: Any = DefaultFormulaParser().get_ast(python, context=context)
+        if not has_dot and str(getattr(tree, "operator", "")) == "~" and len(tree.args) == 2:
+            spelling.require_nothing_dropped(tree, text, context)
+        formula: Any = formulaic.Formula(python, _context=context)
         sides: list[Any] = [getattr(formula, side, None) for side in ("lhs", "rhs")]
-        if not all(isinstance(side, formulaic.SimpleFormula) and len(side) for side in sides) or len(sides[0]) > 1 + (
-            not parsed
-        ):
-            raise InputError(f'A formula has one name, a tilde and then its terms, as "y ~ x" does; got {text!r}.')
-        parsed.append(Formula(text, sides[0], sides[1], *map(names_in, sides)))
-    return parsed
+        has_both = all(isinstance(side, formulaic.SimpleFormula) and len(side) for side in sides)
+        if has_both and len(sides[0]) <= most_on_the_left:
+            return Formula(text, sides[0], sides[1], names_in(sides[0]), names_in(sides[1]), has_dot)
+    except InputError:
+        raise
+    except Exception as error:  # formulaic lets Python's own syntax errors through
+        advice = spelling.advice_for(text) or " Arithmetic and comparisons go inside I(), as in I(x > 3)."
+        raise InputError(f"Cannot read the formula {text!r}: {first_line(error).rstrip('.')}.{advice}") from error
+    raise InputError(
+        f'A formula has one name, a tilde and then its terms, as "y ~ x" does; got {text!r}.{spelling.advice_for(text)}'
+    )
+
+
+def _dots(text: str) -> list[int]:
+    """Return the places of the dots that stand as terms."""
+    from formulaic.parser.algos.tokenize import tokenize
+
+    return [token.source_start or 0 for token in tokenize(text) if token.token == "."]
+
+
+def _without_dots(text: str, names: list[str]) -> str:
+    for place in reversed(_dots(text)):
+        before, after, terms = text[:place], text[place + 1 :], " + ".join(names)
+        stands_alone = before.rstrip()[-1:] in "~+" and after.lstrip()[:1] in "+-"
+        text = before + (terms if stands_alone else f"({terms})") + after
+    return text
+
+
+def require_few_enough(coefficients: int) -> None:
+    """Refuse too many coefficients."""
+    if coefficients > MOST_COEFFICIENTS:
+        raise InputError(
+            f"The formulas have {coefficients:,} coefficients or more, and the limit is {MOST_COEFFICIENTS}. A column "
+            "of text is a factor, with a coefficient for each level: check that numbers were read as numbers."
+        )
 
 
 def response_of(formula: Formula) -> str:
@@ -71,20 +114,7 @@ def _names(side: Any) -> Iterator[str]:
         if factor.eval_method.name == "LOOKUP":
             yield factor.expr
         elif factor.eval_method.name == "PYTHON":
-            yield from _names_in_code(factor.expr)
-
-
-def _names_in_code(code: str) -> Iterator[str]:
-    """Yield the names that are used as values. formulaic's own list misses those inside a spline, or with a dot."""
-    tree = ast.parse(re.sub(r"`([^`]*)`", lambda quoted: f"Q({quoted[1]!r})", code).strip())
-    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-    for call in calls:
-        if getattr(call.func, "id", None) == "Q" and call.args and isinstance(call.args[0], ast.Constant):
-            yield str(call.args[0].value)
-    called = [call.func for call in calls]
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Name) and node not in called and node.id not in MODULES:
-            yield node.id
+            yield from expressions.columns_in(factor.expr)
 
 
 def columns_named(formulas: list[Formula]) -> list[str]:

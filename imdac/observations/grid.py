@@ -84,6 +84,20 @@ def _working_days(days: Array) -> Array:
     return days // 7 * worked.sum() + np.cumsum(worked)[days % 7] - 1
 
 
+def working_week(dates: Array) -> Array:
+    """Return which of the seven days, from Monday, occur among some dates."""
+    return np.isin(np.arange(7), (dates.astype("datetime64[D]") - np.datetime64("1970-01-05")).astype(int) % 7)
+
+
+def is_evenly_spaced(values: Array) -> bool:
+    """Whether values (n,) rise in multiples of their smallest rise, and are not too sparse to be a series' times."""
+    rises = np.diff(values)
+    if not len(rises) or rises.min() <= 0:
+        return False
+    multiples = rises / rises.min()
+    return bool(np.abs(multiples - np.rint(multiples)).max() < OFF_GRID and multiples.mean() < SPARSEST)
+
+
 def in_file_order(places: Array) -> Array | None:
     """Return rows' places (n,) counted from the first, if sorting by time has kept or reversed their order."""
     strides = np.diff(places)

@@ -33,6 +33,16 @@ MISSING = frozenset(
 )
 _OFFICE_MARK = re.compile(r"x|np|k\.a\.|: ?[a-z]{1,3}|\[[cuwxz]\]|\([dnsl]\)")
 """Statistical offices' marks for a withheld value. They could be names, so they count only among numbers."""
+LABELS_TOO = frozenset({"none", "nil"})
+"""Among numbers these are missing. Among labels they name a group, such as the untreated."""
+_SIGNS = {"<": "<", "\u2264": "<", ">": ">", "\u2265": ">"}
+_QUALIFIER = r"(?:[A-Z]{1,3}|(?i:nd|n\.d\.|bdl|lo[dq]))"
+_BEYOND_A_LIMIT = re.compile(
+    rf"\s*(?:{_QUALIFIER}\s*)?\(?([{''.join(_SIGNS)}])=?\s*([-+]?[.,]?\d.*?)\)?(?:\s*{_QUALIFIER})?\s*"
+)
+"""Laboratories put a code such as U, for "undetected", before or after the limit."""
+MOST_LEVELS = 200
+"""A column of numbers with more distinct values than this is a measurement, and cannot serve as a factor."""
 TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "t": 1.0, "f": 0.0, "y": 1.0, "n": 0.0}
 _GROUPING = "[ '\N{RIGHT SINGLE QUOTATION MARK}]"
 _FORMS = {
@@ -71,6 +81,23 @@ def written(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, Real | Decimal):
         return str(value)
     return Stored(str(value).removesuffix(".0"), float(value)) if value == value else ""
+
+
+def widened(values: Array) -> Array:
+    """Return numbers as floats. A few levels in single precision become what was typed: 0.1, and not 0.100000001."""
+    if values.dtype == np.float32 and len((levels := np.unique(values, return_inverse=True))[0]) <= MOST_LEVELS:
+        return levels[0].astype(str).astype(float)[levels[1]]
+    return values.astype(float)
+
+
+def beyond_a_limit(cell: str) -> tuple[str, str] | None:
+    """Return the sign and the limit of a cell such as <0.5, or None for any other.
+
+    >>> beyond_a_limit("U<0.1"), beyond_a_limit(">= 2,5 J"), beyond_a_limit("0.1")
+    (('<', '0.1'), ('>', '2,5'), None)
+    """
+    found = _BEYOND_A_LIMIT.fullmatch(cell)
+    return (_SIGNS[found[1]], found[2]) if found else None
 
 
 def tidy(cell: str) -> str:

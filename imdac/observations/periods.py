@@ -1,6 +1,7 @@
 """Months, quarters, halves and weeks, as statistical offices and spreadsheets spell them. Each is its first day."""
 
 import re
+from collections.abc import Collection
 from datetime import date
 from itertools import pairwise
 from typing import NamedTuple
@@ -36,6 +37,8 @@ _NAME = rf"(?P<name>{'|'.join(MONTHS)})[a-z]*\.?"
 _NAMED = re.compile(rf"{_NAME}[-/, ]*{_FULL_YEAR}"), re.compile(rf"{_FULL_YEAR}[-/ ]*{_NAME}")
 _SHORT = re.compile(rf"{_NAME}[-/ ]?'?(?P<year>\d\d)", re.IGNORECASE)
 
+_YEAR_SPAN = re.compile(rf"({YEAR.pattern})[-/](\d\d)")
+
 
 class Period(NamedTuple):
     """A period's first day, and its kind."""
@@ -67,8 +70,16 @@ def first_day(cell: str) -> Period | None:
     return None
 
 
+def are_year_spans(cells: Collection[str]) -> bool:
+    """Whether several distinct cells all run from one year into the next, as 2009-10 and 2010-11 do."""
+    spans = (_YEAR_SPAN.fullmatch(cell) for cell in cells)
+    return len(cells) > 1 and all(span and int(span[2]) == (int(span[1]) + 1) % 100 for span in spans)
+
+
 def settled(cells: list[str]) -> list[str]:
-    """Respell a column's distinct cells as months or hours, if only the whole column can show that they are."""
+    """Respell a column's distinct cells as years, months or hours, if only the whole column shows that they are."""
+    if are_year_spans(cells):
+        return [f"{cell[:4]}-01" for cell in cells]
     if cells and all(stamps := [_COMPACT_HOUR.fullmatch(cell) for cell in cells]):
         return ["{}-{}-{} {}:{}:{}".format(*stamp.groups("00")) for stamp in stamps if stamp]
     if all(map(COMPACT_MONTH.fullmatch, cells)):

@@ -1,6 +1,6 @@
 """From a data frame and formulas to a regression model, and its observations."""
 
-from collections.abc import Mapping
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,228 +11,223 @@ from emulators.errors import InputError
 from emulators.likelihood.model import ROWS_PER_COEFFICIENT, RegressionModel
 from emulators.models.dependence import with_steps
 from emulators.models.family import Family
-from imdac.observations import codes, dates, design, formulas, grid, numbers
-from imdac.observations.checked import Observations, require_usable
-from imdac.observations.clock_changes import without_clock_changes
+from imdac.observations import design, formulas, grid, numbers
+from imdac.observations import limits as censoring
+from imdac.observations.checked import Observations, require_usable, with_times
+from imdac.observations.columns import columns_of, complete_rows, names_of, typed
+from imdac.observations.design import FittedTerms
 from imdac.observations.formulas import Formula, Formulas
-from imdac.observations.frames import plain
-from imdac.observations.limits import Limits, require_censored, require_enough_exact
+from imdac.observations.frames import aligned, index_of, plain
+from imdac.observations.limits import Limits, Written
 from imdac.observations.spool import spooled
-from imdac.observations.times import GLANCE, checked_time, time_in_index
+from imdac.observations.times import checked_time, time_in_index
 from imdac.observations.variables import Columns, Variable, Variables
+from imdac.observations.zones import Moments
 
 if TYPE_CHECKING:
-    from pandas import DataFrame, Series
+    from pandas import DataFrame
 
 Frame = Any
 """A pandas, Polars or Arrow table, or a dict of columns."""
 
 
-def columns_of(data: Any, names: list[str]) -> "DataFrame":
-    """Return some columns of a pandas, Polars or Arrow table, or of a dict, as pandas'. Rows are numbered from zero."""
-    import pandas
-
-    known = list(data) if isinstance(data, Mapping) else list(getattr(data, "columns", ()))
-    if not known:
-        raise InputError(
-            f"With a formula, the data must be a data frame or a dict of columns, not {type(data).__name__}. "
-            "For a file, use imdac.read_frame."
-        )
-    columns = {}
-    for name in names:
-        formulas.require_column(name, known)
-        if known.count(name) > 1:
-            raise InputError(f"{known.count(name)} columns are called {name!r}. Rename them.")
-        column = plain(data[name])
-        if np.ndim(column) != 1:
-            raise InputError(f"{name!r} must be one column, and has shape {np.shape(column)}.")
-        own = column.reset_index(drop=True) if isinstance(column, pandas.Series) else pandas.Series(np.asarray(column))
-        columns[name] = own.infer_objects()
-    if len(lengths := {len(column) for column in columns.values()}) > 1:
-        raise InputError(f"The columns have different lengths: {', '.join(map(str, sorted(lengths)))}.")
-    return pandas.DataFrame(columns)
-
-
-def _typed(column: "Series") -> Any:
-    """Return a column as floats, as dates, or as a factor's labels."""
-    import pandas
-
-    kind = column.dtype.kind
-    if isinstance(column.dtype, pandas.CategoricalDtype):
-        return column
-    if kind in "biuf":
-        return column.to_numpy(dtype=float, na_value=np.nan)
-    if kind in "Mm" or isinstance(column.dtype, pandas.PeriodDtype):
-        local = column.dt.tz_localize(None) if kind == "M" and column.dt.tz is not None else column  # as on the clock
-        return checked_time(local if kind in "Mm" else column.dt.to_timestamp())
-    cells = column.astype(object).where(column.notna(), None)
-    first = cells.dropna().iloc[:GLANCE].tolist()
-    if first and all(hasattr(cell, "__float__") for cell in first):
-        return pandas.to_numeric(cells).to_numpy(dtype=float, na_value=np.nan)
-    if first and not any(numbers.is_number(str(cell)) for cell in first) and dates.are_dates(map(str, first)):
-        return checked_time(cells)
-    return cells.map(str, na_action="ignore").astype("category")
-
-
-def _time_of(data: Any, frame: "DataFrame", time: Any, dated: list[str], order: int) -> Array | None:
-    """Return the rows' times. A series that names none takes its index, or else the formula's one column of dates."""
-    if isinstance(time, str):
-        return checked_time(columns_of(data, [time])[time])
-    if time is not None:
-        if len(found := checked_time(time)) != len(frame):
-            raise InputError(f"time has {len(found)} rows, and the data have {len(frame)}.")
-        return found
-    indexed = time_in_index(data) if order else None
-    return checked_time(columns_of(data, dated)[dated[0]]) if indexed is None and order and len(dated) == 1 else indexed
+def formulas_for(data: Frame, texts: Formulas, censored: Limits | None = None) -> list[Formula]:
+    """Parse formulas for a table. A dot stands for its named columns, other than the response and its limits."""
+    left_out = censored.names if censored else []
+    names = [name for name in names_of(data) if isinstance(name, str) and not name.startswith("#")]
+    return formulas.parse(texts, [name for name in names if name not in left_out])
 
 
 def prepare_regression(
-    data: Frame, family: Family, typed: Formulas, order: int, time: Any, censored: Limits | None = None
+    data: Frame, family: Family, texts: Formulas, order: int, time: Any, censored: Limits | None = None
 ) -> tuple[RegressionModel, Observations]:
     """Check a frame against formulas, and drop its incomplete rows aloud. In a series, those are gaps."""
-    parsed, data = formulas.parse(typed), plain(data)
-    assigned, read = formulas.by_parameter(parsed, family.parameters), getattr(data, "attrs", {}).get("imdac", {})
+    data = plain(data)
+    parsed, read = formulas_for(data, texts, censored), getattr(data, "attrs", {}).get("imdac", {})
+    assigned = formulas.by_parameter(parsed, family.parameters)
     frame = columns_of(data, formulas.columns_named(parsed))
-    for name in frame:
-        try:
-            frame[name] = _typed(frame[name])
-        except (TypeError, ValueError) as error:
-            raise InputError(f"Column {name!r} mixes kinds of value: {error}") from error
-    dated = [name for name in frame if frame[name].dtype.kind == "M"]
+    written = _censored_cells(frame, parsed[0], read.get("censored", {}), censored)
+    dated, all_rows = typed(frame), len(frame)
+    _require_numeric_response(parsed[0], frame, family)
     time = read["time"] if time is None and read and read["time"] in data else time
-    time_name, time = time if isinstance(time, str) else None, _time_of(data, frame, time, dated, order)
-    limits = censored and censored.for_rows(columns_of(data, censored.names), len(frame))
-    frame, time, warnings = _complete_rows(frame, time)
-    periods: dict[str, list[float]] = {}
+    time_name, time = time if isinstance(time, str) else None, _time_of(data, all_rows, time, dated, order)
+    limits = censored and _limits_of(data, frame[parsed[0].left_names[0]].to_numpy(), censored, written)
+
+    frame, time, warnings = complete_rows(frame, time)
+    if order and time is None and (falling := _falling_time(frame, assigned.values())):
+        frame = frame.iloc[::-1].copy()
+        warnings.append(f"The rows were taken to be newest first, since {falling} falls. If they are not, set time=.")
     for name in frame:
         if name in dated:
             frame[name] = design.in_years(frame[name].to_numpy())
         elif frame[name].dtype.kind != "f":
             frame[name] = frame[name].cat.remove_unused_categories()
-            design.require_few_enough(len(frame[name].cat.categories))
+            formulas.require_few_enough(len(frame[name].cat.categories))
+    rows = frame.index.to_numpy()
 
-    response, _ = design.evaluate(parsed[0].left, parsed[0].text, frame[parsed[0].left_names], dated, {})
-    numeric = all(frame[name].dtype.kind == "f" and name not in dated for name in parsed[0].left_names)
-    if not numeric or response.shape[1:] != (family.observation_shape or (1,)):
-        form = (
-            'two columns of numbers, in the simulator\'s order: "rt + choice ~ x"'
-            if family.observation_shape
-            else "one column of numbers (for cells such as <0.5, read it with --censored)"
-        )
-        raise InputError(f"The response, {formulas.response_of(parsed[0])}, must be {form}.")
-    matrices = {
-        name: design.evaluate(each.right, each.text, frame[each.right_names], dated, periods)
+    response, limits = _response(parsed[0], frame, family, None if limits is None else limits[rows], written)
+    periods: dict[str, list[float]] = {}
+    sides = {
+        name: FittedTerms(each.right, each.text, frame[each.right_names], dated.keys(), periods)
         for name, each in assigned.items()
     }
-    count = len(family.parameters) + order + sum(matrix.shape[1] - 1 for matrix, _ in matrices.values())
-    design.require_few_enough(count)
+    model = _model(family, assigned, sides, frame, order, censored is not None)
+    own_covariates = np.zeros((len(frame), 0)) if model.covariates is None else model.covariates
+
+    source = dict(read["source"]) if read and read["rows"] == len(data) else {}
+    source["column"] = repr(formulas.response_of(parsed[0]))
+    source["rows_used"] = source.get("rows_used", all_rows) - (all_rows - len(frame))
+    source["rows_dropped"] = source.get("rows_dropped", 0) + all_rows - len(frame)
+    source |= {"time": time_name} if time_name else {}
+    observed = Observations(
+        spooled(response.reshape(-1, *family.observation_shape)),
+        None,
+        model.covariates if limits is None else np.hstack([own_covariates, limits]),
+        source,
+        [*read.get("warnings", ()), *warnings],
+        rows=rows,
+    )
+    observed = with_times(observed, time)
+    require_usable(observed, model, rows)
+    columns = {
+        name: Variable.of(frame[name], name in dated, dated[name].zone if name in dated else None)
+        for formula in assigned.values()
+        for name in formula.right_names
+    }
+    if order:
+        plain_series = RegressionModel(family, order=order)
+        steps, said = grid.steps_for(plain_series, observed.instants, grid.in_file_order(rows), observed.n)
+        observed.covariates, observed.warnings = with_steps(model.covariates, steps), observed.warnings + said
+        columns = {name: each.in_a_series(steps, time and time.clock) for name, each in columns.items()}
+    censoring.require_enough_exact(observed, model)
+    if assigned:
+        observed.variables = _variables(columns, dict(frame.dtypes), sides, periods)
+    return model, observed
+
+
+def _censored_cells(frame: "DataFrame", first: Formula, read: dict[str, Written], censored: Limits | None) -> Written:
+    """Return the response's cells such as <0.5. The reader has noted those of a file, and any others are read here."""
+    for name in set(frame) & set(read):
+        if [name] != first.left_names:
+            raise InputError(f"Column {name!r} has censored cells, and only a response that is one column may have.")
+    name = first.left_names[0] if first.left_names else None
+    if censored is None or name is None or frame[name].dtype.kind != "O":
+        return read.get(str(name), {})
+    cells, signs = censoring.stated_in([numbers.written(cell) for cell in frame[name].astype(object).fillna("")])
+    values, unreadable = numbers.parse(cells, numbers.decimal_mark(cells, [], None), ())
+    if unreadable:
+        raise InputError(f"Row {unreadable[0]} of column {name!r} is non-numeric: {cells[unreadable[0]]!r}.")
+    written: Written = {}
+    censoring.noted(values, signs, written, kept_apart=censored.in_cells)
+    frame[name] = values
+    return written
+
+
+def _time_of(data: Any, n: int, time: Any, dated: dict[str, Moments], order: int) -> Moments | None:
+    """Return the rows' times. A series that names none takes its index, or else the formula's one column of dates."""
+    if isinstance(time, str):
+        time = columns_of(data, [time])[time].array
+    elif time is None and order and (time := time_in_index(data)) is None and len(dated) == 1:
+        return next(iter(dated.values()))
+    found = None if time is None else checked_time(aligned(time, index_of(data), "time"))
+    if found is not None and len(found.clock) != n:
+        raise InputError(f"time has {len(found.clock)} rows, and the data have {n}.")
+    return found
+
+
+def _falling_time(frame: "DataFrame", assigned: Collection[Formula]) -> str | None:
+    """Name a covariate that counts down from row to row, unless another counts up."""
+    names = [name for each in assigned for name in each.right_names if frame[name].dtype.kind == "f"]
+    if any(grid.is_evenly_spaced(frame[name].to_numpy()) for name in names):
+        return None
+    return next((name for name in names if grid.is_evenly_spaced(-frame[name].to_numpy())), None)
+
+
+def _limits_of(data: Any, values: Array, censored: Limits, written: Written) -> Array:
+    """Return the limits (n, 2) of all the table's rows."""
+    named = columns_of(data, censored.names)
+    low, high = (
+        named[each] if isinstance(each, str) else aligned(each, index_of(data), "a limit") for each in censored
+    )
+    return Limits(low, high).for_rows(values, written)
+
+
+def _require_numeric_response(first: Formula, frame: "DataFrame", family: Family, width: int | None = None) -> None:
+    wanted = (family.observation_shape or (1,))[0]
+    if first.left_names and all(frame[name].dtype.kind == "f" for name in first.left_names) and width in (None, wanted):
+        return
+    form = (
+        'two columns of numbers, in the simulator\'s order: "rt + choice ~ x"'
+        if family.observation_shape
+        else f"one column of numbers (for cells such as <0.5, pass --censored {censoring.CELLS})"
+    )
+    raise InputError(f"The response, {formulas.response_of(first)}, must be {form}.")
+
+
+def _response(
+    first: Formula, frame: "DataFrame", family: Family, limits: Array | None, written: Written
+) -> tuple[Array, Array | None]:
+    """Return the response (n, k), held within its limits (n, 2); and those limits, on the response's scale.
+
+    The limits of a function of one column, such as log(y), are in that column's units.
+    """
+    columns, name = frame[first.left_names], first.left_names[0]
+    if written:
+        censoring.require_censored(written, columns[name].to_numpy(), limits)
+    of_one_column = len(first.left_names) == 1
+    if limits is not None and of_one_column:
+        columns = columns.assign(**{name: np.clip(columns[name].to_numpy(), *limits.T)})
+    side = FittedTerms(first.left, first.text, columns, (), {})
+    response = side.take_matrix()
+    _require_numeric_response(first, frame, family, response.shape[1])
+    if limits is None:
+        return response, None
+    if of_one_column and formulas.response_of(first) != name:
+
+        def transform(points: Array) -> Array:
+            return side.at(type(columns)({name: points}))[:, 0]
+
+        limits = censoring.transformed(limits, columns[name].to_numpy(), transform, formulas.response_of(first))
+    return np.clip(response, limits[:, :1], limits[:, 1:]), limits
+
+
+def _model(
+    family: Family,
+    assigned: dict[str, Formula],
+    sides: dict[str, FittedTerms],
+    frame: "DataFrame",
+    order: int,
+    censored: bool,
+) -> RegressionModel:
+    """Return the regression on orthonormal covariates, unless there are too few rows for it."""
+    count = len(family.parameters) + order + sum(len(each.spec.column_names) - 1 for each in sides.values())
+    formulas.require_few_enough(count)
     if len(frame) < ROWS_PER_COEFFICIENT * count:
         raise InputError(
             f"Too few rows: {len(frame):,} complete ones for {count} coefficients, and each needs "
             f"{ROWS_PER_COEFFICIENT}. Leave some terms out."
         )
-    specs = {name: spec for name, (_, spec) in matrices.items()}
-    designs = {name: design.orthonormal(assigned[name], *matrices.pop(name), frame) for name in assigned}
-    covariates = np.hstack([np.zeros((len(frame), 0)), *(columns for columns, _ in designs.values())])
-    model = regression_on(
-        family,
-        {name: terms for name, (_, terms) in designs.items()},
-        order,
-        covariates if covariates.size else None,
-        bool(censored),
-    )
-    limits = None if limits is None else limits[frame.index.to_numpy()]
-    for name in set(frame) & set(read.get("censored", ())):
-        if name != formulas.response_of(parsed[0]):
-            raise InputError(f"Column {name!r} has censored cells, and only a response that is one column may have.")
-        require_censored(read["censored"][name], response[:, 0], limits)
-    if limits is not None:
-        response = np.clip(response, limits[:, :1], limits[:, 1:])
-
-    source = dict(read["source"]) if read and read["rows"] == len(data) else {}
-    dropped = len(data[frame.columns[0]]) - len(frame)
-    source |= {
-        "column": repr(formulas.response_of(parsed[0])),
-        "rows_used": source.get("rows_used", len(frame) + dropped) - dropped,
+    designs = {
+        name: design.orthonormal(assigned[name], own.take_matrix(), own.spec, frame) for name, own in sides.items()
     }
-    source |= {"time": time_name} if time_name else {}
-    source["rows_dropped"] = source.get("rows_dropped", 0) + dropped
-    observed = Observations(
-        spooled(response.reshape(-1, *family.observation_shape)),
-        time,
-        model.covariates if limits is None else np.hstack([covariates, limits]),
-        source,
-        [*read.get("warnings", ()), *warnings],
-    )
-    require_usable(observed, model, frame.index.to_numpy())
-    steps = None
-    if order:
-        places = grid.in_file_order(frame.index.to_numpy())
-        steps, said = grid.steps_for(RegressionModel(family, order=order), time, places, observed.n)
-        observed.covariates, observed.warnings = with_steps(model.covariates, steps), observed.warnings + said
-    require_enough_exact(observed, model)
-    if assigned:
-        observed.variables = _variables(frame, assigned, specs, dated, periods, time, steps)
-    return model, observed
+    covariates = np.hstack([np.zeros((len(frame), 0)), *(columns for columns, _ in designs.values())])
+    terms = {name: own for name, (_, own) in designs.items()}
+    return regression_on(family, terms, order, covariates if covariates.size else None, censored)
 
 
 def _variables(
-    frame: "DataFrame",
-    assigned: dict[str, Formula],
-    specs: dict[str, Any],
-    dated: list[str],
-    periods: dict[str, list[float]],
-    time: Array | None,
-    steps: Array | None,
+    columns: dict[str, Variable], types: dict[str, Any], sides: dict[str, FittedTerms], periods: dict[str, list[float]]
 ) -> Variables:
     """Return what a fit needs of its columns, to answer at other values of them."""
     import pandas
 
-    names = list(dict.fromkeys(name for formula in assigned.values() for name in formula.right_names))
-    types = {name: frame[name].dtype for name in names}
-
     def matrices(values: Columns) -> dict[str, Array]:
-        rows = pandas.DataFrame(
-            {
-                name: own
-                if types[name].kind == "f"
-                else pandas.Categorical.from_codes(own.astype(int), dtype=types[name])
-                for name, own in values.items()
-            }
-        )
-        return {name: design.evaluate_again(spec, assigned[name].text, rows, dated) for name, spec in specs.items()}
+        factors = {
+            name: pandas.Categorical.from_codes(own.astype(int), dtype=types[name])
+            for name, own in values.items()
+            if types[name].kind != "f"
+        }
+        return {name: each.at(pandas.DataFrame(values | factors)) for name, each in sides.items()}
 
-    def is_time(name: str) -> bool:
-        return time is not None and time.dtype.kind != "M" and np.array_equal(frame[name], time)
-
-    columns = {name: Variable.of(frame[name], name in dated, is_time(name), steps) for name in names}
-    uses = {
-        name: [formulas.names_in([term]) for term, places in spec.term_indices.items() for _ in places]
-        for name, spec in specs.items()
-    }
+    uses = {name: each.uses for name, each in sides.items()}
     return Variables(columns, matrices, uses, {name: sorted(set(own)) for name, own in periods.items()})
-
-
-def _complete_rows(frame: "DataFrame", time: Array | None) -> tuple["DataFrame", Array | None, list[str]]:
-    """Return the rows with no missing value, in time order, and what to say of the others."""
-    missing = frame.isna() if time is None else frame.isna().assign(**{"the time": np.isnan(time)})
-    kept, warnings = np.flatnonzero(~missing.any(axis=1)), []
-    if not len(kept):
-        raise InputError("The data are empty: no row has a value in every column that the formula names.")
-    if len(kept) < len(frame):
-        counts = ", ".join(f"{count:,} in {name}" for name, count in missing.sum().items() if count)
-        warnings.append(f"Dropped {len(frame) - len(kept):,} of {len(frame):,} rows for missing values ({counts}).")
-    if time is not None:
-        time, said = without_clock_changes(time[kept])
-        order = np.argsort(time, kind="stable")
-        kept, time, warnings = kept[order], time[order], warnings + said
-    frame = frame.iloc[kept].copy()
-    for name in (name for name in frame if frame[name].dtype.kind == "f"):
-        if (infinite := np.isinf(frame[name])).any():
-            raise InputError(f"Column {name!r} holds infinite values, first in row {infinite.idxmax()}. Remove them.")
-        for code, count in codes.suspects([frame[name].to_numpy()]).items():
-            warnings.append(
-                f"The value {code:g} occurs {count:,} times in {name} and looks like a code for missing data, but was "
-                "fitted. If it is one, replace it with NaN."
-            )
-    return frame, time, warnings

@@ -10,7 +10,7 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError, nearest
 from emulators.likelihood.model import Terms
-from imdac.observations import design, numbers
+from imdac.observations import design, grid, numbers, zones
 from imdac.observations.times import checked_time
 
 At = Mapping[str, Any] | None
@@ -21,12 +21,17 @@ OFF_STEP = 2.5
 """A column of times may lie so many steps from a straight line in the steps, as working days do."""
 LATEST_YEAR = 10_000
 """For a column of dates, a number below this is a year."""
+UNRECORDED = "unrecorded"
+"""The zone in a saved fit of version 3, which read text with an offset as UTC, and a timestamp on its own clock."""
+HALF_A_DAY = 0.5 / design.DAYS_A_YEAR
+"""Shorter steps are equal in the time that passes. Longer ones are equal on the clock, however it changes."""
 
 
 class Variable(NamedTuple):
     """One column, as numbers. `typical` is its median, or its commonest level.
 
-    If it is a series' time, or rises evenly with it, `per_step` is that rise. Otherwise it is NaN.
+    If it is a series' time, or rises evenly with it, `per_step` is that rise. Otherwise it is NaN. It `is_time` if
+    a value of it says how far ahead a forecast is. Dates are on the clock of their `zone`.
     """
 
     values: Array
@@ -36,20 +41,66 @@ class Variable(NamedTuple):
     high: float
     typical: float
     last: float
-    per_step: float
+    per_step: float = np.nan
+    is_time: bool = False
+    zone: str | None = None
 
     @classmethod
-    def of(cls, column: Any, dated: bool, is_time: bool, steps: Array | None) -> "Variable":
-        """Describe a pandas column of floats or of a factor. A series has `steps` (n,)."""
+    def of(cls, column: Any, dated: bool, zone: str | None) -> "Variable":
+        """Describe a pandas column of floats or of a factor."""
         levels = None if column.dtype.kind == "f" else list(map(str, column.cat.categories))
         values = (column if levels is None else column.cat.codes).to_numpy(dtype=float)
         typical = np.median(values) if levels is None else np.bincount(values.astype(int)).argmax()
-        rise = np.nan
-        if steps is not None and levels is None:
-            rise = (values[-1] - values[0]) / steps[-1]
-            off = np.abs(values - values[0] - rise * steps).max()
-            rise = rise if off <= abs(rise) * (OFF_STEP if is_time or dated else 0.1) else np.nan
-        return cls(values, levels, dated, *map(float, (values.min(), values.max(), typical, values[-1], rise)))
+        low, high, last = float(values.min()), float(values.max()), float(values[-1])
+        return cls(values, levels, dated, low, high, float(typical), last, zone=zone)
+
+    def in_a_series(self, steps: Array, time: Array | None) -> "Variable":
+        """Find out whether it rises evenly with a series' steps (n,), whose times (n,) may be known."""
+        if self.levels is not None:
+            return self
+        in_years = time is not None and time.dtype.kind == "M"
+        is_the_time = time is not None and np.array_equal(self.values, design.in_years(time) if in_years else time)
+        elapsed = self._replace(per_step=(self.values[-1] - self.values[0]) / steps[-1]).elapsed(self.values)
+        rise = (elapsed[-1] - elapsed[0]) / steps[-1]
+        off = np.abs(elapsed - elapsed[0] - rise * steps).max()
+        if not is_the_time and off > abs(rise) * (OFF_STEP if self.dated else 0.1):
+            return self
+        return self._replace(per_step=float(rise), is_time=bool(is_the_time or self.dated or time is None))
+
+    @property
+    def _clock_may_jump(self) -> bool:
+        return self.zone not in (None, UNRECORDED) and abs(self.per_step) < HALF_A_DAY
+
+    def elapsed(self, values: Array) -> Array:
+        """Return values (k,) on the scale on which the series' steps are equal."""
+        if not self._clock_may_jump:
+            return values
+        return design.in_years(zones.instants_of(design.as_dates(values), str(self.zone)))
+
+    @property
+    def _working_week(self) -> Array | None:
+        """Which days, from Monday, have a step, if the series is daily but for its weekends."""
+        if not self.dated or not 1.05 < self.per_step * design.DAYS_A_YEAR < 1.5:  # 7 days for 6 steps, or for 5
+            return None
+        return grid.working_week(design.as_dates(self.values))
+
+    def after(self, steps: Array) -> Array:
+        """Return its values at some steps (k,) past the last observation."""
+        if (week := self._working_week) is not None:
+            day = design.as_dates(np.array(self.last)).astype("datetime64[D]")
+            return self.last + (np.busday_offset(day, steps, "backward", week) - day).astype(float) / design.DAYS_A_YEAR
+        later = self.elapsed(np.array([self.last])) + self.per_step * steps
+        return (
+            design.in_years(zones.on_clock(design.as_dates(later), str(self.zone))) if self._clock_may_jump else later
+        )
+
+    def steps_to(self, values: Array) -> Array:
+        """Undo `after`, to the nearest step."""
+        if (week := self._working_week) is not None:
+            last, days = (design.as_dates(each).astype("datetime64[D]") for each in (np.array(self.last), values))
+            return np.busday_count(last, days, week)
+        gaps = self.elapsed(values) - self.elapsed(np.array([self.last]))
+        return np.clip(np.rint(gaps / self.per_step), -(2**62), 2**62).astype(int)
 
     def as_numbers(self, name: str, given: Any) -> Array:
         """Return a user's value, or several, as numbers (k,)."""
@@ -62,7 +113,15 @@ class Variable(NamedTuple):
             found = np.array([np.nan])
         if not len(found) or not np.isfinite(found).all():
             raise InputError(f"In at=, {name} must be {'a date' if self.dated else 'a finite number'}; got {given!r}.")
-        return found
+        return found if self.dated else self._as_in_the_data(found)
+
+    def _as_in_the_data(self, values: Array) -> Array:
+        """Replace each value by any of the data's that it differs from only by a rounding to single precision."""
+        if len(np.unique(self.values[: 2 * numbers.MOST_LEVELS])) > numbers.MOST_LEVELS:
+            return values
+        distinct = np.unique(self.values)[: numbers.MOST_LEVELS]
+        same = _same_but_for_precision(values[:, None], distinct)
+        return np.where(same.any(axis=1) & ~np.isin(values, distinct), distinct[same.argmax(axis=1)], values)
 
     def _level(self, name: str, value: Any) -> int:
         assert self.levels is not None
@@ -71,20 +130,25 @@ class Variable(NamedTuple):
             if level == str(value):
                 return place
         for place, level in enumerate(self.levels):
-            if number is not None and number == numbers.number(level, "."):
+            if (
+                number is not None
+                and (own := numbers.number(level, ".")) is not None
+                and _same_but_for_precision(number, own)
+            ):
                 return place
         listed = ", ".join(self.levels[:40])
         raise InputError(
             f"Unknown level {value!r} of {name}.{nearest(str(value), self.levels)} Its levels are: {listed}."
         )
 
-    @staticmethod
-    def _in_years(value: Any) -> float:
+    def _in_years(self, value: Any) -> float:
         number = float(value) if isinstance(value, Real) else numbers.number(str(value), ".")
         if number is not None and abs(number) < LATEST_YEAR:
             return number
-        on_the_clock = value.replace(tzinfo=None) if getattr(value, "tzinfo", None) else value
-        return float(design.in_years(checked_time([on_the_clock]))[0])
+        zone = self.zone
+        if zone == UNRECORDED:
+            zone = "UTC" if isinstance(value, str) else None
+        return float(design.in_years(checked_time([value]).on_clock_of(zone))[0])
 
     def as_given(self, values: Array) -> Array:
         """Undo `as_numbers`."""
@@ -98,6 +162,12 @@ class Variable(NamedTuple):
         if self.dated:
             return str(np.datetime_as_string(given.astype("datetime64[m]"), "auto"))
         return f"{given:.6g}" if self.levels is None else given
+
+
+def _same_but_for_precision(first: Any, second: Any) -> Any:
+    with np.errstate(over="ignore"):
+        rounded = [np.float32(each).astype(float) for each in (first, second)]
+    return (first == second) | (rounded[0] == second) | (first == rounded[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,11 +202,39 @@ class Variables:
             "{" + ", ".join(f"{name!r}: {text if name in plain else repr(text)}" for name, text in shown.items()) + "}"
         )
 
+    def steps_ahead(self, given: Columns, steps: Array) -> Array:
+        """Return the steps (k,) of a forecast: those to any times that are given, or else the `steps` themselves."""
+        timed = {name: values for name, values in given.items() if self.columns[name].is_time}
+        counted = np.array_equal(steps, np.arange(1, len(steps) + 1))  # as they are by default
+        for name, values in timed.items():
+            own = self.columns[name]
+            found = own.steps_to(values)
+            if (found < 1).any():
+                raise InputError(
+                    f"A forecast looks past the last observation, at {name} = {own.in_words(own.last)}, and "
+                    f"{own.in_words(values[found.argmin()])} is not a step later. For the law at that time, ask for a "
+                    f"quantile. If {name} is not the series' time, name that with time=."
+                )
+            if len(found) != len(steps) or not (counted or np.array_equal(found, steps)):
+                raise InputError(
+                    f"In at=, {name} = {own.in_words(values[-1])} is {found[-1]:,} steps ahead, and the forecast goes "
+                    f"{steps[-1]:,}. Give either the steps, or one time for each prediction."
+                )
+            steps, counted = found, False
+        return steps
+
+    @property
+    def can_answer(self) -> bool:
+        """Whether the formulas have a value at new covariates."""
+        try:
+            self.matrices({name: each.values[:1] for name, each in self.columns.items()})
+        except InputError:
+            return False
+        return True
+
     def ahead(self, given: Columns, steps: Array) -> Columns:
         """Complete the values at some steps (k,) past the last observation. A series' time goes on by itself."""
-        timed = {
-            name: each.last + each.per_step * steps for name, each in self.columns.items() if np.isfinite(each.per_step)
-        }
+        timed = {name: each.after(steps) for name, each in self.columns.items() if np.isfinite(each.per_step)}
         if lacking := [name for name in self.columns if name not in timed | given]:
             raise InputError(
                 f"The law is different at each value of the covariates, so this needs {' and '.join(lacking)}: pass "

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError
 from imdac.observations import codes, grid
-from imdac.observations.checked import Observations
+from imdac.observations.checked import Observations, with_times
 from imdac.observations.clock_changes import without_clock_changes
 from imdac.observations.spool import Spool, spooled
 from imdac.reading import series
@@ -88,9 +89,10 @@ def assemble(pieces: Iterable[Piece], request: Request, paths: list[str]) -> Obs
         spool.row_shape = (width,) * (width > 1)
         return Observations(spool, None, None, source, warnings, places, None, doubt)
     values, extra = data.values[:, :width] if width > 1 else data.values[:, 0], data.values[:, width:]
-    asked, found = (data.time, None) if needs_time else (None, data.time)
     places = None if data.places is None else grid.in_file_order(data.places)
-    return Observations(spooled(values), asked, extra if extra.size else None, source, warnings, places, found, doubt)
+    observed = Observations(spooled(values), None, extra if extra.size else None, source, warnings, places, None, doubt)
+    observed = with_times(observed, data.moments)
+    return observed if needs_time else replace(observed, time=None, found_time=observed.time)
 
 
 def source_of(

@@ -7,7 +7,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from imdac.observations import dates, numbers
+from imdac.observations import dates, limits, numbers
 from imdac.reading.header import folded
 from imdac.reading.table import Table, sampled
 from imdac.reading.workbooks import UNCALCULATED
@@ -15,14 +15,12 @@ from imdac.reading.workbooks import UNCALCULATED
 _LABEL = re.compile(r"(.*[ _])?(id|code|label|no\.?|nr\.?|item|version|section|group|class|category|dose|name)")
 _REAL = re.compile(r"[^#]*\d.*|t|tr|trace|nd|n\.d\.|bdl|<.*|>.*|zero|\(z\)")
 """Cells that stand for a value, if not an exact one. To drop them would bias the rest."""
-_SIGNS = {"<": "<", "\u2264": "<", ">": ">", "\u2265": ">"}
-_CENSORED = re.compile(rf"\s*([{''.join(_SIGNS)}])=?\s*([-+]?[.,]?\d.*)")
 
 
 def are_censored(table: Table, column: int, missing: frozenset[str]) -> bool:
     """Whether a column holds numbers, of which some are written as <0.5 is."""
     cells = [cell for cell in sampled(table, column) if not numbers.is_missing(cell, missing)]
-    others = [cell for cell in cells if not _CENSORED.fullmatch(cell)]
+    others = [cell for cell in cells if not numbers.beyond_a_limit(cell)]
     return len(others) < len(cells) and sum(map(numbers.is_number, others)) >= len(others) / 2
 
 
@@ -32,9 +30,9 @@ class Numbers:
     If it takes `censored` cells, it reads <0.5 as 0.5, and keeps such numbers by their column and sign.
     """
 
-    def __init__(self, table: Table, decimal: str | None, missing: frozenset[str], censored: bool) -> None:
+    def __init__(self, table: Table, decimal: str | None, missing: frozenset[str], censored: bool | str) -> None:
         self._takes_censored = censored
-        self.censored: dict[int, dict[str, list[float]]] = {}
+        self.censored: dict[int, limits.Written] = {}
         self._table, self._decimal, self._missing = table, decimal, missing
         self._marks: dict[int, str] = {}
         self.doubts: list[str] = []
@@ -42,18 +40,13 @@ class Numbers:
     def __call__(self, column: int, cells: Any, rows: Array) -> Array:
         name = self._table.header.label(column)
         if isinstance(cells, list):
-            signs = {}
+            signs: dict[int, str] = {}
             if self._takes_censored:
-                found = {row: _CENSORED.fullmatch(cell) for row, cell in enumerate(cells)}
-                signs = {
-                    row: match
-                    for row, match in found.items()
-                    if match and not numbers.is_missing(cells[row], self._missing)
-                }
-                cells = [signs[row][2] if row in signs else cell for row, cell in enumerate(cells)]
+                known = ["" if numbers.is_missing(cell, self._missing) else cell for cell in cells]
+                cells, signs = limits.stated_in(known)
             values, unreadable = numbers.parse(cells, self._mark(column, cells), self._missing)
-            for sign, value in {(_SIGNS[match[1]], float(values[row])) for row, match in signs.items()}:
-                self.censored.setdefault(column, {}).setdefault(sign, []).append(value)
+            if signs:
+                limits.noted(values, signs, self.censored.setdefault(column, {}), self._takes_censored == limits.CELLS)
             if unreadable:
                 cell = cells[unreadable[0]].strip()[:60]
                 require_calculated([cell], name)
@@ -110,9 +103,10 @@ def require_calculated(cells: list[str], name: str) -> None:
 def _remedy(cell: str, mostly_text: bool) -> str:
     if numbers.is_number(cell):
         return "Set --decimal, or mend it."
-    if _CENSORED.fullmatch(cell):
+    if numbers.beyond_a_limit(cell):
         return (
-            "It stands for a value beyond a limit. Pass --censored LOW,HIGH (in Python, censored= here and in the fit)."
+            f"It stands for a value beyond a limit. Pass --censored {limits.CELLS} to take each cell's own limit, or "
+            "--censored LOW,HIGH (in Python, censored= here and in the fit)."
         )
     if folded(cell) in numbers.TRUTH or _REAL.fullmatch(folded(cell)):
         return "It stands for a value, so write it as a number; to leave it out would bias the fit."

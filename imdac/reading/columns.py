@@ -5,7 +5,7 @@ from typing import Any
 
 from emulators.atomic import PathLike
 from emulators.errors import InputError, require_choice
-from imdac.observations import dates, numbers
+from imdac.observations import dates, limits, numbers
 from imdac.observations.checked import Observations
 from imdac.reading import partitions
 from imdac.reading.aggregation import PERIODS, SUMMARIES, Aggregation
@@ -24,7 +24,7 @@ def read(
     daily: str | None = None,
     monthly: str | None = None,
     yearly: str | None = None,
-    censored: bool | tuple[Any, Any] | None = False,
+    censored: bool | str | tuple[Any, Any] | None = False,
     where: Where | None = None,
     missing: str | float | Iterable[str | float] = (),
     keep_codes: bool = False,
@@ -41,8 +41,8 @@ def read(
     Parameters
     ----------
     path
-        A CSV, TSV, Excel or Parquet file; "-" for standard input; or the partitions of one data set, as a folder,
-        a pattern or a list.
+        A CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R file; "-" for standard input; or the partitions of one data
+        set, as a folder, a pattern or a list.
     column
         A name, in any letter case, or a position such as "#3". Several give vector observations. It may be left
         out if only one column holds numbers.
@@ -53,7 +53,8 @@ def read(
     log_returns
         Then take log returns, in time order.
     censored
-        If true, read a cell such as "<0.5" as 0.5. The fit then needs its own `censored=`, with the limits.
+        If true, read a cell such as "<0.5" as 0.5. The fit then needs its own `censored=`, with the limits. To take
+        each cell's own limit, give "cells", here and to the fit.
     where
         Keep the rows whose cells equal these, such as `{"Site": "Essex"}`; or that meet conditions, such as
         `"rain>0"` or `["site!=Essex", "date>=2020-01-01"]`.
@@ -68,7 +69,7 @@ def read(
     delimiter, decimal, encoding
         The character between cells, the decimal mark and the text encoding, if they are not detected.
     sheet
-        The name of a workbook's sheet.
+        The name of a workbook's sheet, or of a data frame in an R workspace.
     client
         A Dask client, to parse partitions on its workers.
 
@@ -101,7 +102,9 @@ def request_for(
         if plain.get(name) is not None:
             require_choice(name.replace("_", " ").replace("decimal", "decimal mark"), plain[name], choices)
     asked = [Aggregation(period, how) for period in PERIODS if (how := plain.pop(period, None)) is not None]
-    plain |= {"aggregation": asked[0] if asked else None, "censored": bool(plain.get("censored"))}
+    censored = plain.get("censored")
+    plain["censored"] = limits.CELLS if isinstance(censored, str) and censored == limits.CELLS else bool(censored)
+    plain["aggregation"] = asked[0] if asked else None
     if len(asked) > 1:
         raise InputError(f"Give one of daily, monthly and yearly, not {' and '.join(map(str, asked))}.")
     if plain["censored"] and (asked or plain.get("log_returns")):

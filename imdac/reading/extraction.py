@@ -12,17 +12,20 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
+from imdac.observations.numbers import widened
 from imdac.reading import time_columns
 from imdac.reading.aggregation import Aggregation
 from imdac.reading.cells import Numbers, are_censored, require_calculated
 from imdac.reading.filters import Condition
-from imdac.reading.header import Merged, folded
+from imdac.reading.header import Declared, Merged, folded
 from imdac.reading.sources import open_table
 from imdac.reading.table import Labelled, Table, as_text
 
 MAX_TIMED_ROWS = 5_000_000
 AUTOMATIC_ROWS = 100_000
 """Up to this many rows, dates are looked at unasked, to undo a newest-first order."""
+WORDS = ("text", "date", "clock")
+"""A frame keeps columns of these kinds as they are written."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Request:
     time: str | None = None
     log_returns: bool = False
     aggregation: Aggregation | None = None
-    censored: bool = False
+    censored: bool | str = False
     keep_codes: bool = False
     date_order: str | None = None
     delimiter: str | None = None
@@ -68,6 +71,7 @@ class Piece:
     skipped: Counter[str] = field(default_factory=Counter)
     doubts: list[str] = field(default_factory=list)
     censored: dict[int, dict[str, list[float]]] = field(default_factory=dict)  # by place and sign: cells such as <0.5
+    declared: dict[int, Declared] = field(default_factory=dict)  # by place; that of the time's column is at -1
     unread_time: str | None = None  # why a column that looks like time gave none
     offered: list[str] = field(default_factory=list)  # some of the cells that `where` looked at
     faults: dict[str, str | None] = field(default_factory=dict)  # for each column of values, why it cannot be read
@@ -113,7 +117,8 @@ def pieces(path: str, request: Request, labels: dict[str, str]) -> Iterator[Piec
         header, numbers = table.header, Numbers(table, request.decimal, request.missing, request.censored)
         chosen = [header.find(name) for name in request.columns]
         chosen = chosen or (list(range(len(header.names))) if request.as_frame else _numeric_columns(table, request))
-        as_words = [j for j in chosen if request.as_frame and header.kinds[j] in ("text", "date", "clock")]
+        factors = {j for j, own in header.declared.items() if own.levels is not None}
+        as_words = [j for j in chosen if request.as_frame and (header.kinds[j] in WORDS or j in factors)]
         as_words = [j for j in as_words if not (request.censored and are_censored(table, j, request.missing))]
         numeric = chosen + [header.find(name) for name in request.covariates]
         timing = time_columns.find(
@@ -136,6 +141,8 @@ def pieces(path: str, request: Request, labels: dict[str, str]) -> Iterator[Piec
                 j in observed and table.delimiter is None and isinstance(cells, list)
             ):  # merged cells hold one observation
                 cells = ["" if isinstance(cell, Merged) else cell for cell in cells]
+            if request.as_frame and not isinstance(cells, list):
+                cells = widened(cells)
             try:
                 return numbers(j, cells, rows)
             except InputError as error:
@@ -168,6 +175,8 @@ def pieces(path: str, request: Request, labels: dict[str, str]) -> Iterator[Piec
         last = Piece(np.empty(0, dtype=int), np.empty((0, len(numeric))), [] if timed else None, label, time_label, [])
         last.skipped, last.doubts, last.offered = table.skipped, numbers.doubts, list(offered)[:20]
         last.censored = {place: numbers.censored[j] for place, j in enumerate(numeric) if j in numbers.censored}
+        places = {**dict(enumerate(chosen)), **({-1: timed[0]} if timed else {})}
+        last.declared = {place: header.declared[j] for place, j in places.items() if j in header.declared}
         last.unread_time = None if timed else time_columns.lookalike(table, numeric)
         repeats = Counter(header.names[j] for j in chosen)
         last.faults = {

@@ -38,9 +38,9 @@ class Condition(NamedTuple):
         if self.sign in COMPARISONS:
             found = dates.parse(cells, rows, f"column {self.column!r}", date_order)
             bound = dates.parse([self.value], [1], "--where", date_order)
-            return COMPARISONS[self.sign](
-                *((each.instant if ":" in self.value else each.day) for each in (found, bound))
-            )
+            if ":" not in self.value:
+                return COMPARISONS[self.sign](found.day, bound.day)
+            return COMPARISONS[self.sign](found.moments.clock, bound.moments.on_clock_of(found.moments.zone))
         value = _exactly(self.value)
         hits = {
             cell

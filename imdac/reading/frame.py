@@ -10,13 +10,16 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.atomic import PathLike
 from emulators.errors import InputError
-from imdac.observations import codes, dates, numbers
+from imdac.observations import codes, dates, numbers, zones
 from imdac.observations.clock_changes import without_clock_changes
+from imdac.observations.times import checked_time
+from imdac.observations.zones import Moments
 from imdac.reading import assembly, partitions, series
 from imdac.reading.aggregation import Aggregation
 from imdac.reading.columns import request_for
 from imdac.reading.extraction import Piece, Request
 from imdac.reading.filters import Where
+from imdac.reading.header import Declared
 from imdac.runtime import parallel
 
 if TYPE_CHECKING:
@@ -35,7 +38,7 @@ def read_frame(
     daily: str | None = None,
     monthly: str | None = None,
     yearly: str | None = None,
-    censored: bool | tuple[Any, Any] | None = False,
+    censored: bool | str | tuple[Any, Any] | None = False,
     where: Where | None = None,
     missing: str | float | Iterable[str | float] = (),
     keep_codes: bool = False,
@@ -49,6 +52,7 @@ def read_frame(
     """Read columns of a file as a pandas DataFrame, for a fit with a formula.
 
     The columns keep the names that they are asked by, and by default all are read. Each holds numbers, dates or text.
+    Dates keep their time zone, and a file's factors the order of their levels.
     Missing values stay, as NaN, for the fit to drop and count. The `time` column is added, and the rows are put in its
     order. `daily`, `monthly` or `yearly` summarises each column of numbers, and `log_returns` are those of the first
     column.
@@ -122,7 +126,7 @@ def _joined(pieces: list[Piece], request: Request) -> "DataFrame":
             raise InputError(f"Column {name!r} holds numbers in some of the files, and text in others.")
         if as_text.pop():
             cells = [numbers.tidy(cell) for piece in pieces for cell in piece.texts.get(index, ())]
-            columns[name] = _dates_or_labels(cells, rows, name, request)
+            columns[name] = _dates_or_labels(cells, rows, name, request, _declared(pieces, index))
             continue
         columns[name] = values[:, index]
         if not request.keep_codes:
@@ -130,12 +134,41 @@ def _joined(pieces: list[Piece], request: Request) -> "DataFrame":
     return pandas.DataFrame(columns, rows)
 
 
-def _dates_or_labels(cells: list[str], rows: Array, name: str, request: Request) -> Any:
-    absent = {cell for cell in set(cells) if numbers.is_missing(cell, request.missing)}
-    if (present := [cell for cell in dict.fromkeys(cells) if cell not in absent]) and dates.are_dates(present):
-        written = ["" if cell in absent else cell for cell in cells]
-        return dates.parse(written, rows, f"column {name!r}", request.date_order).instant
-    return np.array([None if cell in absent else cell for cell in cells], dtype=object)
+def _declared(pieces: list[Piece], place: int) -> Declared:
+    """Return what the files say of a column, between them."""
+    found = [piece.declared[place] for piece in pieces if place in piece.declared]
+    levels = [numbers.tidy(level) for each in found for level in each.levels or ()]
+    return Declared(list(dict.fromkeys(levels)) or None, next((each.zone for each in found if each.zone), None))
+
+
+def _dates_or_labels(cells: list[str], rows: Array, name: str, request: Request, declared: Declared) -> Any:
+    """A factor's levels are all kept, even one such as "NA", unless the user named it as missing."""
+    import pandas
+
+    distinct, levels = dict.fromkeys(cells), declared.levels or []
+    if not levels and dates.are_meant_as_dates(
+        cell for cell in distinct if not numbers.is_missing(cell, request.missing)
+    ):
+        written = ["" if numbers.is_missing(cell, request.missing) else cell for cell in distinct]
+        written = list(map(dict(zip(distinct, written)).__getitem__, cells))
+        return _in_its_zone(dates.parse(written, rows, f"column {name!r}", request.date_order).moments, declared.zone)
+    absent = {cell for cell in distinct if numbers.is_missing(cell)} - set(levels)
+    absent = {cell for cell in absent if cell.casefold() not in numbers.LABELS_TOO}
+    absent |= {cell for cell in [*distinct, *levels] if not cell or cell.casefold() in request.missing}
+    labels = np.array([None if cell in absent else cell for cell in cells], dtype=object)
+    in_order = [level for level in dict.fromkeys([*levels, *distinct]) if level not in absent]
+    return pandas.Categorical(labels, in_order) if levels else labels
+
+
+def _in_its_zone(moments: Moments, declared_zone: str | None) -> Any:
+    """Return times as a column: in their zone if they have one, and otherwise as they were written."""
+    import pandas
+
+    if moments.zone is None:
+        return moments.clock
+    return (
+        pandas.DatetimeIndex(moments.instant, tz="UTC").tz_convert(zones.rules_of(declared_zone or moments.zone)).array
+    )
 
 
 def _in_time_order(
@@ -145,7 +178,7 @@ def _in_time_order(
     cells, label = [cell for piece in pieces for cell in piece.times or ()], pieces[-1].time_column
     if len(cells) != len(frame):
         return frame, None
-    data = series.Series(np.arange(len(frame)), frame.index.to_numpy())
+    data, zone = series.Series(np.arange(len(frame)), frame.index.to_numpy()), _declared(pieces, -1).zone
     if not request.needs_time:
         with suppress(InputError):
             data = series.timed(data, cells, label, request.date_order, False)
@@ -154,21 +187,22 @@ def _in_time_order(
             data = data.take(slice(None, None, -1))
         frame = frame.iloc[data.values]
         steady = data.day is not None and data.time is not None and (data.time[1:] > data.time[:-1]).all()
-        return frame.set_axis(data.time) if steady else frame, None
+        return frame.set_axis(_in_its_zone(data.moments, zone)) if steady and data.moments else frame, None
     data = series.timed(data, cells, label, request.date_order, False)
     data = data.take(slice(None, None, -1)) if series.newest_first(data.time) else data
     time, said = without_clock_changes(np.asarray(data.time))
     data = data._replace(time=time).take(np.argsort(time, kind="stable")[: (~np.isnan(time)).sum()])
     if not len(data.values):
         raise InputError(f"Column {label} holds no dates. Name another with --time.")
-    warnings += said + [f"Dropped {len(frame) - len(data.values):,} rows that have no time."] * (
-        len(data.values) < len(frame)
-    )
+    if request.aggregation:  # otherwise the rows keep their own clock, and the fit says this
+        warnings += said
+    if undated := len(frame) - len(data.values):
+        warnings.append(f"Dropped {undated:,} rows that have no time.")
     notes.append(f"in the order of {label}")
     if request.aggregation and data.day is not None and (repeats := series.repeated(data)):
         warnings.append(f"{repeats} They were pooled within each {request.aggregation.period}. {series.WHERE}.")
     frame, name = frame.iloc[data.values].copy(), request.time or label.strip("'")
-    frame[name] = data.time
+    frame[name] = data.moments and _in_its_zone(data.moments, zone)
     if data.day is not None:
         frame[_DAY] = data.day.astype("datetime64[us]")
     return frame, name
@@ -190,7 +224,7 @@ def _aggregated(frame: "DataFrame", time: str | None, aggregation: Aggregation, 
     summary[numeric] = summary[numeric].where(periods[numeric].count() > 0)  # pandas' sum of nothing is zero
     summary[time] = summary.index
     present = frame[numeric].notna().all(axis=1).to_numpy()
-    warnings += aggregation.incomplete(frame[time].to_numpy()[present], np.asarray(days)[present])
+    warnings += aggregation.incomplete(checked_time(frame[time]).instant[present], np.asarray(days)[present])
     return summary.reset_index(drop=True)
 
 

@@ -3,9 +3,10 @@
 import re
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import groupby, pairwise
+from typing import NamedTuple
 
 from emulators.errors import InputError, nearest
 from imdac.observations import dates, numbers, periods
@@ -23,6 +24,8 @@ def kind(cell: str) -> str:
     # A censored value, or a spreadsheet's error, is data even though it cannot be read.
     if numbers.is_number(cell) or re.match(r"\s*([<>]=?\s*\.?\d|#[A-Z/0]+[!?]$)", cell):
         return "number"
+    if re.match(r"\s*(U|UJ|ND|BDL) ?<\s*\.?\d", cell):  # any other letters may be a name, as in "PM<10"
+        return "number"
     if cell.strip().casefold() in ("true", "false"):
         return "truth"
     return "date" if dates.is_date(cell) else "clock" if dates.is_clock(cell) else "text"
@@ -32,6 +35,13 @@ def folded(name: str) -> str:
     """Return a name without the differences that a person would not notice."""
     name = name.encode(errors="surrogateescape").decode(errors="replace")  # as an ASCII locale hands it over
     return " ".join(unicodedata.normalize("NFKC", numbers.tidy(name)).casefold().split())
+
+
+class Declared(NamedTuple):
+    """What a file with types says of a column, beyond its cells: a factor's levels in order, or its times' zone."""
+
+    levels: list[str] | None = None
+    zone: str | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +54,7 @@ class Header:
     start: int = 0  # the number of rows above the data
     row: list[str] | None = None  # the main header row, as written
     labels: frozenset[int] = frozenset()  # a stored index, or partition folders: never taken for the values unasked
+    declared: dict[int, Declared] = field(default_factory=dict)
 
     def listing(self, columns: list[int] | None = None) -> str:
         """List columns for a message."""

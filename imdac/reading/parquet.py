@@ -11,7 +11,7 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError
 from imdac.observations.numbers import written
-from imdac.reading.header import Header, column_kind, folded
+from imdac.reading.header import Declared, Header, column_kind, folded
 from imdac.runtime.extras import optional
 
 
@@ -33,8 +33,15 @@ class ParquetTable:
         kinds = [column_kind([row[j] for row in self.sample]) if own == "text" else own for j, own in enumerate(kinds)]
         stored = (schema.pandas_metadata or {}).get("index_columns", [])
         index = frozenset(j for j, name in enumerate(schema.names) if name in stored and kinds[j] != "date")
-        self.header = Header(schema.names, [{folded(name)} for name in schema.names], kinds, labels=index)
+        aliases, declared = [{folded(name)} for name in schema.names], dict(enumerate(map(self._declared, schema)))
+        self.header = Header(schema.names, aliases, kinds, labels=index, declared=declared)
         self.skipped = Counter[str]()
+
+    def _declared(self, field: Any) -> Declared:
+        """A factor's levels come with its batches. Those of a Polars Categorical are in no order of their own."""
+        unordered = any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ())
+        is_factor = self._arrow.types.is_dictionary(field.type) and not unordered
+        return Declared([] if is_factor else None, getattr(field.type, "tz", None))
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -47,6 +54,9 @@ class ParquetTable:
         names, first = [self.header.names[j] for j in columns], 1
         with self._reading():
             for batch in self._file.iter_batches(2**17, columns=list(dict.fromkeys(names))):
+                for j, name in zip(columns, names):
+                    if (levels := self.header.declared[j].levels) is not None:
+                        levels[:] = dict.fromkeys([*levels, *map(written, batch.column(name).dictionary.to_pylist())])
                 yield np.arange(first, first + len(batch)), [self._cells(batch.column(name)) for name in names]
                 first += len(batch)
 

@@ -9,6 +9,7 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError
 from imdac.observations import dates, numbers
+from imdac.observations.zones import Moments
 from imdac.reading.aggregation import SUMMARIES, Aggregation
 
 WHERE = "If the file stacks several sites, keep one with --where 'COLUMN=VALUE'"
@@ -19,18 +20,32 @@ class RepeatedTimes(InputError):
 
 
 class Series(NamedTuple):
-    """Values (n, k) with their row numbers and, if known, their times, calendar days and places among the rows read."""
+    """Values (n, k) with their row numbers and, if known, their times, calendar days and places among the rows read.
+
+    `time` orders them. For dates, `clock` is as they were written, in any `zone`.
+    """
 
     values: Array
     rows: Array
     time: Array | None = None
     day: Array | None = None
     places: Array | None = None
+    clock: Array | None = None
+    zone: str | None = None
 
     def take(self, rows: Array | slice) -> "Series":
         """Return some of the rows."""
-        known = (None if array is None else array[rows] for array in (self.time, self.day, self.places))
-        return Series(self.values[rows], self.rows[rows], *known)
+        arrays = {name: own[rows] for name, own in self._asdict().items() if isinstance(own, np.ndarray)}
+        return self._replace(**arrays)  # type: ignore[arg-type]
+
+    @property
+    def moments(self) -> Moments | None:
+        """Its times, if they are known."""
+        return (
+            None
+            if self.time is None
+            else Moments(self.time if self.clock is None else self.clock, self.time, self.zone)
+        )
 
 
 def timed(series: Series, cells: list[str], name: str, order: str | None, only_order: bool) -> Series:
@@ -41,18 +56,24 @@ def timed(series: Series, cells: list[str], name: str, order: str | None, only_o
     try:
         parsed = dates.parse(cells, series.rows, f"column {name}", order)
     except dates.AmbiguousDates as error:
-        orders = [np.argsort(reading.instant, kind="stable") for reading in error.readings]
+        orders = [np.argsort(reading.moments.instant, kind="stable") for reading in error.readings]
         if not only_order or any(not np.array_equal(orders[0], other) for other in orders):
             raise
-        instant = error.readings[0].instant
+        instant = error.readings[0].moments.instant
         return series._replace(time=np.where(np.isnat(instant), np.nan, np.unique(instant, return_inverse=True)[1]))
-    return series._replace(time=parsed.instant, day=parsed.day)
+    return series._replace(
+        time=parsed.moments.instant, day=parsed.day, clock=parsed.moments.clock, zone=parsed.moments.zone
+    )
 
 
 def _counted(series: Series, time: Array, name: str) -> Series:
     """Read numbers under a name like "date" as a spreadsheet's day counts or Unix seconds, if they are in range."""
-    for origin, unit, low, high in (("1899-12-30", 86400, 10**4, 8 * 10**4), ("1970-01-01", 1, 10**8, 5 * 10**9)):
-        if re.search("dat|timestamp", name.casefold()) and not np.any((time < low) | (time > high)):
+    is_named_so = re.search("dat|timestamp|fecha", name.casefold())
+    for origin, unit, low, high in (
+        (str(dates.SERIAL_ORIGIN), 86400, *dates.SERIAL_DAYS),
+        ("1970-01-01", 1, 10**8, 5 * 10**9),
+    ):
+        if is_named_so and not np.any((time < low) | (time > high)):
             instant = np.datetime64(origin, "us") + np.round(time * unit).astype("timedelta64[s]")
             return series._replace(time=instant, day=instant.astype("datetime64[D]"))
     return series._replace(time=time)

@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from emulators.errors import InputError
-from imdac.reading import stata, text, workbooks
+from imdac.reading import packages, text, workbooks
 from imdac.reading.parquet import ParquetTable
 from imdac.reading.table import RowTable, Table
 
@@ -35,8 +35,8 @@ def open_table(path: str, wanted: list[str], settings: Any) -> Iterator[Table]:
             file.seek(0)
             if magic[:4] == b"PAR1":
                 yield ParquetTable(file)
-            elif stata.MAGIC.match(magic):
-                yield stata.StataTable(file)
+            elif package := packages.package_of(file):
+                yield packages.PackageTable(file, package, settings.sheet, settings.missing, settings.keep_codes)
             elif magic[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
                 yield RowTable(workbooks.rows(file, magic[:2] == b"PK", wanted, settings.sheet), wanted, None)
             else:

@@ -124,7 +124,7 @@ def rows(
     except LookupError as error:
         raise InputError(f"Unknown encoding {encoding!r}. Try utf-8, utf-16 or cp1252.") from error
     if len(re.findall(r"[\0-\x08]", sample.rstrip("\0"))) > 2 + len(sample) / 200:
-        raise InputError("This is not a text, Excel, Parquet or Stata file. Save it as CSV.")
+        raise InputError("This is not a text, Excel, Parquet, Stata, SPSS, SAS or R file. Save it as CSV.")
     lines = re.split(r"\r\n|\r|\n", sample)
     if len(head) == HEAD_BYTES and len(lines) == 1:
         raise InputError("The first line is over 1 MiB, the limit. Put one observation on each line.")

@@ -1,6 +1,8 @@
 """Finding the columns that hold a table's time, and any that only look as if they did."""
 
 import re
+import unicodedata
+from functools import lru_cache
 from itertools import pairwise, takewhile
 from typing import NamedTuple
 
@@ -22,6 +24,28 @@ _SHORT_NAMES = {
     "minute": ("mm", "mn", "min", "mi"),
 }
 """Short names count only in this order, side by side: alone, mm is as likely to be rainfall."""
+_TRANSLATIONS = {
+    "year": "jahr annee an ano anio anno jaar ar aar rok vuosi",
+    "month": "monat mois mes mese maand manad maned miesiac mesic kuukausi",
+    "day": "tag jour dia giorno dag dzien den paiva",
+    "hour": "stunde heure hora ora uur timme godzina hodina tunti",
+    "minute": "minuto minuut minut minuta minuutti",
+}
+"""With no accents. They count in any order, if both a year and a month are among the columns."""
+_MONTH_NAMES = (
+    "january januar janner janvier enero janeiro gennaio januari styczen",
+    "february februar fevrier febrero fevereiro febbraio februari luty",
+    "march marz maerz mrz mars marzo marco maart mrt marts marzec",
+    "april avril abril aprile kwiecien",
+    "may mai mayo maio maggio mei maj",
+    "june juni juin junio junho giugno czerwiec",
+    "july juli juillet julio julho luglio lipiec",
+    "august aout agosto augustus augusti sierpien",
+    "september septembre septiembre setiembre setembro settembre wrzesien",
+    "october oktober octobre octubre outubro ottobre pazdziernik",
+    "november novembre noviembre novembro listopad",
+    "december dezember decembre diciembre dezembro dicembre desember grudzien",
+)
 
 
 class TimeColumns(NamedTuple):
@@ -33,7 +57,9 @@ class TimeColumns(NamedTuple):
     def joined(self, cells: list[list[str]]) -> list[str]:
         """Return each row's time, as one text."""
         if self.letter:
-            return [self._period(*map(numbers.tidy, parts)) for parts in zip(*cells)]
+            years, parts, *finer = cells
+            parts = list(map(_month_number, parts)) if self.letter == "M" else parts
+            return [self._period(*map(numbers.tidy, each)) for each in zip(years, parts, *finer)]
         if len(cells) == 2:  # a spreadsheet's date may bring a midnight of its own
             return [day and f"{day.removesuffix(' 00:00:00')} {hour}".strip() for day, hour in zip(*cells)]
         return cells[0]
@@ -47,6 +73,18 @@ class TimeColumns(NamedTuple):
             clock = f" {hour}" if ":" in hour else f" {hour}:{minute:0>2}" * bool(hour)
             return (compact if part.isdecimal() else f"{day} {part} {year}") + clock
         return f"{year} {self.letter * part.isdecimal()}{part}"
+
+
+def _unaccented(text: str) -> str:
+    return unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+
+
+@lru_cache(maxsize=1000)
+def _month_number(cell: str) -> str:
+    """Return the number of a month that a cell names or abbreviates, in any of those languages; or else the cell."""
+    start = _unaccented(folded(cell)).rstrip(".")
+    found = [number for number, names in enumerate(_MONTH_NAMES, 1) if f" {start}" in f" {names}"]
+    return str(found[0]) if len(start) >= 3 and len(found) == 1 else cell
 
 
 def find(table: Table, name: str | None, values: list[int]) -> TimeColumns | None:
@@ -66,7 +104,10 @@ def find(table: Table, name: str | None, values: list[int]) -> TimeColumns | Non
 
 
 def _spelled_out(names: list[str]) -> list[str]:
-    """Give their full names to columns such as YY MM DD hh."""
+    """Give their full names to columns such as YY MM DD hh, or Dia Mes Año."""
+    english = {word: part for part, words in _TRANSLATIONS.items() for word in words.split() if part not in names}
+    if {"year", "month"} <= set(translated := [english.get(_unaccented(name), name) for name in names]):
+        names = translated
     for start in range(min(len(names), 50)):
         fits = (name in (full, *short) for name, (full, short) in zip(names[start:], _SHORT_NAMES.items()))
         if (count := len(list(takewhile(bool, fits)))) > 1:

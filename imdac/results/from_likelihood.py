@@ -57,7 +57,9 @@ def fitted_by_likelihood(observed: Observations, summarizer: WholeLikelihood, op
         _, ranking, calibration = next(design.validify(biased, options.fixed))
 
     model = fixing.holding(summarizer.model, options.fixed)
-    valid = Inference(model, ranking, calibration, observed.time, observed.n, variables=observed.variables)
+    valid = Inference(
+        model, ranking, calibration, observed.time, observed.n, variables=observed.variables, zone=observed.zone
+    )
     wald = fixing.conditioned(space, options.fixed, GaussianLikelihood(biased.estimate, biased.covariance))
     within_ranges = diagnostics.check_ranges(summarizer.model, ranking, options.fixed, emulated=False)
     checks.append(diagnostics.with_rows_in_range(within_ranges, design.likelihood, valid.theta))

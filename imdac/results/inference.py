@@ -46,6 +46,7 @@ class Inference:
     n: int = 0  # of observations, where that is known
     successor: Callable[[str | None], "Inference | None"] = lambda key: None
     variables: Variables | None = None  # those of a formula
+    zone: str | None = None  # of `time`
 
     @cached_property
     def asked(self) -> dict[tuple[str, str], Marginal]:
@@ -65,7 +66,7 @@ class Inference:
     @cached_property
     def curve(self) -> Curve:
         """The scale over time."""
-        return Curve(self.model, self.ranking, self.calibration, self.time)
+        return Curve(self.model, self.ranking, self.calibration, self.time, self.zone)
 
     def _in_order(self, names: Collection[str]) -> list[str]:
         for name in names:

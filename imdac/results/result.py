@@ -25,7 +25,7 @@ from imdac.engine.validification import validify
 from imdac.observations.checked import Observations
 from imdac.observations.site import Site, layout_of, stacked
 from imdac.observations.variables import At
-from imdac.results.forecasts import Past, forecast
+from imdac.results.forecasts import MOST_STEPS, Past, forecast
 from imdac.results.inference import Inference
 from imdac.results.marginal import DEFAULT_LEVEL, Interval
 from imdac.results.robust import robust_inference
@@ -189,7 +189,10 @@ class Result:
 
     def forecast(self, steps: Array, level: float, side: str, at: At) -> tuple[Array, list[str]]:
         """Return the median and the interval's ends (k, 3) of the observations at these steps (k,) ahead; and notes."""
+        if self.valid.variables is not None:
+            steps = self.valid.variables.steps_ahead(self.valid.variables.given(at), steps)
         place = place_of(self.valid, at, steps)
+        steps = np.minimum(steps, MOST_STEPS)  # by then a series has forgotten its past
         found = forecast(self.valid, self._past, steps, place.rows, checked_level(level), side, self.options.seed)
         return found, place.notes
 

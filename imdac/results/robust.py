@@ -114,4 +114,5 @@ def robust_inference(independent: Inference, covariance: Array) -> Inference:
         independent.time,
         independent.n,
         variables=independent.variables,
+        zone=independent.zone,
     )

@@ -48,13 +48,18 @@ def log_contour(model: Model, ranking: Ranking, calibration: Calibration, positi
 class Curve:
     """One fit's scale curve, in the user's times."""
 
-    def __init__(self, model: Model, ranking: Ranking, calibration: Calibration, time: Array | None) -> None:
+    def __init__(
+        self, model: Model, ranking: Ranking, calibration: Calibration, time: Array | None, zone: str | None
+    ) -> None:
         if not isinstance(model, VaryingScale):
             raise InputError(f"The {model.name} model has no scale curve. Use the spline-g-and-k model, with time=.")
         self._fit, self._observed = (model, ranking, calibration), np.unique(np.asarray(time))
+        self._zone = zone
 
     def _times(self, time: Any) -> tuple[Array, Array]:
-        times = self._observed if time is None else checked_time(time if np.ndim(time) else [time])
+        times = (
+            self._observed if time is None else checked_time(time if np.ndim(time) else [time]).on_clock_of(self._zone)
+        )
         if (
             times.dtype.kind != self._observed.dtype.kind
             or not ((self._observed[0] <= times) & (times <= self._observed[-1])).all()

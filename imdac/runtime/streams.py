@@ -16,6 +16,7 @@ STREAMS = (
     "jackknife",
     "tails",
     "prediction",
+    "limits",
 )
 """A purpose is known by its place here, so add new ones at the end."""
 _PACKAGE_KEY = 7919

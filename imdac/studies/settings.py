@@ -86,7 +86,7 @@ def study_layout(summarizer: Summarizer, blocks: Any, n: int | None, time: Any, 
     rows = model.covariates if covariates is None else checked_covariates(covariates)
     steps = None
     if time is not None:
-        time = np.sort(checked_time(time))
+        time = np.sort(checked_time(time).instant)
         time = time[~np.isnan(time)]
         if model.series:
             steps = grid.steps_for(model, time, None, len(time))[0]

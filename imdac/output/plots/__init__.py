@@ -81,6 +81,8 @@ def suited(result: Result) -> list[str]:
     columns = result.valid.variables.columns.values() if result.valid.variables else ()
     wanted = {kind: kind == of_parameters(result) for kind in ("contours", "coefficients")}
     wanted["pairs"] = result.calibration.combiner == MODES and 1 < result.model.space.n_parameters <= MOST_PAIRED
-    wanted["return-levels"] = result.model.name == GEV.name
+    can_answer = result.valid.variables is None or result.valid.variables.can_answer
+    wanted["centiles"], wanted["return-levels"] = can_answer, can_answer and result.model.name == GEV.name
     wanted["forecast"] = all(math.isfinite(each.per_step) for each in columns) and result.evidence.latest is None
+    wanted["forecast"] &= can_answer
     return [kind for kind in kinds(result) if wanted.get(kind, True)]

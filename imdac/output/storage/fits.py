@@ -12,6 +12,7 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.atomic import PathLike, write_atomically
 from emulators.errors import InputError
+from emulators.likelihood.model import RegressionModel
 from emulators.models.constraint import Outline
 from emulators.models.model import BuiltIn, Model
 from emulators.models.protocols import VaryingScale
@@ -45,7 +46,7 @@ from imdac.results.inference import Inference
 from imdac.results.result import CalibrationRecord, Evidence, Result, long_run_for, typical_margin
 from imdac.runtime.version import __version__
 
-FORMAT, VERSION = "imdac-fit", 3
+FORMAT, VERSION = "imdac-fit", 4
 STANDARD = "standard"
 """Names the one null that serves all the standard targets."""
 
@@ -86,6 +87,7 @@ def _to_record(result: Result, standalone: bool) -> Record:
         "covariates": covariates,
         "values": evidence.values,
         "time": evidence.time,
+        "zone": result.valid.zone,
         "latest": evidence.latest,
         "source": evidence.source,
         "checks": list(result.checks.values()),
@@ -138,6 +140,9 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
         model = model.with_space(space)
 
     modes = modes_of(evidence.sites)
+    if record["version"] < 4:  # those kept all times in UTC, and the earliest had no formulas
+        record = {"zone": "UTC", "variables": None, "likelihood": None} | record
+    zone = record["zone"]
 
     @cache
     def anew() -> Inference:
@@ -145,7 +150,9 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
         _, ranking, calibration = next(
             validify(found, evidence.layout, options, *stacked(evidence.sites, found.model), modes)
         )
-        return Inference(holding(found.model, options.fixed), ranking, calibration, evidence.time, evidence.n)
+        return Inference(
+            holding(found.model, options.fixed), ranking, calibration, evidence.time, evidence.n, zone=zone
+        )
 
     def saved(name: str) -> Inference:
         return Inference(
@@ -155,10 +162,14 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
             evidence.time,
             evidence.n,
             variables=named,
+            zone=zone,
         )
 
-    named = variables.from_record(record["variables"]) if record.get("variables") else None
-    simulated = likelihoods.read_simulated(record["likelihood"]) if record.get("likelihood") else None
+    named = None
+    if record["variables"]:
+        assert isinstance(model, RegressionModel)
+        named = variables.from_record(record["variables"], model.terms, np.asarray(evidence.layout.covariates)[0])
+    simulated = likelihoods.read_simulated(record["likelihood"]) if record["likelihood"] else None
     if simulated is not None:
         ranking = likelihoods.read_ranking(record["likelihood"], saved("valid").ranking, model, evidence)
         learner = from_data.learner_for(summarizer(), evidence.n, options, options.fixed, simulated)
