@@ -1,7 +1,7 @@
 """Array types, and the dispatch that lets one formula serve NumPy and jitted JAX."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -51,10 +51,35 @@ def outer(vectors: Array) -> Array:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
+def _each_alone(function: Callable[..., Array], *stacks: Array) -> Array:
+    """Apply a function of NumPy's to stacks of matrices. A singular one gives NaN, and does not fail the others."""
+    try:
+        return function(*stacks)
+    except np.linalg.LinAlgError:
+        if stacks[0].ndim == 2:
+            return np.full(stacks[-1].shape, np.nan)
+        return np.array([_each_alone(function, *own) for own in zip(*stacks)])
+
+
+def solve(matrices: Array, right_sides: Array) -> Array:
+    """Solve systems (..., p, p) for right sides (..., p, k); NaN for any that is singular."""
+    return _each_alone(np.linalg.solve, matrices, right_sides)
+
+
+def inverse(matrices: Array) -> Array:
+    """Invert matrices (..., p, p); NaN for any that is singular."""
+    return _each_alone(np.linalg.inv, matrices)
+
+
+def cholesky(matrices: Array) -> Array:
+    """Return the lower roots of matrices (..., p, p); NaN for any that is not positive definite."""
+    return _each_alone(np.linalg.cholesky, matrices)
+
+
 def invert(matrices: Array) -> Array:
     """Invert positive-definite matrices (..., p, p), whatever the units of their coordinates."""
     stretch = outer(diagonal(matrices) ** -0.5)
-    return np.linalg.inv(matrices * stretch) * stretch
+    return inverse(matrices * stretch) * stretch
 
 
 def digest(*arrays: ArrayLike) -> str:
@@ -68,8 +93,8 @@ def digest(*arrays: ArrayLike) -> str:
 def invert_lower(matrices: Array) -> Array:
     """Invert lower triangular matrices (..., p, p), a row at a time. For many small ones this beats LAPACK."""
     own = np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1)), dtype=float)
-    inverse = np.zeros_like(own)
+    found = np.zeros_like(own)
     for row in range(len(own)):
-        inverse[row, :row] = -(own[row, :row, None] * inverse[:row, :row]).sum(axis=0) / own[row, row]
-        inverse[row, row] = 1 / own[row, row]
-    return np.ascontiguousarray(np.moveaxis(inverse, (0, 1), (-2, -1)))
+        found[row, :row] = -(own[row, :row, None] * found[:row, :row]).sum(axis=0) / own[row, row]
+        found[row, row] = 1 / own[row, row]
+    return np.ascontiguousarray(np.moveaxis(found, (0, 1), (-2, -1)))

@@ -1,7 +1,8 @@
 """The exceptions and the warning category that users see."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral
 
 
@@ -15,6 +16,20 @@ class TrainingError(RuntimeError):
 
 class FitWarning(UserWarning):
     """A reason to read a result with care."""
+
+
+@contextmanager
+def refusing_singular(model: str) -> Iterator[None]:
+    """Report a singular matrix as what it means for a fit."""
+    from numpy.linalg import LinAlgError
+
+    try:
+        yield
+    except LinAlgError as error:
+        raise InputError(
+            f"These data do not determine the {model} model: its information matrix is singular at the estimate. "
+            "Try a simpler model, or fewer terms."
+        ) from error
 
 
 def require_choice(what: str, value: object, choices: Iterable[str]) -> None:

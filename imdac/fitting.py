@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from emulators.atomic import PathLike
 from emulators.densities.stable import regression_on
-from emulators.errors import FitWarning, InputError
+from emulators.errors import FitWarning, InputError, refusing_singular
 from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.zeros import ZERO, WithZeros
 from emulators.models.family import Family
@@ -245,7 +245,8 @@ class Method:
         """Check one data set, and fit it."""
         observed, summarizer = self.prepared(data, time, covariates)
         options = replace(self.options, fixed=fixing.checked(summarizer.model.space, self.fixed))
-        return fitted(observed, summarizer, options, self.blocks, self.shuffle)
+        with refusing_singular(summarizer.model.name):
+            return fitted(observed, summarizer, options, self.blocks, self.shuffle)
 
 
 def method_for(model: ModelArgument, given: dict[str, Any]) -> Method:

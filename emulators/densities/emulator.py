@@ -1,6 +1,7 @@
 """A trained likelihood, as users hold it, and its way to and from a checkpoint."""
 
 import json
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,11 @@ from emulators.summarizers.description import fingerprint, on_stored_scales, req
 
 KIND = "likelihood"
 """The manifest's `kind`, and the value of that argument in training."""
+CARD = "quality.json"
+POOR = (
+    "The emulated likelihood of {} is poor, by its quality card. Its intervals are calibrated with the simulator, but "
+    "they are long, and may miss where its error changes quickly. Train for longer, or on narrower ranges."
+)
 
 
 class LikelihoodEmulator:
@@ -90,8 +96,15 @@ class LikelihoodEmulator:
         if isinstance(self.model, BuiltIn):
             model = families.rebuild(self.model.name, options_of(self.model) | options)
             if has_same_inputs(self.manifest["model"], model):
-                return LikelihoodEmulator(model, self.weights, self.manifest)
+                other = LikelihoodEmulator(model, self.weights, self.manifest)
+                other.family.cautions = self.family.cautions
+                return other
         raise InputError(f"This checkpoint was not trained for the options {options}. Leave them out.")
+
+
+def mark_as_poor(emulator: LikelihoodEmulator) -> None:
+    """Let every fit from an emulator repeat its quality card's verdict."""
+    emulator.family.cautions = [POOR.format(emulator.model.name)]
 
 
 def has_same_inputs(described: dict[str, Any], model: BuiltIn) -> bool:
@@ -130,6 +143,8 @@ def load(folder: PathLike, simulator: Model | None = None) -> LikelihoodEmulator
         emulator = LikelihoodEmulator(on_stored_scales(model, manifest), weights, manifest)
         if not np.allclose(_probe_output(emulator), manifest["probe"]["output"], PROBE_TOLERANCE, PROBE_TOLERANCE):
             raise ValueError("its probe input does not give the recorded output")
+        if (card := Path(folder) / CARD).is_file() and json.loads(card.read_text())["poor"]:
+            mark_as_poor(emulator)
     except InputError:
         raise
     except (OSError, KeyError, IndexError, TypeError, ValueError, safetensors.SafetensorError) as error:

@@ -6,8 +6,9 @@ import numpy as np
 
 from emulators.arrays import Array, digest
 from emulators.errors import InputError
+from emulators.families import numerical_quantiles
 from emulators.models import family as contract
-from emulators.models.family import LEAST_LOG_DENSITY, Shape
+from emulators.models.family import Shape
 from emulators.models.scales import Range, Scale, checked_ends
 
 NEAR_THE_END = 1e-6
@@ -79,9 +80,9 @@ class Family(contract.Family):
 
     @property
     def identity(self) -> str:
-        points = np.arange(-4, 12, 1 if self.discrete else 0.37)[:, None]
+        points = np.arange(-4, 12, 1 if self.discrete else 0.37)[None]
         with np.errstate(all="ignore"):
-            return super().identity + digest(self.log_density(points, self._corners()))
+            return super().identity + digest(self.log_density(points, [each[:, None] for each in self._corners()]))
 
     def impossible(self, y: Array) -> Array:
         low, high = self._support[0].min(), self._support[1].max()
@@ -94,19 +95,32 @@ class Family(contract.Family):
         return ((y < 0) & (low >= 0)) | ((y > 0) & (high <= 0)) | ((y == 0) & (not zero_is_possible))
 
     def log_density(self, x: Array, shape: Shape) -> Array:
-        return np.maximum(self.distribution.logpmf(x, *shape), LEAST_LOG_DENSITY)
+        return contract.where_possible(self.distribution.logpmf(x, *shape))
 
     def draw(self, rng: np.random.Generator, shape: Shape, size: tuple[int, int]) -> Array:
         return np.asarray(self.distribution.rvs(*shape, size=size, random_state=rng), dtype=float)
 
 
 class _Continuous(Family, contract.ContinuousFamily):
+    def _has_own(self, method: str) -> bool:
+        """Whether the law has a formula for one of SciPy's methods, and need not search for each value."""
+        from scipy.stats import rv_continuous
+
+        return getattr(type(self.distribution), method) is not getattr(rv_continuous, method)
+
+    def draw(self, rng: np.random.Generator, shape: Shape, size: tuple[int, int]) -> Array:
+        if self._has_own("_ppf") or self._has_own("_rvs"):
+            return super().draw(rng, shape, size)
+        return self.quantile(rng.standard_normal(size), shape)
+
     def log_density(self, x: Array, shape: Shape) -> Array:
+        from scipy.special import ndtri
+
         moves = np.isfinite(self._support) & ((self._support != 0) | bool(self.location))
         if not moves.any():
             return self.distribution.logpdf(x, *shape)
-        chances = (NEAR_THE_END, 0.25, 0.75, 1 - NEAR_THE_END)
-        first, lower, upper, last = (self.distribution.ppf(chance, *shape) for chance in chances)
+        scores = ndtri([NEAR_THE_END, 0.25, 0.75, 1 - NEAR_THE_END])
+        first, lower, upper, last = (self.quantile(np.full((1, 1), z), shape) for z in scores)
         low, high = self.distribution.support(*shape)
         inside = np.clip(x, np.where(moves[0].any() & (low > -np.inf), first, low), np.where(high < np.inf, last, high))
         beyond = np.abs(x - inside) / (FALL * (upper - lower))
@@ -120,6 +134,8 @@ class _Continuous(Family, contract.ContinuousFamily):
     def quantile(self, z: Array, shape: Shape) -> Array:
         from scipy.special import ndtr
 
+        if not self._has_own("_ppf"):
+            return numerical_quantiles.quantiles(self.distribution, z, shape)
         return self.distribution.ppf(ndtr(z), *shape)
 
 

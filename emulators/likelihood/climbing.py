@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulators.arrays import Array, apply, diagonal, outer
+from emulators.arrays import Array, apply, diagonal, outer, solve
 
 MOST_SCORING_STEPS = 14
 """By then scoring has come close, or is going round in circles."""
@@ -55,7 +55,7 @@ def best_step(theta: Array, gradient: Array, information: Array, bounds: Array, 
 
     step, rows = np.zeros((m, p)), np.arange(m)
     for _ in range(1 + MOST_HELD):
-        step[rows] = np.linalg.solve(system[rows], goal[rows, :, None])[:, :p, 0]
+        step[rows] = solve(system[rows], goal[rows, :, None])[:, :p, 0]
         inside = np.clip(step[rows], low[rows], high[rows])
         beyond = np.abs(step[rows] - inside)
         outside, worst = beyond.max(axis=1) > 1e-6, beyond.argmax(axis=1)

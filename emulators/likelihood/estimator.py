@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulators.arrays import Array
+from emulators.arrays import Array, solve
 from emulators.likelihood import climbing
 from emulators.likelihood.censoring import CensoredLikelihood
 from emulators.likelihood.dependence import PARTIAL_CORRELATION
@@ -17,7 +17,7 @@ from emulators.likelihood.information import (
 )
 from emulators.likelihood.regression import LARGEST, Likelihood
 from emulators.likelihood.zeros import without_zeros
-from emulators.models.family import Family
+from emulators.models.family import LEAST_LOG_DENSITY, Family
 
 
 class Tolerance(NamedTuple):
@@ -40,6 +40,8 @@ POINTS_PER_RUN = 2**16
 """Observations whose likelihood is evaluated at once: few enough to stay in the processor's cache."""
 REFERENCE_DRAWS = 1001
 """A family's own median and spread, at its typical shape, are those of this many draws."""
+OTHER_STARTS = 64
+"""So many shapes are tried for data that are all but impossible where the first climb ended."""
 
 
 class Maximum(NamedTuple):
@@ -80,10 +82,10 @@ def _robust_regression(values: Array, design: Array, exact: Array | None) -> tup
     def least_squares(weights: Array, values: Array) -> Array:
         products = weighted_products(weights, design, design)
         products *= 1 + 1e-12 * np.eye(design.shape[1])
-        return np.linalg.solve(products, ((weights * values) @ design)[..., None])[..., 0]
+        return solve(products, ((weights * values) @ design)[..., None])[..., 0]
 
     if exact is None:
-        coefficients = np.linalg.solve(design.T @ design, (values @ design).T).T
+        coefficients = solve(design.T @ design, (values @ design).T).T
     else:
         coefficients = least_squares(exact + MARKED_WEIGHT, values)
     residuals, rows = values - coefficients @ design.T, np.arange(len(values))
@@ -182,6 +184,20 @@ def problem_of(likelihood: Likelihood, values: Array, which: Array | None = None
     )
 
 
+def _from_best_start(likelihood: Likelihood, values: Array, theta: Array, tolerance: Tolerance) -> climbing.Top:
+    """Climb again, from the best of some thetas (m, p) and of shapes all over the ranges.
+
+    Where the data are so unlikely that their density underflows, the likelihood is flat, and shows no way up.
+    """
+    problem, rows = problem_of(likelihood, values), np.arange(len(values))
+    intercepts = [predictor.intercept for predictor in likelihood.predictors.values()]
+    starts = np.zeros((1 + OTHER_STARTS, *theta.shape))
+    shapes = np.random.default_rng(0).uniform(*likelihood.space.bounds[:, intercepts], (OTHER_STARTS, len(intercepts)))
+    starts[0], starts[1:, :, intercepts] = theta, shapes[:, None]
+    start = starts[np.argmax([problem.objective(rows, each)[0] for each in starts], axis=0), rows]
+    return climbing.climb(problem, start, expected_information(likelihood, start), tolerance.top)
+
+
 def maximize(likelihood: Likelihood, values: Array, tolerance: Tolerance = FINE, observed: bool = False) -> Maximum:
     """Estimate theta from each data set (m, n). One that has no finite likelihood gets NaN.
 
@@ -200,6 +216,9 @@ def maximize(likelihood: Likelihood, values: Array, tolerance: Tolerance = FINE,
         if likelihood.dependence is not None:
             start = _series_start(likelihood, standard, start)
         theta, height = climbing.climb(problem, start, expected_information(likelihood, start), tolerance.top)
+        stuck = np.flatnonzero(usable & (height < likelihood.n * LEAST_LOG_DENSITY / 10))
+        if len(stuck) and not likelihood.family.scale:
+            theta[stuck], height[stuck] = _from_best_start(likelihood, standard[stuck], theta[stuck], tolerance)
 
         def curvature(theta: Array) -> Array:
             expected = expected_information(likelihood, theta)

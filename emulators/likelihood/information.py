@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from emulators.arrays import Array, apply, invert, transpose
+from emulators.arrays import Array, apply, cholesky, invert, transpose
 from emulators.likelihood.censoring import CensoredLikelihood
 from emulators.likelihood.quadrature import SCORES, WEIGHTS, nodes_of
 from emulators.likelihood.regression import Likelihood, Rows
@@ -184,7 +184,7 @@ def expectation_is_exact(likelihood: Likelihood) -> bool:
 
 def observed_information(gradient_at: Callable[[Array], Array], theta: Array, rough: Array, bounds: Array) -> Array:
     """Return minus the gradient's slopes (m, p, p) at theta, along the axes of a rough information (m, p, p)."""
-    axes, here, changes = np.linalg.cholesky(invert(rough)), gradient_at(theta), []
+    axes, here, changes = cholesky(invert(rough)), gradient_at(theta), []
     for axis in np.moveaxis(axes, 2, 0):
         leaves = ((theta + STEP * axis < bounds[0]) | (theta + STEP * axis > bounds[1])).any(axis=1, keepdims=True)
         step = np.where(leaves, -STEP, STEP)

@@ -155,6 +155,9 @@ class RegressionModel(Model):
         parts = self.family.identity, self.predictors, list(self.space.features), coefficients, self.censored
         return "".join(map(str, parts))
 
+    def notes(self, theta: Array) -> list[str]:
+        return list(self.family.cautions)
+
     def own_covariates(self, covariates: Array | None) -> Array | None:
         if self.censored and covariates is not None:
             return covariates[:, :-2] if self.terms else None

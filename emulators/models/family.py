@@ -25,6 +25,11 @@ RANKED_AMONG = 19
 """Without a distribution function, a residual is the observation's rank among this many draws."""
 
 
+def where_possible(log_densities: Array) -> Array:
+    """Give impossible values a finite log density. An unlikely one keeps its own, which says where to move."""
+    return np.where(log_densities > -np.inf, log_densities, LEAST_LOG_DENSITY)
+
+
 class Derivatives(NamedTuple):
     """A function of x and of the shape (m, n), and its derivatives in each."""
 
@@ -54,6 +59,8 @@ class Family(ABC):
         That of one observation. If it is not (), values x have that last axis too, and there is no location or scale.
     checksum, options
         If its density is only emulated, the checkpoint's checksum, and the options of any built-in model behind it.
+    cautions
+        What every fit of it should say.
     """
 
     name: str
@@ -68,6 +75,7 @@ class Family(ABC):
     observation_shape: tuple[int, ...] = ()
     checksum: str | None = None
     options: Mapping[str, Any] = {}
+    cautions: Sequence[str] = ()
 
     @abstractmethod
     def log_density(self, x: Array, shape: Shape) -> Array:

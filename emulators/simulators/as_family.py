@@ -4,7 +4,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from emulators.models.family import LEAST_LOG_DENSITY, Family, Shape
+from emulators.models.family import Family, Shape, where_possible
 from emulators.models.rows import draw_by_rows
 from emulators.simulators.simulator import Simulator
 
@@ -55,7 +55,7 @@ class SimulatorFamily(Family):
         found = np.asarray(self.simulator.density(x.reshape(-1, n), values), dtype=float)
         if found.shape != (len(values), n):
             raise InputError(f"log_density must return shape {(len(values), n)}, and returned {found.shape}.")
-        return np.fmax(found, LEAST_LOG_DENSITY).reshape(x.shape)
+        return where_possible(found).reshape(x.shape)
 
     def draw(self, rng: np.random.Generator, shape: Shape, size: tuple[int, int]) -> Array:
         working = [scale.working(each) for scale, each in zip(self.shapes.values(), shape)]

@@ -9,26 +9,26 @@ import numpy as np
 from emulators.models.model import Model
 from emulators.simulators.simulator import Simulator
 
-LONG_ENOUGH, MOST_ROWS = 0.03, 256
-"""Rows are quadrupled until a call takes this many seconds, so that its fixed costs no longer count."""
+LONG_ENOUGH, MOST_ROWS = 0.03, 1024
+"""Rows are quadrupled until a call takes this many seconds, and its fixed costs no longer count."""
 LENGTH = 50
 PATIENCE = 2.0
 """A run that takes more seconds than this is timed only once."""
 
 
 def seconds_per_row(work: Callable[[int], object]) -> float:
-    """Time `work(rows)`. A call that seems slow is repeated once, in case it was compiling or importing."""
+    """Time `work(rows)` on ever more rows, until four times as many take over twice as long."""
 
     def timed(rows: int) -> float:
         started = time.perf_counter()
         work(rows)
         return time.perf_counter() - started
 
-    rows = 1
-    while (seconds := timed(rows)) < LONG_ENOUGH or (seconds := timed(rows)) < LONG_ENOUGH:
-        if rows >= MOST_ROWS:
-            break
-        rows *= 4
+    rows, before, seconds = 1, np.inf, min(timed(1), timed(1))  # the first call may compile or import
+    while rows < MOST_ROWS and (seconds < LONG_ENOUGH or (seconds < 2 * before and seconds < PATIENCE)):
+        rows, before = 4 * rows, seconds
+        if (seconds := timed(rows)) > max(2 * before, LONG_ENOUGH):  # it may have compiled again, for the new size
+            seconds = min(seconds, timed(rows))
     return seconds / rows
 
 
@@ -73,7 +73,7 @@ def seconds_per_capped_run(model: Simulator) -> float:
 
 def in_words(seconds: float) -> str:
     """Round a duration, as a person would."""
-    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1)):
         if seconds >= 2 * length:
             return f"about {seconds / length:.0f} {unit}"
-    return "a minute or two"
+    return "a second or two"

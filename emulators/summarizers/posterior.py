@@ -28,8 +28,9 @@ CONDITIONS = ("summary_variables", "inference_conditions")
 class Posterior:
     """A trained posterior, to pass to `imdac.fit`, `audit` or `coverage` as `summaries=`, with its `Simulator`.
 
-    The mean and the covariance of its draws summarise the data, and the simulator calibrates that summary. So the
-    intervals hold their level however good the posterior is; a poor one makes them long.
+    The mean and the covariance of its draws summarise the data, and the simulator calibrates that summary. So a
+    poor posterior mostly costs length. It can cost coverage too, where its error changes faster than the calibration
+    follows; `imdac.audit` looks for such places.
 
     Parameters
     ----------
@@ -87,18 +88,19 @@ class Posterior:
         if not getattr(approximator, "built", True):
             raise InputError("This BayesFlow workflow has not been trained. Fit it first.")
         name, as_vector = data or _name_of_data(approximator), approximator.summary_network is None
-        adds_axis = any(
-            type(getattr(each, "transform_map", {}).get(name)).__name__ in ("AsSet", "AsTimeSeries")
-            for each in approximator.adapter.transforms
-        )
 
         def draw(blocks: Array, count: int) -> Any:
             if as_vector:
                 blocks = blocks.reshape(len(blocks), -1)
             elif blocks.shape[1] == 1 and blocks.ndim > 2:  # one vector, which the summary network takes as a whole
                 blocks = blocks[:, 0]
-            if not as_vector and blocks.ndim == 2 and not adds_axis:
+            # The adapter may add the last axis itself, as with as_set or expand_dims, so see what it makes of them.
+            adapted = approximator.adapter({name: blocks[:2].astype(np.float32)}, strict=False)
+            axes = np.ndim(adapted.get(CONDITIONS[as_vector], blocks))
+            if not as_vector and axes == 2:
                 blocks = blocks[..., None]
+            elif axes > blocks.ndim and axes > 3 - as_vector and blocks.shape[-1] == 1:
+                blocks = blocks[..., 0]
             with redirect_stderr(io.StringIO()):  # it draws a progress bar at every call
                 found = approximator.sample(num_samples=count, conditions={name: blocks.astype(np.float32)})
             return next(iter(found.values())) if len(found) == 1 else found

@@ -4,7 +4,9 @@ import shlex
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+from emulators.errors import InputError
 from imdac.catalog import ModelArgument
+from imdac.fitting import method_for
 from imdac.observations.formulas import quoted
 
 REPLACED_FLAGS = ("--model", "--formula", "--quantile", "--csv")
@@ -28,6 +30,22 @@ class Candidate(NamedTuple):
         """Those that are set."""
         given = {"formula": list(self.formula), "ar": self.ar, "zeros": self.zeros}
         return {name: value for name, value in given.items() if value}
+
+    @property
+    def name(self) -> str:
+        """Its model's."""
+        first_alone = self._replace(formula=self.formula[:1])
+        simplest = first_alone if first_alone.exists else Candidate(self.model)
+        return method_for(simplest.model, simplest.options).summarizer().model.name
+
+    @property
+    def exists(self) -> bool:
+        """Whether its family has the parameters that its formulas are for."""
+        try:
+            method_for(self.model, self.options).summarizer()
+        except InputError:
+            return False
+        return True
 
     def command(self, name: str, source: dict[str, Any], repeated_times: bool) -> str | None:
         """Return the user's own `imdac compare` command, turned into the fit; None if there was no command."""

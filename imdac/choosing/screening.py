@@ -1,6 +1,5 @@
 """A model's estimate, checks and AIC, as a fit would find them. Calibration is what takes long, and it is left out."""
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -64,7 +63,7 @@ def screened(observed: Observations, summarizer: Summarizer, options: Options) -
     design = from_data.Design(
         summarizer, Layout.in_order(model, block_sizes(observed.n, None, summarizer), observed.covariates), options
     )
-    ranking = ranked(design, observed.values)
+    ranking = ranked(design, observed)
     density, theta = diagnostics.check_density(design, ranking.estimate), ranking.estimate[0]
     if density.warning and summarizer.stand_in is not None:
         return _from_summaries(observed, summarizer.stand_in, options)
@@ -77,11 +76,10 @@ def screened(observed: Observations, summarizer: Summarizer, options: Options) -
 def _from_summaries(observed: Observations, summarizer: Summarizer, options: Options) -> Screened:
     model, parts = summarizer.model, split(observed, summarizer, None, options.seed, None)
     summaries = stacked([summarize_site("data", observed, summarizer, parts)], model)
-    with suppress(np.linalg.LinAlgError):
-        ranking = validification.rough_ranking(summarizer, parts.layout, *summaries)
-        if np.isfinite(ranking.estimate).all() and np.isfinite(ranking.covariance).all():
-            checks = diagnostics.check_data(summarizer, observed, parts.sample, ranking, options.seed)
-            checks.append(diagnostics.check_ranges(model, ranking, (), bool(summarizer.checksum)))
-            checks += diagnostics.check_audit(summarizer, parts.layout, ranking)
-            return Screened(model, np.clip(ranking.estimate[0], *model.space.bounds), checks)
-    raise InputError("The blocks' summaries are too far apart to combine. Look for extreme values, or mixed units.")
+    ranking = validification.rough_ranking(summarizer, parts.layout, *summaries)
+    if not np.isfinite(ranking.estimate).all() or not np.isfinite(ranking.covariance).all():
+        raise InputError("The blocks' summaries are too far apart to combine. Look for extreme values, or mixed units.")
+    checks = diagnostics.check_data(summarizer, observed, parts.sample, ranking, options.seed)
+    checks.append(diagnostics.check_ranges(model, ranking, (), bool(summarizer.checksum)))
+    checks += diagnostics.check_audit(summarizer, parts.layout, ranking)
+    return Screened(model, np.clip(ranking.estimate[0], *model.space.bounds), checks)

@@ -3,19 +3,20 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from emulators.arrays import Array
-from emulators.errors import InputError
+from emulators.errors import InputError, refusing_singular
 from emulators.families import FAMILIES, MODELS
 from emulators.summarizers.summarizer import Summarizer
 from imdac.catalog import ModelArgument
 from imdac.choosing.candidates import Candidate
 from imdac.choosing.screening import Maximized, maximized
 from imdac.diagnostics.patterns import patterns_in
-from imdac.diagnostics.resemblance import HEAP
+from imdac.diagnostics.resemblance import HEAP, POINTS, is_sorted
 from imdac.fitting import method_for
 from imdac.observations.checked import MAX_WITH_COVARIATES, Observations
 from imdac.observations.formulas import quoted
@@ -56,6 +57,13 @@ class Search:
         values = self.observed.values
         return bool(values.min() >= 0 and np.mean(values == 0) >= HEAP)
 
+    @cached_property
+    def is_sorted(self) -> bool:
+        """Whether rows with no times are in the order of their values, so that their order says nothing."""
+        values, covariates = self.observed.spool.read(0, POINTS), self.observed.covariates
+        untimed = self.time is None and values.ndim == 1
+        return untimed and is_sorted(values, None if covariates is None else covariates[:POINTS])
+
     def prepared(self, candidate: Candidate, **more: Any) -> tuple[Observations, Summarizer]:
         """Check the data against a candidate."""
         method = method_for(candidate.model, candidate.options | {"seed": self.seed} | more)
@@ -67,7 +75,7 @@ class Search:
         """Return a candidate at its maximum; None if it has no likelihood, or cannot be fitted."""
         if candidate not in self._tops:
             self._tops[candidate] = None
-            with suppress(InputError):
+            with suppress(InputError), refusing_singular(""):
                 observed, summarizer = self.prepared(candidate, summaries="mle")
                 if summarizer.kind == "likelihood":
                     self._tops[candidate] = maximized(observed, summarizer.model)
@@ -86,8 +94,9 @@ class Search:
         names = ["g-and-k", "stable", *["student-t", "gev"] * (not zeros), *["gamma"] * bool(values.min() > 0)]
         names += ["exponential"] * bool(values.min() >= 0 and not self.formula)
         with_zeros = ["gamma", "gev", "g-and-k"] if zeros else ["gamma"] if values.min() == 0 else []
-        return [Candidate(name, self.formula) for name in names] + [
-            Candidate(name, self.formula, zeros=True) for name in with_zeros
+        found = [Candidate(name, self.formula) for name in names]
+        return [
+            each for each in found + [Candidate(name, self.formula, zeros=True) for name in with_zeros] if each.exists
         ]
 
     def series(self) -> list[Candidate]:
@@ -110,7 +119,7 @@ class Search:
         for _, role, group, term in found[:TRIED_IN_A_ROUND]:
             for own in [role, *["zero"] * zeros]:
                 yield structure | {(own, group): term}, ar
-        if ar < MOST_LAGS and not zeros:
+        if ar < MOST_LAGS and not zeros and not self.is_sorted:
             yield structure, ar + 1
 
     def structured(self, plain: list[Candidate]) -> list[Candidate]:

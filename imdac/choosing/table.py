@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from emulators.errors import FitWarning, InputError
+from emulators.errors import FitWarning, InputError, refusing_singular
+from emulators.families import FAMILIES
 from emulators.families.g_and_k.model import GAndK
 from imdac import catalog
 from imdac.catalog import ModelArgument
@@ -15,12 +16,14 @@ from imdac.choosing.candidates import Candidate
 from imdac.choosing.screening import Screened, screened
 from imdac.choosing.search import Search
 from imdac.diagnostics import IN_MAGNITUDES, IN_VALUES, PLAUSIBLE
+from imdac.diagnostics.resemblance import random_walk, resemblance
 from imdac.engine.options import Options, checked_seed
 from imdac.fitting import method_for
 from imdac.observations import formulas
 from imdac.observations.checked import Data, Observations, Times, prepare
 from imdac.observations.formulas import Formulas
 from imdac.observations.frames import plain
+from imdac.observations.limits import require_not_binary
 from imdac.observations.times import time_in_index
 from imdac.results.prediction import distribution, has_one_distribution
 from imdac.results.result import NOT_GUARANTEED, VALID
@@ -32,6 +35,12 @@ if TYPE_CHECKING:
 PROBABILITIES = (0.01, 0.05, 0.95, 0.99)
 Outcomes = dict[Candidate, tuple[str, Screened | str]]
 """Each candidate's name, and what was found or why it could not be fitted."""
+DEPENDENCE = {IN_VALUES, IN_MAGNITUDES}
+SORTED = (
+    "The rows are sorted by their values, so their order says nothing, and they were compared as independent draws. "
+    "Shuffle them before the fit, or its check of dependence will fail. If they are running totals, compare their "
+    "differences."
+)
 
 
 def compare(
@@ -64,8 +73,8 @@ def compare(
     pandas.DataFrame
         A row for each model: first those that passed their checks, and then by `aic`, which only a likelihood has.
         The other columns are `checks_passed`; `failed`, the checks that did or why there is no fit; `status`; `q0.99`
-        and `data q0.99`, and so on; and each check's p-value. `attrs["verdict"]` sums it up, and `attrs["command"]`
-        fits the first row.
+        and `data q0.99`, and so on; and each check's p-value. `attrs["verdict"]` sums it up,
+        `attrs["warnings"]` is about the data, and `attrs["command"]` fits the first row.
 
     Examples
     --------
@@ -100,9 +109,20 @@ def compare(
         else "None of these models fits the data, so none of their intervals or tail quantiles can be trusted."
     )
     table.attrs["command"] = _command(search, order[0], outcomes[order[0]][0])
-    if not passed:
-        warnings.warn(table.attrs["verdict"], FitWarning, stacklevel=2)
+    table.attrs["warnings"] = _about_the_data(search, bool(passed))
+    for message in table.attrs["warnings"] + [table.attrs["verdict"]] * (not passed):
+        warnings.warn(message, FitWarning, stacklevel=2)
     return table
+
+
+def _about_the_data(search: Search, any_passed: bool) -> list[str]:
+    """Return what was dropped, and what the data look like. A spline may pass its checks on a random walk."""
+    observed, advice = search.observed, None
+    if search.is_sorted:
+        advice = SORTED
+    elif not search.formula:
+        advice = random_walk(observed) if any_passed else resemblance(observed, discrete=search.has_zeros)
+    return [*observed.warnings, *filter(None, [advice])]
 
 
 def _search(data: Any, time: Any, formula: Formulas | None, models: list[ModelArgument] | None, seed: int) -> Search:
@@ -111,11 +131,12 @@ def _search(data: Any, time: Any, formula: Formulas | None, models: list[ModelAr
     own = [each for each in models or () if not isinstance(each, str)]
     try:
         if texts or own:
-            observed = method_for(own[0] if own else "g-and-k", {"formula": texts or None}).prepared(data, time, None)[
-                0
-            ]
+            first = [Candidate(each, texts) for each in [*own, *(FAMILIES if texts else ())]]
+            first = [each for each in first if each.exists] or first
+            observed = method_for(first[0].model, first[0].options).prepared(data, time, None)[0]
         else:
             observed = prepare(data, GAndK(), time_in_index(plain(data)) if time is None else time, None)
+            require_not_binary(observed.values, GAndK.name)
     except InputError as error:
         raise InputError(f"No model could be fitted. {error}") from error
     return Search(data, time, observed, texts, seed)
@@ -127,19 +148,22 @@ def _outcomes(search: Search, models: list[ModelArgument] | None) -> Outcomes:
     first = search.plain(models)
 
     def failed(candidate: Candidate) -> list[str]:
-        name = method_for(candidate.model, candidate.options).summarizer().model.name
+        name = candidate.name
         progress.current().show("Comparing", len(outcomes) / (len(first) + 4))
         try:
-            found = screened(*search.prepared(candidate), Options(seed=search.seed))
+            with refusing_singular(name):
+                found = screened(*search.prepared(candidate), Options(seed=search.seed))
         except InputError as error:
             outcomes[candidate] = name, str(error)
             return ["the fit"]
+        if search.is_sorted:
+            found = found._replace(checks=[check for check in found.checks if check.name not in DEPENDENCE])
         outcomes[candidate] = name, found
         return found.failed
 
     failures = {name for candidate in first for name in failed(candidate)}
     if models is None:
-        for candidate in search.series() if {IN_VALUES, IN_MAGNITUDES} & failures else ():
+        for candidate in search.series() if DEPENDENCE & failures else ():
             failed(candidate)
         for candidate in search.structured(first):
             same = outcomes.get(Candidate("g-and-k-ar")) if candidate == Candidate("g-and-k", ar=1) else None

@@ -27,6 +27,7 @@ from imdac.facade import Fit, result_of
 from imdac.observations import formulas
 from imdac.observations.checked import prepare
 from imdac.observations.limits import Limits
+from imdac.observations.regression import formulas_for
 from imdac.output import exports, tables
 from imdac.reading.aggregation import PERIODS
 from imdac.reading.many import read_many
@@ -80,7 +81,10 @@ def _read_frame(arguments: SimpleNamespace, more: list[str]) -> Any:
     frame = imdac.read_frame(arguments.files, None if every_column else dict.fromkeys(names), **options)
     source = frame.attrs["imdac"]["source"]
     source["command"] = shlex.join(["imdac", *sys.argv[1:]])
-    _say(tables.describe_source(source), arguments.json)
+    needed = formulas.columns_named(formulas_for(frame, arguments.formula))
+    incomplete = int(frame[[name for name in needed if name in frame and name not in more]].isna().any(axis=1).sum())
+    counts = {"rows_used": source["rows_used"] - incomplete, "rows_dropped": source["rows_dropped"] + incomplete}
+    _say(tables.describe_source(source | counts), arguments.json)
     return frame
 
 
@@ -203,9 +207,9 @@ def compare(arguments: SimpleNamespace) -> None:
         options |= {"formula": arguments.formula or None, "seed": arguments.seed}
         data = _read_frame(arguments, []) if arguments.formula else _read_to_compare(arguments)
         found = imdac.compare(data, arguments.model or None, **options)
-    for note in data.attrs["imdac"]["warnings"] if arguments.formula else data.warnings:
-        _say(f"Warning: {note}")
     if arguments.json:
+        for note in found.attrs["warnings"]:
+            _say(f"Warning: {note}")
         _print_json(arguments, {"models": found.to_dict("index"), **found.attrs})
     else:
         print(tables.comparison_table(found))

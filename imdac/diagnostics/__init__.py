@@ -1,6 +1,6 @@
 """Checks of what the guarantee assumes: the model, and its kind of dependence or none.
 
-The levels of the checks add up to under 4%, so data from the model seldom raise any warning.
+The checks share one error rate, in `levels`, so data from the model seldom raise any warning.
 """
 
 from imdac.diagnostics.agreement import check_sites

@@ -5,12 +5,12 @@ import numpy as np
 from emulators.arrays import Array, invert
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
+from imdac.diagnostics import levels
 from imdac.diagnostics.check import Check, monte_carlo_pvalue
 from imdac.engine.combining.blocks import weighted_mean
 from imdac.observations.site import Site, layout_of, stacked
 from imdac.runtime.streams import stream
 
-BLOCK_LEVEL, SITE_LEVEL = 0.005, 0.01
 REPLICATES = 999
 RESAMPLED = 32
 """A site's sum over more blocks of one size than this is drawn from its Gaussian limit."""
@@ -33,7 +33,7 @@ def check_blocks(layout: Layout, estimate: Array, information: Array) -> list[Ch
         f"The blocks disagree more than chance allows (p = {pvalue:.3g}). Look for outliers or for groups with "
         "different parameters, and fit such groups apart."
     )
-    return [Check("blocks agree", pvalue, warning if pvalue <= BLOCK_LEVEL else None)]
+    return [Check("blocks agree", pvalue, warning if pvalue <= levels.BLOCKS else None)]
 
 
 def check_sites(summarizer: Summarizer, sites: list[Site], theta: Array, seed: int) -> list[Check]:
@@ -49,7 +49,7 @@ def check_sites(summarizer: Summarizer, sites: list[Site], theta: Array, seed: i
         f"The sites disagree more than chance allows (p = {pvalue:.3g}), so one set of parameters does not describe "
         "them all. Look at the forest plot, and fit the odd sites apart."
     )
-    return [Check("sites agree", pvalue, warning if pvalue <= SITE_LEVEL else None)]
+    return [Check("sites agree", pvalue, warning if pvalue <= levels.SITES else None)]
 
 
 def _series_errors(

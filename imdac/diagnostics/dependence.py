@@ -6,12 +6,12 @@ from emulators.arrays import Array
 from emulators.models.model import Model
 from emulators.normal import chi_tail, normal_quantile
 from imdac.diagnostics.check import Check, monte_carlo_pvalue
+from imdac.diagnostics.levels import DEPENDENCE
 from imdac.diagnostics.remedy import remedy
 from imdac.diagnostics.serial import IN_MAGNITUDES, IN_VALUES
 from imdac.observations.checked import Observations
 
 LAGS = 5
-LEVEL = 0.004
 POINTS = 10_000
 """The length of the leading stretch of data that is tested."""
 SLIGHT = 1.15
@@ -38,7 +38,7 @@ def _test(scores: list[Array], rng: np.random.Generator) -> tuple[float, float]:
     worst = max(scores, key=lambda series: _ljung_box(series)[0])
     statistic, correlation = _ljung_box(worst)
     pvalue = float(chi_tail(LAGS, np.sqrt(statistic)))
-    if pvalue < LEVEL and len(worst) <= 2000:  # short or discrete series can fool the chi-square law
+    if pvalue < DEPENDENCE and len(worst) <= 2000:  # short or discrete series can fool the chi-square law
         shuffles = rng.permuted(np.tile(worst, (999, 1)), axis=1)
         if (exact := monte_carlo_pvalue(_ljung_box(np.vstack([worst, shuffles]))[0])) > 1e-3:
             pvalue = exact
@@ -59,7 +59,8 @@ def check_dependence(
     sizes = [_scores(np.abs(series).round(9)) for series in levels]
     tests = [_test(scores, rng) for scores in (levels, sizes)]
     widening = [
-        max(map(_widening, scores)) if pvalue <= LEVEL else 0 for scores, (pvalue, _) in zip((levels, sizes), tests)
+        max(map(_widening, scores)) if pvalue <= DEPENDENCE else 0
+        for scores, (pvalue, _) in zip((levels, sizes), tests)
     ]
     checks = []
     for index, (name, what, affected) in enumerate(
@@ -74,7 +75,7 @@ def check_dependence(
             warning += (
                 f" {remedy(model, observed, in_magnitudes=bool(index))} If the rows are merely sorted, ignore this."
             )
-        checks.append(Check(name, pvalue, warning if pvalue <= LEVEL else None))
+        checks.append(Check(name, pvalue, warning if pvalue <= DEPENDENCE else None))
     return checks
 
 

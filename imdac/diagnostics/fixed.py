@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from emulators.models.space import ParameterSpace
+from imdac.diagnostics import levels
 from imdac.diagnostics.check import Check
 from imdac.engine import validification
 from imdac.engine.calibration.contracts import Calibration
 from imdac.engine.ranking import fixing, targets
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.validification import Combined
-
-LEVEL = 0.005
 
 
 def check_fixed(combined: Combined) -> list[Check]:
@@ -35,4 +34,4 @@ def check_fixed_values(space: ParameterSpace, fixed: fixing.Fixed, ranking: Rank
         f"The data speak against {name} = {value:g} (p = {pvalue:.2g}), and the intervals hold only if that is its "
         "value. Fit without fixing it."
     )
-    return Check("fixed values", pvalue, warning if pvalue <= LEVEL else None)
+    return Check("fixed values", pvalue, warning if pvalue <= levels.FIXED else None)

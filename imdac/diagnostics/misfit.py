@@ -12,9 +12,11 @@ from emulators.normal import normal_cdf, normal_quantile
 from emulators.simulators.failures import finite_rows, refilled
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
+from imdac.diagnostics import levels
 from imdac.diagnostics.agreement import check_blocks
-from imdac.diagnostics.check import Check, monte_carlo_pvalue, unexplained_pvalue
+from imdac.diagnostics.check import Check, monte_carlo_pvalue, unexplained, unexplained_pvalue
 from imdac.diagnostics.dependence import check_dependence
+from imdac.diagnostics.joint_law import check_joint_law
 from imdac.diagnostics.plausibility import check_plausibility, implausible
 from imdac.diagnostics.remedy import with_formula
 from imdac.diagnostics.resemblance import resemblance
@@ -27,7 +29,8 @@ from imdac.runtime.streams import stream
 REPLICATES = 199
 FIRST_LOOK, IN_DOUBT = 63, 0.15
 """The checks stop at this many if no p-value is this low, since more would seldom bring one down to its level."""
-FIT_LEVEL = 0.01
+HARMLESS_DISPERSION = 1.1
+"""Counts with this multiple of the model's variance cost a 90% interval under two points of its coverage."""
 SPREAD = 1.2
 """How far simulated thetas spread, in standard errors."""
 VECTOR_PARTS = 12
@@ -139,6 +142,9 @@ def _among_simulations(
     if _one_vector(model, layout):
         return [_fit_of_vector(model, values, errors), _familiarity(summarizer, values, layout)]
     checks = [goodness_of_fit(model, values, errors, model.own_covariates(observed.covariates) is not None)]
+    checks += check_joint_law(model.name, values, errors)
+    if are_counts(model) and not model.series and observed.covariates is None:
+        checks.append(dispersion(model, values.var(axis=1), errors))
     if model.series:
         covariates = layout.joined(np.arange(len(layout)))
         steps = steps_of(covariates, values.shape[1])
@@ -159,6 +165,23 @@ def goodness_of_fit(model: Model, values: Array, estimates: Array, pointwise: bo
     return _verdict(model, unexplained_pvalue(shares, estimates, 0.01 / n**2))
 
 
+def are_counts(model: Model) -> bool:
+    """Whether an observation is one number, with a chance and no density."""
+    return model.discrete and not model.observation_shape
+
+
+def dispersion(model: Model, variances: Array, estimates: Array) -> Check:
+    """Rank the first data set's variance (r,) among the simulated ones, less what the estimates (r, p) explain."""
+    excess = unexplained(np.log(variances + 0.01 * np.median(variances) + 1e-300)[:, None], estimates)[:, 0]
+    pvalue, ratio = monte_carlo_pvalue(excess), float(np.exp(excess[0]))
+    warning = (
+        f"The counts are overdispersed: they vary about {ratio:.1f} times as much as the {model.name} model allows "
+        f"(p = {pvalue:.3g}), so the intervals are too short. Add any covariate that is missing, or take a family with "
+        "a free variance, such as the negative binomial (scipy.stats.nbinom)."
+    )
+    return Check("dispersion", pvalue, warning if pvalue <= levels.DISPERSION and ratio > HARMLESS_DISPERSION else None)
+
+
 def _fit_of_vector(model: Model, values: Array, estimates: Array) -> Check:
     """Compare one vector with others, by the mean score of each of its parts, and by how rough and extreme they are."""
     scores = rank_scores(np.ascontiguousarray(values.reshape(len(values), -1).T)).T
@@ -172,7 +195,8 @@ def _verdict(model: Model, pvalue: float) -> Check:
         f"The {model.name} model does not fit these data (goodness-of-fit p = {pvalue:.3g}), so the intervals may "
         "mislead. Look at the quantile plot for mixed groups or outliers, or try another model."
     )
-    return Check("goodness of fit", pvalue, warning if pvalue <= FIT_LEVEL else None)
+    level = levels.FIT_OF_COUNTS if are_counts(model) else levels.FIT
+    return Check("goodness of fit", pvalue, warning if pvalue <= level else None)
 
 
 def _familiarity(summarizer: Summarizer, values: Array, layout: Layout) -> Check:

@@ -18,6 +18,7 @@ UNRELATED = 0.25
 HEAP = 0.1
 """Zeros are a heap if they make up this share of the data."""
 FEW_LEVELS = 10
+TREND = "These data have a strong trend or cycle. Remove it, and fit what is left."
 
 
 def _lag_one(values: Array) -> float:
@@ -25,12 +26,24 @@ def _lag_one(values: Array) -> float:
     return float(centred[1:] @ centred[:-1] / (centred @ centred + 1e-300))
 
 
+def is_sorted(values: Array, covariates: Array | None) -> bool:
+    """Whether values (n,) only rise or only fall: over all the rows, or among those with equal covariates (n, q)."""
+    groups = [np.zeros(len(values), dtype=int)]
+    groups += [] if covariates is None else [np.unique(covariates.round(9), axis=0, return_inverse=True)[1].ravel()]
+    for group in groups:
+        order = np.argsort(group, kind="stable")
+        steps = np.diff(values[order])[np.diff(group[order]) == 0]
+        if len(steps) >= FEWEST - 1 and steps.any() and ((steps >= 0).all() or (steps <= 0).all()):
+            return True
+    return False
+
+
 def resemblance(observed: Observations, discrete: bool) -> str | None:
     """Name a common mistake that the data suggest, if there is one. `discrete` says that the model gives ties too."""
     values = observed.spool.read(0, POINTS)
     if values.ndim > 1 or len(values) < FEWEST:
         return None
-    steps, levels = np.diff(values), np.unique(values)
+    levels = np.unique(values)
     if not discrete and (share := np.mean(values == 0)) >= HEAP and len(levels) > FEW_LEVELS:
         return f"These data have a heap of zeros, {share:.0%} of them, as rainfall does. {_without_zeros(observed)}"
     if not discrete and len(levels) <= min(FEW_LEVELS, len(values) / 4):
@@ -38,20 +51,35 @@ def resemblance(observed: Observations, discrete: bool) -> str | None:
             f"These look like counts or categories: they take only {len(levels)} values. Fit them with an "
             "imdac.Simulator that gives such values."
         )
-    if (steps >= 0).all() or (steps <= 0).all():
+    if is_sorted(values, None):
         return (
             "These data are sorted, or are running totals. Put them in the order in which they were observed "
             "(--time), or fit their differences. If they have no order, shuffle them, and fit a model of a sample."
         )
-    moves = np.diff(np.log(values)) if levels[0] > 0 else steps
-    spread = np.log(values).var() if levels[0] > 0 else values.var()
-    if np.mean(moves**2) < max(WANDERING, FEWEST / len(values)) * spread:
-        if abs(_lag_one(moves)) > max(UNRELATED, 3 / np.sqrt(len(values))):
-            return "These data have a strong trend or cycle. Remove it, and fit what is left."
-        if levels[0] > 0 and "log returns" not in observed.source.get("steps", ()):
-            return "These look like prices; add --log-returns (in Python, fit np.diff(np.log(y)))."
-        return "These data wander like a random walk. Fit their differences, np.diff(y)."
-    return None
+    if not _wanders(values):
+        return None
+    return random_walk(observed) or TREND
+
+
+def _wanders(values: Array) -> bool:
+    """Whether neighbours are far closer than the values' spread, on the log scale if they are positive."""
+    values = np.log(values) if values.min() > 0 else values
+    return bool(np.mean(np.diff(values) ** 2) < max(WANDERING, FEWEST / len(values)) * values.var())
+
+
+def random_walk(observed: Observations) -> str | None:
+    """Say so if the data wander as prices do, by steps that do not undo each other."""
+    values = observed.spool.read(0, POINTS)
+    if values.ndim > 1 or len(values) < FEWEST or not _wanders(values):
+        return None
+    positive = values.min() > 0
+    correlation = _lag_one(np.diff(np.log(values) if positive else values))
+    may_be_prices = positive and "log returns" not in observed.source.get("steps", ())
+    if abs(correlation) > max(UNRELATED, 3 / np.sqrt(len(values))):
+        return f"{TREND} If they are prices, add --log-returns." if correlation > 0 and may_be_prices else None
+    if may_be_prices:
+        return "These look like prices; add --log-returns (in Python, fit np.diff(np.log(y)))."
+    return "These data wander like a random walk. Fit their differences, np.diff(y)."
 
 
 def _without_zeros(observed: Observations) -> str:

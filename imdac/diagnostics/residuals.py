@@ -9,11 +9,13 @@ from emulators.likelihood.dependence import PARTIAL_CORRELATION, coefficients_of
 from emulators.likelihood.estimator import COARSE, maximize
 from emulators.likelihood.regression import Likelihood
 from emulators.models.model import Model
-from emulators.networks.series_encoding import lagged, rank_scores
+from emulators.networks.series_encoding import lagged
 from emulators.normal import normal_quantile
 from imdac.diagnostics import misfit
-from imdac.diagnostics.check import Check, unexplained_pvalue
+from imdac.diagnostics.along_covariates import check_far_rows, check_pattern
+from imdac.diagnostics.check import Check
 from imdac.diagnostics.dependence import check_dependence
+from imdac.diagnostics.joint_law import check_joint_law
 from imdac.diagnostics.plausibility import check_plausibility, implausible
 from imdac.diagnostics.ranges import WITHIN_RANGES
 from imdac.diagnostics.remedy import with_formula
@@ -26,7 +28,8 @@ from imdac.observations.checked import Observations
 from imdac.observations.spool import spooled
 from imdac.runtime.streams import stream
 
-PATTERN_LEVEL = 0.005
+RARE_ROW = 0.05
+"""This share of the rows' mean variance is added to each, or one rare count would swamp Pearson's statistic."""
 COARSEST_GRID = 0.5
 """In units of one observation's spread."""
 LEAST_COVERAGE = 0.7
@@ -66,16 +69,8 @@ def _checks(design: Design, observed: Observations, ranking: Ranking, rng: np.ra
         data, estimates = np.vstack([data, others]), np.vstack([estimates, some])
         residuals = np.vstack([residuals, np.nan_to_num(likelihood.residuals(rng, others, some))])
         # The residuals' law depends a little on the shapes, and not on the slopes.
-        shapes = (
-            estimates[
-                :,
-                [
-                    *(likelihood.predictors[name].intercept for name in likelihood.family.shapes),
-                    *np.arange(theta.size)[likelihood.partials],
-                ],
-            ]
-            * whole
-        )
+        places = [likelihood.predictors[name].intercept for name in likelihood.family.shapes]
+        shapes = estimates[:, [*places, *np.arange(theta.size)[likelihood.partials]]] * whole
         checks = [
             _plausibility(model, data, everywhere),
             misfit.goodness_of_fit(model, residuals, shapes, pointwise=False),
@@ -84,12 +79,16 @@ def _checks(design: Design, observed: Observations, ranking: Ranking, rng: np.ra
             checks += check_leftover(
                 model, _shocks(likelihood, residuals, estimates), likelihood.dependence.steps, shapes, None
             )
-        checks += [*_pattern(likelihood, theta, residuals, shapes), _rounding(data)]
+        checks += check_pattern(likelihood, observed, rows, theta, residuals, shapes)
+        checks += [*check_joint_law(model.name, data, shapes), _rounding(data)]
+        if misfit.are_counts(model):
+            checks.append(misfit.dispersion(model, _pearson(likelihood, data, estimates), shapes))
         if not any(check.warning or (check.pvalue or 1) <= misfit.IN_DOUBT for check in checks):
             break
     if not model.series:
         in_order = replace(observed, spool=spooled(everywhere), covariates=None)
         checks[2:2] = check_dependence(model, in_order, theta[0], rng, None)
+    checks += check_far_rows(design.likelihood, observed, theta, rng)
     return with_formula(checks, model, observed, everywhere)
 
 
@@ -124,22 +123,16 @@ def _rounding(data: Array) -> Check:
     return check._replace(warning=None) if grid < COARSEST_GRID * spread and fits_the_grid else check
 
 
-def _pattern(likelihood: Likelihood, theta: Array, residuals: Array, shapes: Array) -> list[Check]:
-    """Look for a bend in the residuals along the first parameter's fitted values, and for a change in their spread."""
-    first = likelihood.family.parameters[0]
-    if not likelihood.predictors[first].has_terms:
-        return []
-    fitted = likelihood.predictor(first, theta)[0]
-    along = (fitted - fitted.mean()) / (fitted.std() + 1e-300)
-    scores = rank_scores(np.ascontiguousarray(residuals)).astype(float)
-    measures = np.hstack([scores @ np.c_[along**2, along**3], (scores**2 - 1) @ np.c_[along, along**2]]) / len(along)
-    pvalue = unexplained_pvalue(measures, shapes, 0.01 / len(along))
-    others = likelihood.family.parameters[1:]
-    warning = (
-        f"The residuals bend, or their spread changes, along the fitted {first} (p = {pvalue:.3g}). Look at "
-        f"their plot. Add a spline, such as bs(x, df=4){f', or a formula for {others[0]}' if others else ''}."
+def _pearson(likelihood: Likelihood, data: Array, thetas: Array) -> Array:
+    """Return the mean square (r,) of data sets' scores (r, n) in the first parameter, each in units of its row's.
+
+    For Poisson counts that is Pearson's statistic. A row's variance is that among the simulations.
+    """
+    rows = likelihood.rows(thetas.astype(likelihood.family.precision))
+    squares = (
+        np.nan_to_num(likelihood.terms(likelihood.marked(data), rows)[1][0].astype(float), posinf=0, neginf=0) ** 2
     )
-    return [Check("pattern in the residuals", pvalue, warning if pvalue <= PATTERN_LEVEL else None)]
+    return (squares / (squares[1:].mean(axis=0) + RARE_ROW * squares[1:].mean() + 1e-300)).mean(axis=1)
 
 
 def with_rows_in_range(check: Check, likelihood: Likelihood, theta: Array) -> Check:

@@ -6,10 +6,10 @@ from emulators.arrays import Array
 from emulators.models.model import Model
 from emulators.networks.series_encoding import lagged, rank_scores
 from imdac.diagnostics.check import Check, unexplained_pvalue
+from imdac.diagnostics.levels import DEPENDENCE_IN_A_SERIES
 
 IN_VALUES, IN_MAGNITUDES = "serial dependence", "dependence in magnitude"
 """The names of the two checks, for series and for independent data alike."""
-LEVEL = 0.005
 LAG_GROUPS = ((1, 1), (2, 2), (3, 3), (4, 5), (6, 10))
 """The first and last lags of each average that is compared. Longer lags change slowly, so they are pooled."""
 
@@ -55,5 +55,5 @@ def check_leftover(
             f"against {usual[column, lag]:.2f} in simulations). Look at the autocorrelation plot for a trend or a "
             "cycle, or try another series model."
         )
-        checks.append(Check(name, pvalue, warning if pvalue <= LEVEL else None))
+        checks.append(Check(name, pvalue, warning if pvalue <= DEPENDENCE_IN_A_SERIES else None))
     return checks

@@ -19,7 +19,7 @@ from imdac.engine import choice
 from imdac.engine.approximate import anchors
 from imdac.engine.calibration import boxes, budget, cache, narrowing, stored
 from imdac.engine.calibration.contracts import Calibration
-from imdac.engine.calibration.local import LocalLearner, NullLearner
+from imdac.engine.calibration.local import REPLICATES, LocalLearner, NullLearner, held_out_shapes
 from imdac.engine.calibration.running_time import warn_if_slow
 from imdac.engine.calibration.simulation import Pipeline, Source, limit_source, simulate_summaries, source_of
 from imdac.engine.calibration.stored_runs import StoredRunsLearner
@@ -239,16 +239,33 @@ def _with_regression(pipeline: Pipeline, box: Array) -> Pipeline:
     return replace(local, combiner=partial(bias_regression.combine, space, box, coefficients))
 
 
+def _data_sets_for_one_null(plan: Plan) -> float:
+    """Return how many data sets are simulated for a local null: its pilot, its own, and those that are held out."""
+    blocks = len(plan.pipeline.layout)
+    if plan.choice.combiner == choice.MANY_BLOCKS and plan.options.calibration == "supremum":
+        return (narrowing.full_pool(blocks) + 4 * narrowing.FIRST_POOL) / blocks
+    count = simulations_of(plan._replace(stored_null=None))
+    return count + narrowing.PILOT + REPLICATES * held_out_shapes(plan.pipeline.summarizer.model.space, count)
+
+
+def data_sets_for_nulls(summarizer: Summarizer, layout: Layout, options: Options, thetas: Array) -> float:
+    """Return about how many data sets are simulated to calibrate fits whose estimates are these thetas (m, p)."""
+    pipeline, null = _pipeline_and_stored_null(summarizer, layout, options)
+    if null is not None or summarizer.sufficient or options.calibration != "supremum":
+        return 0
+    plan = Plan(pipeline, options, choice.choose(summarizer, layout, options, False))
+    if plan.choice.combiner == choice.MANY_BLOCKS:  # each null is then for so small a box that no two thetas share it
+        return len(thetas) * _data_sets_for_one_null(plan)
+    return len(list(narrowing.boxes_around(pipeline, thetas))) * _data_sets_for_one_null(plan)
+
+
 def _warn_once_if_slow(plan: Plan) -> None:
     """Say so if a local null will be slow; but once, since the cache will then hold much of it."""
     pipeline, options = plan.pipeline, plan.options
 
     def warn() -> dict[str, Array]:
-        count: float = simulations_of(plan._replace(stored_null=None)) + narrowing.PILOT
-        if plan.choice.combiner == choice.MANY_BLOCKS and options.calibration == "supremum":
-            count = (narrowing.full_pool(len(pipeline.layout)) + 4 * narrowing.FIRST_POOL) / len(pipeline.layout)
         remedy = "A lower simulations= is quicker, and rougher."
-        warn_if_slow(pipeline.summarizer, pipeline.layout, count, "This calibration", remedy)
+        warn_if_slow(pipeline.summarizer, pipeline.layout, _data_sets_for_one_null(plan), "This calibration", remedy)
         return {}
 
     if plan.box is None:

@@ -182,10 +182,16 @@ def require_enough_exact(observed: Observations, model: RegressionModel) -> None
     zeros, values = isinstance(model.family, WithZeros), observed.values
     if zeros or model.censored:
         _require_enough_unmarked(observed, model, zeros)
+    if not model.discrete and not model.observation_shape:
+        require_not_binary(values, model.name)
+
+
+def require_not_binary(values: Array, model: str) -> None:
+    """Refuse values (n,) that are all one of two, for a continuous model."""
     low, high = values.min(), values.max()
-    if not model.discrete and not model.observation_shape and ((values == low) | (values == high)).all():
+    if ((values == low) | (values == high)).all():
         raise InputError(
-            f"The response has only two values, {low:g} and {high:g}, so no continuous law such as {model.name} "
+            f"The response has only two values, {low:g} and {high:g}, so no continuous law such as {model} "
             "describes it. For a logistic regression, code it as 0 and 1, and in Python take the model "
             "imdac.Family(scipy.stats.bernoulli, p=(0.001, 0.999))."
         )

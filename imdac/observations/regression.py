@@ -16,6 +16,7 @@ from imdac.observations import limits as censoring
 from imdac.observations.checked import Observations, require_usable, with_times
 from imdac.observations.columns import columns_of, complete_rows, names_of, typed
 from imdac.observations.design import FittedTerms
+from imdac.observations.far_rows import far_row_warnings
 from imdac.observations.formulas import Formula, Formulas
 from imdac.observations.frames import aligned, index_of, plain
 from imdac.observations.limits import Limits, Written
@@ -102,6 +103,8 @@ def prepare_regression(
     censoring.require_enough_exact(observed, model)
     if assigned:
         observed.variables = _variables(columns, dict(frame.dtypes), sides, periods)
+        designs = [own_covariates[:, each.columns] for each in model.predictors.values()]
+        observed.warnings += far_row_warnings(observed, designs)
     return model, observed
 
 

@@ -181,7 +181,7 @@ def comparison_table(found: Any) -> Table:
     verdict = found.attrs["verdict"]
     for model in sorted(shown, key=len, reverse=True):
         verdict = verdict.replace(model, shown[model])
-    return Table([verdict, *footnotes], rows, failures)
+    return Table([verdict, *footnotes], rows, [*found.attrs["warnings"], *failures])
 
 
 def _in_one_cell(answer: Answer) -> str:
@@ -211,6 +211,18 @@ def reasons(result: Result) -> str:
     return f"the data failed {'these checks' if len(result.failed) > 1 else 'a check'} ({', '.join(result.failed)})"
 
 
+def assumptions(result: Result) -> list[str]:
+    """Name the values that were given, and those that were taken to be the same throughout."""
+    model, fixed, sites = result.model, dict(result.options.fixed), len(result.evidence.sites)
+    options = {**options_of(model), **(model.family.options if isinstance(model, RegressionModel) else {})}
+    given = {name: value for name, value in options.items() if isinstance(value, float)} | fixed
+    found = [f"{name} = {value:g}" for name, value in given.items()]
+    if isinstance(model, RegressionModel) and model.terms:
+        constant = [name for name in model.family.parameters if name not in model.terms and name not in fixed]
+        found += [f"the same {' and '.join(constant)} in every row"] * bool(constant)
+    return found + [f"one value of {', '.join(model.space.features)} common to all {sites} sites"] * (sites > 1)
+
+
 def _heading(result: Result, level: float) -> list[str]:
     options, evidence = result.options, result.evidence
     size = "published estimates"
@@ -229,6 +241,8 @@ def _heading(result: Result, level: float) -> list[str]:
         heading.append(f"Why: {reasons(result)}.")
     elif result.unchecked:
         heading.append("Why: the estimate could not be compared with the data, since the simulator is not at hand.")
+    if assumed := assumptions(result):
+        heading.append(f"Assumed, not estimated: {'; '.join(assumed)}.")
     if result.robust_if_needed:
         heading.append("The robust intervals allow for dependence, and are approximate.")
     if "sites agree" in result.checks:

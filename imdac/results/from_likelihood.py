@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from emulators.arrays import Array, diagonal, invert
+from emulators.arrays import diagonal, invert
 from emulators.errors import InputError
 from emulators.models.dependence import steps_of
 from emulators.summarizers.layout import Layout
@@ -19,14 +19,15 @@ from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.gaussian import GaussianLikelihood
 from imdac.observations.blocks import MAX_PRECISION, SAMPLE_POINTS, block_sizes
 from imdac.observations.checked import Observations
+from imdac.observations.far_rows import far_rows_in_words
 from imdac.observations.site import Site
 from imdac.results.inference import Inference
 from imdac.results.result import CalibrationRecord, Result, evidence_of, gather_cautions, long_run_for, typical_margin
 
 
-def ranked(design: from_data.Design, values: Array) -> Ranking:
-    """Return the ranking of one data set (n,), with its bias still in it; or refuse the data."""
-    biased = design.rank(values[None])
+def ranked(design: from_data.Design, observed: Observations) -> Ranking:
+    """Return the ranking of one data set, with its bias still in it; or refuse the data."""
+    biased = design.rank(observed.values[None])
     variances = diagonal(biased.covariance)
     if (
         not np.isfinite(biased.estimate).all()
@@ -35,6 +36,7 @@ def ranked(design: from_data.Design, values: Array) -> Ranking:
         raise InputError(
             f"The {design.summarizer.model.name} likelihood of these data has no finite maximum. Either they are "
             "fitted exactly, or lie outside its support, or need rescaling (a spread beyond 1e140 or 1e-140)."
+            + far_rows_in_words(observed)
         )
     return biased
 
@@ -44,12 +46,13 @@ def fitted_by_likelihood(observed: Observations, summarizer: WholeLikelihood, op
     space, values = summarizer.model.space, observed.values
     layout = Layout.in_order(summarizer.model, block_sizes(observed.n, None, summarizer), observed.covariates)
     design = from_data.Design(summarizer, layout, options)
-    biased = ranked(design, values)
+    biased = ranked(design, observed)
     density = diagnostics.check_density(design, biased.estimate)
     if density.warning and summarizer.stand_in is not None and not options.fixed:
         return None
     checks = [*diagnostics.check_residuals(design, observed, biased, options.seed), density]
-    _, ranking, calibration = next(design.validify(biased, ()))
+    with np.errstate(all="ignore"):
+        _, ranking, calibration = next(design.validify(biased, ()))
     checks += diagnostics.check_stationarity(summarizer.model, observed.n, ranking, calibration)
     checks += [] if options.fixed else diagnostics.check_ridge(design, biased, calibration)
     if options.fixed:

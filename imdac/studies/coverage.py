@@ -35,7 +35,8 @@ def run_study(
     model, p = summarizer.model, thetas.shape[1]
     stored = replicates * len(layout) * p * (p + 1)
     require_affordable(replicates * cost(summarizer, layout), stored, "Lower replicates= (--replicates).")
-    warn_if_slow(summarizer, layout, replicates * len(thetas), "This study", "Fewer replicates= are quicker.")
+    work = data_sets.work_of(summarizer, layout, options, thetas, replicates * len(thetas))
+    warn_if_slow(summarizer, layout, work, "This study", "Fewer replicates= are quicker.")
     rows = []
     contours: dict[tuple[str, str], list[Array]] = {}
     for point, theta in enumerate(thetas):

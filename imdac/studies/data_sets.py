@@ -15,7 +15,7 @@ from emulators.summarizers.summarizer import Summarizer, all_ran
 from imdac.engine import choice, validification
 from imdac.engine.calibration.simulation import simulate_summaries
 from imdac.engine.combining.blocks import succeeded
-from imdac.engine.from_data import Design
+from imdac.engine.from_data import Design, simulations_for
 from imdac.engine.options import Options
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.gaussian import GaussianLikelihood
@@ -44,6 +44,14 @@ def simulate(summarizer: Summarizer, layout: Layout, options: Options, thetas: A
         modes = summarizer.modes(values[refilled(finite_rows(values))], layout.block_covariates[0])
         return _from_summaries(summarizer, layout, options, *summarizer.summarize_rows(values, layout), modes)
     return _from_summaries(summarizer, layout, options, *simulate_summaries(summarizer, layout, thetas, name))
+
+
+def work_of(summarizer: Summarizer, layout: Layout, options: Options, thetas: Array, count: int) -> float:
+    """Return the work of fitting `count` data sets from around thetas (m, p), in data sets that are only estimated."""
+    if not isinstance(summarizer, WholeLikelihood):
+        return count + validification.data_sets_for_nulls(summarizer, layout, options, thetas)
+    nulls = len(list(Design(summarizer, layout, options).simulated_around(thetas)))
+    return (count + nulls * simulations_for(options)) * (1 + thetas.shape[1])  # each profile is a maximisation too
 
 
 def _by_likelihood(

@@ -8,7 +8,7 @@ import numpy as np
 
 from emulators.arrays import Array, diagonal
 from emulators.atomic import write_atomically
-from emulators.densities.emulator import LikelihoodEmulator
+from emulators.densities.emulator import CARD, LikelihoodEmulator, mark_as_poor
 from emulators.likelihood.information import expected_information, observed_information, score_moments
 from emulators.likelihood.model import RegressionModel
 from emulators.normal import normal_cdf
@@ -74,8 +74,10 @@ def density_card(emulator: LikelihoodEmulator, observations: int, folder: Path |
     ]
     note = (
         f"This emulated likelihood is poor: {', and '.join(poor)}. Its fits are still calibrated with the simulator, "
-        "but their intervals will be long, or not guaranteed. Train for longer, or narrow the ranges."
+        "but their intervals will be long, and may miss. Train for longer, or narrow the ranges."
     )
+    if poor:
+        mark_as_poor(emulator)
     if folder is not None:
         from imdac.output.plots import figures
         from imdac.studies import plots
@@ -84,7 +86,7 @@ def density_card(emulator: LikelihoodEmulator, observations: int, folder: Path |
         record = {"format": "imdac-likelihood-quality", "version": 1, "poor": bool(poor), "observations": count}
         record |= {"parameters": {name: values.tolist() for name, values in shapes.items()}}
         record |= dict(zip(Measures._fields, found.T.tolist()))
-        write_atomically(folder / "quality.json", json.dumps(record, indent=1) + "\n")
+        write_atomically(folder / CARD, json.dumps(record, indent=1) + "\n")
         measures = dict(list(zip(LABELS, zip(found.T, LIMITS)))[1:])
         figures.finish(plots.density_card(title, shapes, measures), folder / "quality.png")
     return Table(title, rows, [note] * bool(poor))

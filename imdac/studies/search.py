@@ -144,9 +144,10 @@ class Auditor(NamedTuple):
         model, rng = self.summarizer.model, stream(self.options.seed, "audit", number)
         total = sum(count * replicates for count, replicates in rounds)
         require_affordable(total * cost(self.summarizer, self.layout), 0, "Audit a smaller n.")
-        warn_if_slow(self.summarizer, self.layout, total, "This audit", "A smaller n is quicker.")
         region = boxes.whole_box(model.space) if box is None else model.space.standard_theta(box)
         shapes = _first_shapes(model, rng, region, rounds[0][0])
+        work = data_sets.work_of(self.summarizer, self.layout, self.options, model.space.standard_theta(shapes), total)
+        warn_if_slow(self.summarizer, self.layout, work, "This audit", "A smaller n is quicker.")
         trials: list[Trial] = []
         progress.current().start("Auditing")
         for index, (count, replicates) in enumerate(rounds):

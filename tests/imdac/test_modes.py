@@ -164,3 +164,18 @@ def test_a_bayesflow_workflow_is_calibrated():
     )
     fit = imdac.fit([0.5, -0.5], model, summaries=imdac.Posterior.from_bayesflow(workflow, draws=32), simulations=60)
     assert fit.interval("a", 0.9) == pytest.approx(stats.norm.interval(0.9, 0.5, 0.3), abs=0.3)
+
+
+@pytest.mark.parametrize("adding", [lambda each: each.expand_dims("y", axis=-1), lambda each: each.as_set("y")])
+def test_an_axis_that_the_adapter_adds_is_not_added_twice(adding):
+    from emulators.networks.backend import bayesflow
+
+    rng = np.random.default_rng(0)
+    adapter = adding(bayesflow.Adapter().convert_dtype("float64", "float32"))
+    workflow = bayesflow.BasicWorkflow(
+        adapter=adapter.rename("a", "inference_variables").rename("y", "summary_variables"),
+        inference_network=bayesflow.networks.CouplingFlow(depth=1, subnet_kwargs={"widths": (4,)}),
+        summary_network=bayesflow.networks.DeepSet(summary_dim=2, depth=1),
+    )
+    workflow.fit_offline({"a": rng.normal(size=(8, 2)), "y": rng.normal(size=(8, 6))}, epochs=1, verbose=0)
+    assert imdac.Posterior.from_bayesflow(workflow).draw(rng.normal(size=(3, 6)), 5).shape == (3, 5, 2)

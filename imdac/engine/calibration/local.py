@@ -31,6 +31,12 @@ NAMING_POINTS = 4096
 STORAGE = cache.Storage(null_arrays.to_arrays, null_arrays.from_arrays)
 
 
+def held_out_shapes(space: ParameterSpace, count: int) -> int:
+    """Return the number of shapes at which the error of a null from `count` simulations is measured."""
+    wanted = max(HELD_OUT_SHARE * count / REPLICATES, SHAPES_PER_AXIS * max(len(space.ranges), 1))
+    return int(min(wanted, MOST_SHAPES))
+
+
 @dataclass(frozen=True, eq=False)
 class NullLearner(ABC):
     """Learns the null of any target over one box (2, p). All targets learn from the same simulations."""
@@ -148,9 +154,8 @@ class LocalLearner(NullLearner):
         return even.stacked_with([hard])
 
     def _simulate_held_out(self) -> SimulatedRankings:
-        wanted = max(HELD_OUT_SHARE * self.count / REPLICATES, SHAPES_PER_AXIS * max(len(self.space.ranges), 1))
         rng, box = stream(*self._stream_name(3)), boxes.without_padding(self.space, self.box)
-        shapes = boxes.draw_shapes(self.space, rng, box, int(min(wanted, MOST_SHAPES)))
+        shapes = boxes.draw_shapes(self.space, rng, box, held_out_shapes(self.space, self.count))
         return self._simulate_at(np.repeat(shapes, REPLICATES // self.source.per_shape, axis=0), 3)
 
     def _regress(self, rng: np.random.Generator, targets: Sequence[Target], box: Array, sample: Sample) -> LearnedNull:

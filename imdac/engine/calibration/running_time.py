@@ -18,13 +18,9 @@ QUICK_POINTS = 5e7
 """A built-in model's own summaries of this many observations take well under that, and need no timing."""
 
 
-def warn_if_slow(summarizer: Summarizer, layout: Layout, data_sets: float, what: str, remedy: str) -> None:
-    """Time a few blocks, and speak if so many data sets will be slow."""
-    model, points = summarizer.model, data_sets * layout.sizes.sum()
-    if summarizer.sufficient or (isinstance(model, BuiltIn) and points < QUICK_POINTS * summarizer.effort):
-        return
-    rng, first = np.random.default_rng(0), layout.take(np.arange(1))
-    theirs = isinstance(summarizer, PosteriorSummarizer)
+def seconds_for(summarizer: Summarizer, layout: Layout, data_sets: float) -> float:
+    """Time a few blocks, and return how long it will take to simulate and summarise so many data sets."""
+    model, rng, first = summarizer.model, np.random.default_rng(0), layout.take(np.arange(1))
 
     def thetas(count: int) -> Array:
         return model.space.standard_theta(model.space.random_shapes(rng, count))
@@ -35,7 +31,15 @@ def warn_if_slow(summarizer: Summarizer, layout: Layout, data_sets: float, what:
         seconds += pace.seconds_of(lambda: summarizer.summarize_rows(np.repeat(block, rows, axis=0), first)) / rows
     else:
         seconds = pace.seconds_per_row(lambda count: summarizer.simulate_layout(rng, thetas(count), first))
-    seconds *= points / first.sizes[0] / parallel.n_workers()
+    return seconds * data_sets * layout.sizes.sum() / first.sizes[0] / parallel.n_workers()
+
+
+def warn_if_slow(summarizer: Summarizer, layout: Layout, data_sets: float, what: str, remedy: str) -> None:
+    """Speak if so many data sets will be slow."""
+    model, points = summarizer.model, data_sets * layout.sizes.sum()
+    if summarizer.sufficient or (isinstance(model, BuiltIn) and points < QUICK_POINTS * summarizer.effort):
+        return
+    seconds, theirs = seconds_for(summarizer, layout, data_sets), isinstance(summarizer, PosteriorSummarizer)
     if seconds > (WORTH_SAYING_OF_A_POSTERIOR if theirs else WORTH_SAYING):
         if not isinstance(model, BuiltIn) and not model.size and not theirs:
             remedy += f" Or cap the work once: imdac.train(model, n={layout.sizes.sum()}, simulations=20_000)."

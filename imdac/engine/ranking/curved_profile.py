@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from emulators.arrays import Array, apply, diagonal
+from emulators.arrays import Array, apply, diagonal, inverse
 from emulators.likelihood import climbing
 
 STRIDES, LONGEST_STRIDE = 12, 1.5
@@ -45,7 +45,7 @@ def climb_on_surface(
     The combinations `held` (m, k, p) stay as they are at the start. Where a value is out of reach, the nearest one is
     taken. So also return how many standard errors (m,) are left between the two.
     """
-    bounds, covariance, everyone = problem.bounds, np.linalg.inv(information), np.arange(len(start))
+    bounds, covariance, everyone = problem.bounds, inverse(information), np.arange(len(start))
     steps, theta, rows = STEP * np.sqrt(diagonal(covariance)), start.copy(), everyone
     reached, normal, error = np.zeros(len(start)), np.zeros_like(start), np.zeros(len(start))
     for strides_left in reversed(range(STRIDES + 1)):

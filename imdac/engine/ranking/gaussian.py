@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from emulators.arrays import Array, apply, diagonal, invert, outer, transpose
+from emulators.arrays import Array, apply, diagonal, inverse, invert, outer, transpose
 from emulators.models.space import ParameterSpace
 from imdac.engine.ranking import least_distance, level_sets
 from imdac.engine.ranking.contract import Ranking
@@ -47,7 +47,7 @@ class GaussianLikelihood(Ranking):
             errors = np.sqrt(diagonal(covariance))
             correlation = np.nan_to_num(covariance / outer(errors)) + 1e-12 * np.eye(profile.degrees)
             gaps = np.clip(gaps / errors, -1e100, 1e100)
-            return np.sqrt(np.abs(np.einsum("...i,...ij,...j->...", gaps, np.linalg.inv(correlation), gaps))).T
+            return np.sqrt(np.abs(np.einsum("...i,...ij,...j->...", gaps, inverse(correlation), gaps))).T
 
     def level_set(self, profile: Profile, critical: Array, knots: Array | None = None) -> Array:
         if not profile.linearize:
@@ -63,7 +63,7 @@ class GaussianLikelihood(Ranking):
                 gradient = tangent.gradient_of_gap(values)
                 gaps = tangent.gap(values) + apply(gradient, self.estimate - theta)
                 variance = np.nan_to_num(gradient @ self.covariance @ transpose(gradient)) + 1e-300 * identity
-                gain = self.covariance @ transpose(gradient) @ np.linalg.inv(variance * (1 + 1e-12 * identity))
+                gain = self.covariance @ transpose(gradient) @ inverse(variance * (1 + 1e-12 * identity))
                 theta = space.constrained(np.clip(self.estimate - apply(gain, gaps), *space.bounds))
             for column, feature in enumerate(profile.features):
                 if feature.coordinate is not None:
@@ -83,19 +83,14 @@ def working_likelihood(space: ParameterSpace, option: str, estimate: Array, cova
         return GaussianLikelihood(space.constrained(np.clip(estimate, *space.bounds)), covariance)
     if option == "weighted":
         return GaussianLikelihood(estimate, covariance)
-    try:
-        with np.errstate(all="ignore"):
-            return GaussianLikelihood(estimate, covariance, _papers_marginal(space, estimate, covariance))
-    except np.linalg.LinAlgError:  # one singular matrix fails the whole stack, so halve until it is alone
-        if len(estimate) == 1:
-            return GaussianLikelihood(estimate * np.nan, covariance * np.nan, covariance * np.nan)
-        halves = np.array_split(np.arange(len(estimate)), 2)
-        first, second = (working_likelihood(space, option, estimate[rows], covariance[rows]) for rows in halves)
-        return first.stacked_with([second])
+    with np.errstate(all="ignore"):
+        marginal = _papers_marginal(space, estimate, covariance)
+    failed = np.where(np.isnan(marginal).any(axis=(1, 2)), np.nan, 0)[:, None]
+    return GaussianLikelihood(estimate + failed, covariance + failed[..., None], marginal)
 
 
 def _papers_marginal(space: ParameterSpace, estimate: Array, covariance: Array) -> Array:
     """Return the matrix under which each reported parameter q has variance 1 / J_qq, as in the paper."""
-    back = np.linalg.inv(tangent_at(named(space, list(space.features)), estimate, covariance).gradient)
+    back = inverse(tangent_at(named(space, list(space.features)), estimate, covariance).gradient)
     conditional = 1 / diagonal(transpose(back) @ invert(covariance) @ back)
     return back * conditional[:, None] @ transpose(back)

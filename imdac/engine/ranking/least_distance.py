@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from emulators.arrays import Array, apply, transpose
+from emulators.arrays import Array, apply, cholesky, solve, transpose
 from imdac.engine.ranking.targets import Profile
 
 FARTHEST, NEAREST = 50.0, 0.05
@@ -55,7 +55,7 @@ class _Whitened:
         held, lengths = self.outside(point), np.linalg.norm(self.root, axis=-1) + 1e-300
         normals = self.root / lengths[..., None] * held[..., None]
         products = normals @ transpose(normals) + np.eye(held.shape[1]) * (~held[..., None] + 1e-9)
-        back = transpose(np.linalg.solve(products, normals))
+        back = transpose(solve(products, normals))
         origin = apply(back, held * (self.theta(point) - self.estimate) / lengths)
         root = (self.root - self.root @ back @ normals) * ~held[..., None]
         estimate = np.where(held, self.theta(point), self.theta(origin))
@@ -100,7 +100,7 @@ def _normalized(vectors: Array) -> Array:
 def _whitened(profile: Profile, estimate: Array, covariance: Array) -> _Whitened:
     usable = np.isfinite(covariance.sum(axis=(1, 2)) + estimate.sum(axis=1))
     covariance = np.where(usable[:, None, None], covariance, np.eye(profile.space.n_parameters))
-    root = np.linalg.cholesky(covariance * (1 + 1e-9 * np.eye(profile.space.n_parameters)))
+    root = cholesky(covariance * (1 + 1e-9 * np.eye(profile.space.n_parameters)))
     bounds = np.array([np.nextafter(profile.space.bounds[0], np.inf), profile.space.bounds[1]])
     estimate = np.where(usable[:, None], np.clip(estimate, *bounds), np.clip(1.0, *bounds))
     return _Whitened(profile.features[0].working, bounds, estimate, np.where(usable[:, None, None], root, 0))

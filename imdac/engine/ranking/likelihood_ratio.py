@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from emulators.arrays import Array, apply, invert, outer, transpose
+from emulators.arrays import Array, apply, invert, outer, solve, transpose
 from emulators.likelihood import climbing
 from emulators.likelihood.estimator import Maximum, Tolerance, problem_of, typical_theta
 from emulators.likelihood.information import expected_information
@@ -124,7 +124,7 @@ class LikelihoodRatio(GaussianLikelihood):
     ) -> tuple[climbing.Top, Array]:
         """Do so from thetas (m, p). A value beyond the ranges, or FARTHEST, adds its standard errors beyond them."""
         own, held, bounds = weights * self.factor[rows, None], self.held[rows], self.likelihood.space.bounds
-        errors = np.sqrt(np.einsum("mkp,mpk->mk", own, np.linalg.solve(information, transpose(own))))
+        errors = np.sqrt(np.einsum("mkp,mpk->mk", own, solve(information, transpose(own))))
         gaps = np.clip((values - apply(weights, self.offset[rows]) - apply(own, start)) / errors, -1e100, 1e100)
         reach = gaps / np.maximum(np.abs(gaps).max(axis=1, keepdims=True) / FARTHEST, 1)
         normals, goals = (

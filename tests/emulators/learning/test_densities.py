@@ -118,3 +118,10 @@ def test_a_version_3_checkpoint_and_a_fit_with_zeros_open(fixtures):
     for name in ("zeros", "censored"):
         fit = imdac.load(folder / f"{name}-fit.json")
         assert fit.mean(at={"x": 0.5}).interval() == pytest.approx(expected[name], rel=1e-3)
+
+
+def test_a_fit_from_an_emulator_that_its_card_calls_poor_says_so(tmp_path):
+    emulator = imdac.train(COUNTS, steps=5, output=tmp_path, **TINY)
+    y = np.random.default_rng(0).poisson(6, 50)
+    for each in (emulator, imdac.load_emulator(tmp_path, COUNTS)):
+        assert any("is poor" in warning for warning in imdac.fit(y, each, simulations=40).warnings)

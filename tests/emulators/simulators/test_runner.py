@@ -94,8 +94,8 @@ def test_a_slow_fit_says_how_long_it_will_take(monkeypatch, capsys):
     monkeypatch.setattr(pace, "seconds_per_row", lambda work: 0.5)
     model = imdac.Simulator("slow", one_run, RATE, vectorized=False)
     imdac.fit(draws(model, 2)[0], model, summaries=mean_rate, simulations=100)
-    said = capsys.readouterr().err  # 1,600 data sets for the null and 2,400 for the pilot
-    assert all(words in said for words in ("about 33 minutes", "workers=", "n=20, simulations="))
+    said = capsys.readouterr().err  # 1,600 data sets for the null, 2,400 for the pilot, and 16 x 96 held out
+    assert all(words in said for words in ("about 46 minutes", "workers=", "n=20, simulations="))
 
 
 @pytest.mark.parametrize(
