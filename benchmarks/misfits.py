@@ -147,7 +147,7 @@ def study(cases: dict[str, Case], seed: int, count: int) -> None:
         rng, valid, missed, failed = np.random.default_rng(seed), 0, 0, Counter[str]()
         for replicate in range(count):
             # A seed of its own, or every fit's checks would share one set of simulations. Simulators share their null.
-            own = {} if "summaries" in options else {"seed": replicate, "simulations": 40}
+            own: dict[str, Any] = {} if "summaries" in options else {"seed": replicate, "simulations": 40}
             try:
                 fit = imdac.fit(draw(rng), **options, **own)
             except imdac.InputError:

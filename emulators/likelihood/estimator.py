@@ -192,7 +192,8 @@ def _from_best_start(likelihood: Likelihood, values: Array, theta: Array, tolera
     problem, rows = problem_of(likelihood, values), np.arange(len(values))
     intercepts = [predictor.intercept for predictor in likelihood.predictors.values()]
     starts = np.zeros((1 + OTHER_STARTS, *theta.shape))
-    shapes = np.random.default_rng(0).uniform(*likelihood.space.bounds[:, intercepts], (OTHER_STARTS, len(intercepts)))
+    low, high = likelihood.space.bounds[:, intercepts]
+    shapes = np.random.default_rng(0).uniform(low, high, (OTHER_STARTS, len(intercepts)))
     starts[0], starts[1:, :, intercepts] = theta, shapes[:, None]
     start = starts[np.argmax([problem.objective(rows, each)[0] for each in starts], axis=0), rows]
     return climbing.climb(problem, start, expected_information(likelihood, start), tolerance.top)

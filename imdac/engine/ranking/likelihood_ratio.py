@@ -154,7 +154,7 @@ class LikelihoodRatio(GaussianLikelihood):
 
     def _centres(self, rows: Array, weights: Array, slight: float) -> Array:
         """Return the signed roots (m,) at the estimate. Where they are `slight`, the Gaussian ones will do."""
-        errors = np.sqrt((apply(self.covariance[rows], weights) * weights).sum(axis=1))
+        errors = np.sqrt(np.abs((apply(self.covariance[rows], weights) * weights).sum(axis=1)))
         centres = -(weights * (self.bias * self.factor)[rows]).sum(axis=1) / errors
         far = np.flatnonzero(np.abs(centres) > slight)
         centres[far] = self._signed_roots(rows[far], weights[far], (weights * self.estimate[rows])[far].sum(axis=1))
@@ -290,4 +290,4 @@ def wald(maximum: Maximum) -> GaussianLikelihood:
     estimate = maximum.offset + maximum.factor * maximum.top
     with np.errstate(all="ignore"):
         covariance = invert(maximum.information) * outer(maximum.factor)
-    return GaussianLikelihood(estimate, (covariance + transpose(covariance)) / 2)
+        return GaussianLikelihood(estimate, (covariance + transpose(covariance)) / 2)

@@ -182,6 +182,25 @@ def test_version_3_fits_keep_their_intervals_with_no_simulation(fixtures, name, 
         assert fit.interval(parameter, 0.9) == pytest.approx(interval, abs=5e-3 * np.ptp(interval))
 
 
+@pytest.mark.parametrize("name", ["factor-fit", "fixed-fit", "hourly-fit", "spline-fit", "many-rows-fit"])
+def test_version_3_regressions_keep_every_stored_answer_even_when_saved_again(fixtures, tmp_path, name):
+    expected = json.loads((fixtures / "v7" / "expected.json").read_text())[name]
+    imdac.load(fixtures / "v7" / f"{name}.json").save(tmp_path / "again.json")
+    questions = {
+        "quantile": lambda fit: fit.quantile(0.9, at={"x": 20.93, "g": "mid"}).interval(0.9),
+        "terms": lambda fit: fit.terms().pvalue.tolist(),
+        "median": lambda fit: fit.quantile(0.5, at={"t": "2024-01-09 06:00"}).interval(0.9),
+        "band": lambda fit: fit.scale_curve(0.9, simultaneous=True).high[::30].tolist(),
+        "curve": lambda fit: fit.scale_curve(0.9).low[::30].tolist(),
+    }
+    for fit in map(imdac.load, (fixtures / "v7" / f"{name}.json", tmp_path / "again.json")):
+        assert (fit.status, fit.estimate) == (expected["status"], pytest.approx(expected["estimate"]))
+        for parameter, interval in expected["intervals"].items():
+            assert fit.interval(parameter, 0.9) == pytest.approx(interval, abs=5e-3 * np.ptp(interval))
+        for question in questions.keys() & expected.keys():
+            assert questions[question](fit) == pytest.approx(expected[question], rel=5e-3, abs=1e-4)
+
+
 def test_a_version_2_null_keeps_its_margin(fixtures, g_and_k, tmp_path):
     expected = json.loads((fixtures / "v5" / "expected.json").read_text())["checkpoint"]
     folder = shutil.copytree(fixtures.parents[1] / "checkpoints" / "g-and-k", tmp_path / "checkpoint")
