@@ -265,8 +265,8 @@ def fitted(
         require_order_kept(summarizer.model, shuffle)
         if (result := fitted_by_likelihood(observed, summarizer, options)) is not None:
             return result
-        assert summarizer.stand_in is not None
-        summarizer = summarizer.stand_in
+        assert summarizer.fallback_summarizer is not None
+        summarizer = summarizer.fallback_summarizer
     parts = split(observed, summarizer, blocks, options.seed, shuffle)
     site = summarize_site("data", observed, summarizer, parts)
     combined = _combine(summarizer, [site], parts.layout, options)

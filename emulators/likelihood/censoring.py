@@ -10,11 +10,6 @@ from emulators.likelihood.regression import Likelihood, Rows
 from emulators.models.family import FARTHEST_SCORE, ContinuousFamily, Derivatives
 from emulators.normal import normal_cdf, normal_quantile
 
-FARTHEST_LIMIT = 4.0
-"""A limit with a normal score past this censors next to nothing, or next to everything."""
-ROUNDED_TO = 0.4
-"""In normal scores. The null changes little over half of this, which is at most 8% of the rows."""
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CensoredLikelihood(Likelihood):
@@ -53,27 +48,3 @@ class CensoredLikelihood(Likelihood):
         z, side = super().residuals(rng, values, theta).astype(float), self.marks(values)
         beyond = -side * normal_quantile(normal_cdf(-side * z) * (1 - rng.random(z.shape) * (side != 0)))
         return np.where(side == 0, z, np.clip(beyond, -FARTHEST_SCORE, FARTHEST_SCORE))
-
-    def limit_scores(self, estimate: Array) -> Array:
-        """Return the limits' normal scores (n, 2) at an estimate (p,), rounded so that close estimates share them.
-
-        What is rounded is their regression on the covariates and on the limits themselves.
-        """
-        scores = self.limits.copy()
-        for side, limit in enumerate(self.limits.T):
-            if not (given := np.isfinite(limit)).any():
-                continue
-            z = Likelihood.residuals(self.take(given), np.random.default_rng(0), limit[None, given], estimate[None])[0]
-            z = np.clip(np.nan_to_num(z, nan=-FARTHEST_LIMIT), -FARTHEST_LIMIT, FARTHEST_LIMIT)
-            ranks = np.searchsorted(np.sort(limit[given]), limit[given]) / given.sum()
-            axes, triangle = np.linalg.qr(np.c_[np.ones(given.sum()), self.covariates[given], ranks])
-            axes = axes[:, np.abs(np.diag(triangle)) > 1e-6] * np.sqrt(given.sum())
-            scores[given, side] = axes @ (ROUNDED_TO * np.rint(z @ axes / given.sum() / ROUNDED_TO)) + 0.0
-        return scores
-
-    def limits_with(self, scores: Array, theta: Array) -> Array:
-        """Return the limits (n, 2) that have these normal scores (n, 2) at theta (p,)."""
-        assert isinstance(self.family, ContinuousFamily)
-        rows, z = self.rows(theta[None]), np.clip(scores, -FARTHEST_LIMIT, FARTHEST_LIMIT)
-        x = np.vstack([self.family.quantile(side[None], rows.shape) for side in z.T])
-        return np.where(np.isfinite(scores), (rows.location + np.exp(rows.log_scale) * x).T, scores)

@@ -11,8 +11,8 @@ import numpy as np
 
 from emulators.arrays import Array, apply, diagonal, outer, solve
 
-MOST_SCORING_STEPS = 14
-"""By then scoring has come close, or is going round in circles."""
+MOST_STEPS, MOST_SCORING_STEPS = 60, 14
+"""By the second number, scoring has come close, or is going round in circles."""
 LONGEST = 2.0
 """No coordinate moves further in one step, or than a fifth of a wide range. The data are in standard units."""
 STIFF = 1e10
@@ -31,7 +31,6 @@ class Problem(NamedTuple):
     information: Callable[[Array, Array], Array]
     bounds: Array
     far: float = 3.0
-    most_steps: int = 60
 
 
 class Top(NamedTuple):
@@ -88,7 +87,7 @@ def climb(problem: Problem, start: Array, information: Array, tolerance: float, 
     height, gradient = problem.objective(rows, theta)
     longest = np.maximum(np.nan_to_num(np.ptp(problem.bounds, axis=0), posinf=0) / 5, LONGEST)
     rows, was_far = rows[np.isfinite(height)], np.zeros(m, dtype=bool)
-    for count in range(problem.most_steps):
+    for count in range(MOST_STEPS):
         here, slope = theta[rows], gradient[rows]
         step = best_step(here, slope, information[rows], problem.bounds, normals[rows], 0 * normals[rows, :, 0])
         rise = (slope * step).sum(axis=1)

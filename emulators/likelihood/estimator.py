@@ -20,18 +20,10 @@ from emulators.likelihood.zeros import without_zeros
 from emulators.models.family import LEAST_LOG_DENSITY, Family
 
 
-class Tolerance(NamedTuple):
-    """A climb ends when a step promises less log likelihood than this: to the top, and to a profile's top."""
-
-    top: float
-    profile: float
-    steps: int  # the most that a profile takes; the top may take twice as many
-
-
-FINE, COARSE = Tolerance(1e-3, 4e-3, 30), Tolerance(0.02, 0.15, 16)
-"""For data, and for simulations. Coarse distances take half as long, and their 90% point is about 1% higher."""
-ROUGHLY = 6.0
-"""The tolerance for the start of a series."""
+TOLERANCE = 4e-3
+"""A maximisation ends when a step promises less log likelihood than this. That last step is still taken."""
+START_TOLERANCE = 6.0
+"""The same for the start of a series."""
 MOST_REWEIGHTINGS, SETTLED = 40, 0.2
 """The start's robust regression stops when no fitted value moves by this share of the residuals' spread."""
 MARKED_WEIGHT = 1e-6
@@ -130,6 +122,15 @@ def _standardize(likelihood: Likelihood, values: Array) -> tuple[Array, Array]:
     return values, units
 
 
+def in_units_of(likelihood: Likelihood, values: Array, units: Array) -> Array:
+    """Return data sets (m, n) as the likelihood takes them, in the standard units of thetas with these offsets (m, p)."""
+    family, standard = likelihood.family, values
+    if family.scale:
+        location, log_scale = (likelihood.predictor(name, units) for name in (family.location, family.scale))
+        standard = (values - location) * np.exp(-log_scale)
+    return likelihood.marked(values, np.clip(standard, -LARGEST, LARGEST).astype(family.precision))
+
+
 def typical_theta(likelihood: Likelihood, m: int) -> Array:
     """Return thetas (m, p) at which the family's typical shape has the median and the spread of standardised data."""
     family, predictors = likelihood.family, likelihood.predictors
@@ -157,7 +158,7 @@ def _series_start(likelihood: Likelihood, standard: Array, start: Array) -> Arra
     assert likelihood.dependence is not None
     independent = replace(likelihood, dependence=None)
     theta = climbing.climb(
-        problem_of(independent, standard), start, expected_information(independent, start), ROUGHLY
+        problem_of(independent, standard), start, expected_information(independent, start), START_TOLERANCE
     ).theta
     scores = np.nan_to_num(likelihood.residuals(np.random.default_rng(0), standard, theta.astype(standard.dtype)))
     strides = np.diff(likelihood.dependence.steps)
@@ -184,7 +185,7 @@ def problem_of(likelihood: Likelihood, values: Array, which: Array | None = None
     )
 
 
-def _from_best_start(likelihood: Likelihood, values: Array, theta: Array, tolerance: Tolerance) -> climbing.Top:
+def _from_best_start(likelihood: Likelihood, values: Array, theta: Array) -> climbing.Top:
     """Climb again, from the best of some thetas (m, p) and of shapes all over the ranges.
 
     Where the data are so unlikely that their density underflows, the likelihood is flat, and shows no way up.
@@ -196,10 +197,10 @@ def _from_best_start(likelihood: Likelihood, values: Array, theta: Array, tolera
     shapes = np.random.default_rng(0).uniform(low, high, (OTHER_STARTS, len(intercepts)))
     starts[0], starts[1:, :, intercepts] = theta, shapes[:, None]
     start = starts[np.argmax([problem.objective(rows, each)[0] for each in starts], axis=0), rows]
-    return climbing.climb(problem, start, expected_information(likelihood, start), tolerance.top)
+    return climbing.climb(problem, start, expected_information(likelihood, start), TOLERANCE)
 
 
-def maximize(likelihood: Likelihood, values: Array, tolerance: Tolerance = FINE, observed: bool = False) -> Maximum:
+def maximize(likelihood: Likelihood, values: Array, observed: bool = False) -> Maximum:
     """Estimate theta from each data set (m, n). One that has no finite likelihood gets NaN.
 
     The information is the expected one where that is known exactly, unless the `observed` one is asked for.
@@ -213,13 +214,12 @@ def maximize(likelihood: Likelihood, values: Array, tolerance: Tolerance = FINE,
             problem_of(likelihood, standard),
             np.arange(len(values)),
         )
-        problem = problem._replace(most_steps=2 * tolerance.steps)
         if likelihood.dependence is not None:
             start = _series_start(likelihood, standard, start)
-        theta, height = climbing.climb(problem, start, expected_information(likelihood, start), tolerance.top)
+        theta, height = climbing.climb(problem, start, expected_information(likelihood, start), TOLERANCE)
         stuck = np.flatnonzero(usable & (height < likelihood.n * LEAST_LOG_DENSITY / 10))
         if len(stuck) and not likelihood.family.scale:
-            theta[stuck], height[stuck] = _from_best_start(likelihood, standard[stuck], theta[stuck], tolerance)
+            theta[stuck], height[stuck] = _from_best_start(likelihood, standard[stuck], theta[stuck])
 
         def curvature(theta: Array) -> Array:
             expected = expected_information(likelihood, theta)
@@ -228,7 +228,7 @@ def maximize(likelihood: Likelihood, values: Array, tolerance: Tolerance = FINE,
             return observed_information(lambda at: problem.objective(rows, at)[1], theta, expected, problem.bounds)
 
         if isinstance(likelihood, CensoredLikelihood):  # its expected information is too large, so scoring stops short
-            theta, height = climbing.climb(problem._replace(far=np.inf), theta, curvature(theta), tolerance.top)
+            theta, height = climbing.climb(problem._replace(far=np.inf), theta, curvature(theta), TOLERANCE)
         information = curvature(theta)
         units[~usable | ~np.isfinite(height)] = np.nan
         offset, factor = likelihood.space.offset_and_factor(units)

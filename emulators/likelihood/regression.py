@@ -182,6 +182,21 @@ class Likelihood:
             gradient[:, predictor.slopes] += by_predictor @ self._covariates[:, predictor.columns]
         return np.where(np.isfinite(height + gradient.sum(axis=1)), height, -np.inf), gradient
 
+    def scores_of_units(self, values: Array, theta: Array, directions: Array) -> Array:
+        """Return each independent unit's score (m, k, units) along directions (m, k, p), without the penalty.
+
+        A unit is a row, or else the whole of a series.
+        """
+        if self.dependence is not None:
+            centre, precision = self.penalty
+            return directions @ (self(values, theta)[1] + precision * (theta - centre))[..., None]
+        by_predictors = self.terms(values, self.rows(theta.astype(self.family.precision)))[1]
+        scores = np.zeros((*directions.shape[:2], self.n), dtype=self.family.precision)
+        for place, direction in enumerate(directions.swapaxes(0, 1).astype(self.family.precision)):
+            for name, by_predictor in zip(self.predictors, by_predictors):
+                scores[:, place] += by_predictor * self.predictor(name, direction)
+        return scores
+
     def by_predictors(self, x: Array, density: Derivatives, rows: Rows, exact: Array | int = 1) -> Sequence[Array]:
         """Return the derivatives (m, n) of the log density of y in each predictor, given those of x.
 

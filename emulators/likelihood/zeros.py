@@ -90,10 +90,3 @@ class LikelihoodWithZeros(Likelihood):
 
     def residuals(self, rng: np.random.Generator, values: Array, theta: Array) -> Array:
         return super().residuals(rng, np.where(values == 0, np.nan, values), theta)
-
-
-def with_one_more_zero(rng: np.random.Generator, values: Array) -> Array:
-    """Return data sets (m, n) in which one value that was not zero now is."""
-    moved = values.copy()
-    moved[np.arange(len(values)), np.argmax(rng.random(values.shape) * (values != 0), axis=1)] = 0
-    return moved

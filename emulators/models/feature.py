@@ -38,8 +38,6 @@ class Feature:
         False if the data carry no information on it.
     natural_ends
         Those of the bounds beyond which the family has no member.
-    connected
-        Whether the thetas that give it one value are known to form one smooth surface, as for a quantile.
     """
 
     name: str
@@ -53,7 +51,6 @@ class Feature:
     remedy: str = ""
     identified: bool = True
     natural_ends: tuple[float, ...] = ()
-    connected: bool = False
 
     def working(self, theta: Array) -> Array:
         """Evaluate on the working scale: (..., p) to (...)."""

@@ -1,38 +1,14 @@
-"""Quantile regression on a polynomial, for a null distribution that changes slowly.
-
-A few thousand simulations cannot train a network to within a few percent. They can fit a polynomial whose coefficients
-are shrunk by as much as the simulations themselves call for (ridge regression, by empirical Bayes).
-"""
+"""A null's quantiles as a polynomial. Saved fits of version 3 hold these, and it gives their intervals."""
 
 from dataclasses import dataclass
-from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
 from emulators.arrays import Array
 
 DEGREE = 3
-LOWER_EDGE, UPPER_EDGE, EDGE_WIDTH = DEGREE + 1, DEGREE + 2, 0.1
-"""A null changes fastest at the end of a range. So two more "degrees" stand for functions that fall away from the ends
-of the box, over this share of it."""
-MOST_CURVED = 4
-"""With more curved axes than this, the polynomial has no products of them."""
-PRIOR_SPREADS = np.geomspace(1e-3, 10, 25)
-"""The spreads that are tried for a linear term's coefficient. That of a term of degree j is 1 / j of it."""
-ROUNDS, WINDOW = 4, 0.04
-"""Newton's steps, and the chance on each side of a quantile over which its density is taken."""
-
-
-def terms_for(curved: Array) -> Array:
-    """Return the degrees (terms, a) of a polynomial that is cubic in the `curved` axes (a,), and else linear."""
-    each = np.eye(len(curved), dtype=int)
-    terms = [np.zeros(len(curved), dtype=int), *each[~curved]]
-    terms += [degree * axis for axis in each[curved] for degree in range(1, UPPER_EDGE + 1)]
-    if curved.sum() <= MOST_CURVED:
-        mixed = (np.array(degrees) for degrees in product(range(DEGREE), repeat=curved.sum()))
-        terms += [degrees @ each[curved] for degrees in mixed if degrees.sum() <= DEGREE and (degrees > 0).sum() > 1]
-    return np.array(terms)
+UPPER_EDGE, EDGE_WIDTH = DEGREE + 2, 0.1
+"""Two more "degrees" stand for functions that fall away from the ends of the box, over this share of it."""
 
 
 def basis(box: Array, degrees: Array, values: Array) -> Array:
@@ -63,40 +39,3 @@ class Polynomial:
         return np.maximum(
             np.tensordot(basis(self.box, self.degrees, values), self.coefficients[:, columns], 1), self.least[columns]
         )
-
-
-class Trend(NamedTuple):
-    """How some quantiles move together: coefficients (terms, columns), and their root mean square errors."""
-
-    coefficients: Array
-    error: Array
-
-
-def quantile_trend(terms: Array, degrees: Array, responses: Array, tails: Array) -> Trend:
-    """Fit a polynomial, with terms (N, terms), to the quantiles at `tails` of each column of responses (N, columns).
-
-    This is composite quantile regression (Zou and Yuan, 2008), by Newton's method. The constant is left at zero.
-    """
-    weights = 1 / np.where(degrees[1:] > DEGREE, 2, degrees[1:]).sum(axis=1)
-    centred = (terms[:, 1:] - terms[:, 1:].mean(axis=0)) * weights
-    sizes, axes = np.linalg.eigh(centred.T.astype(float) @ centred)
-    sizes, rotated = np.maximum(sizes, 1e-9)[:, None], centred @ axes
-    window = np.minimum(WINDOW, tails / 2)
-    coefficients = np.zeros((len(sizes), responses.shape[1]))
-    for _ in range(ROUNDS):
-        residuals = responses - rotated @ coefficients
-        low, at, high = (np.quantile(residuals, 1 - tails + side * window, axis=0) for side in (-1, 0, 1))
-        beyond = residuals > at[:, None]
-        sparsity = np.minimum(
-            (high - low) / (2 * window[:, None]), 10 * np.median((high - low) / (2 * window[:, None]), axis=0)
-        )
-        working = ((beyond - beyond.mean(axis=1, keepdims=True)) * sparsity[:, None]).mean(axis=0)
-        # In the rotated basis the least-squares coefficients are independent, with these variances.
-        unshrunk, noise = coefficients + rotated.T @ working / sizes, (working.var(axis=0) + 1e-12) / sizes
-        variances = PRIOR_SPREADS[:, None, None] ** 2 + noise
-        evidence = -(np.log(variances) + unshrunk**2 / variances).sum(axis=1) / 2
-        posterior = np.exp(evidence - evidence.max(axis=0))
-        kept = np.einsum("sc,stc->tc", posterior / posterior.sum(axis=0), 1 - noise / variances)
-        coefficients = kept * unshrunk
-    error = np.sqrt((kept * noise * sizes).sum(axis=0) / len(terms))
-    return Trend(np.vstack([np.zeros(responses.shape[1]), weights[:, None] * (axes @ coefficients)]), error)

@@ -36,13 +36,13 @@ class BlockLikelihood(Summarizer):
 class WholeLikelihood(BlockLikelihood):
     """Takes all the data as one block, and leaves them in hand, so that they can be ranked by their likelihood.
 
-    A `stand_in`, which is an emulator, takes any data for which the family's density is too smoothed.
+    A `fallback_summarizer`, which is an emulator, takes any data for which the family's density is too smoothed.
     """
 
     kind = "likelihood"
     automatic_size = MOST_ROWS
 
-    def __init__(self, model: Model, stand_in: Summarizer | None = None) -> None:
+    def __init__(self, model: Model, fallback_summarizer: Summarizer | None = None) -> None:
         super().__init__(model)
-        self.stand_in = stand_in
+        self.fallback_summarizer = fallback_summarizer
         self.block_sizes = (self.block_sizes[0], MOST_ROWS)

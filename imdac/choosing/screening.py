@@ -9,18 +9,17 @@ from emulators.errors import InputError
 from emulators.likelihood.estimator import akaike, maximize
 from emulators.likelihood.regression import HasLikelihood
 from emulators.models.model import Model
-from emulators.summarizers.layout import Layout
 from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.summarizer import Summarizer
 from imdac import diagnostics
 from imdac.diagnostics import Check
-from imdac.engine import from_data, validification
+from imdac.engine import validification
 from imdac.engine.approximate.large_sample import LargeSample
 from imdac.engine.options import Options
-from imdac.observations.blocks import block_sizes, split
+from imdac.observations.blocks import split
 from imdac.observations.checked import Observations
 from imdac.observations.site import stacked, summarize_site
-from imdac.results.from_likelihood import ranked
+from imdac.results.from_likelihood import estimated
 from imdac.runtime.streams import stream
 
 
@@ -59,18 +58,12 @@ def screened(observed: Observations, summarizer: Summarizer, options: Options) -
     """Estimate and check, by the route that a fit would take."""
     if not isinstance(summarizer, WholeLikelihood):
         return _from_summaries(observed, summarizer, options)
-    model = summarizer.model
-    design = from_data.Design(
-        summarizer, Layout.in_order(model, block_sizes(observed.n, None, summarizer), observed.covariates), options
-    )
-    ranking = ranked(design, observed)
-    density, theta = diagnostics.check_density(design, ranking.estimate), ranking.estimate[0]
-    if density.warning and summarizer.stand_in is not None:
-        return _from_summaries(observed, summarizer.stand_in, options)
-    checks = [*diagnostics.check_residuals(design, observed, ranking, options.seed), density]
-    checks += diagnostics.check_stationarity(model, observed.n, ranking, LargeSample())
-    within_ranges = diagnostics.check_ranges(model, ranking, (), emulated=False)
-    return Screened(model, theta, [*checks, diagnostics.with_rows_in_range(within_ranges, design.likelihood, theta)])
+    if (found := estimated(observed, summarizer, options)) is None:
+        assert summarizer.fallback_summarizer is not None
+        return _from_summaries(observed, summarizer.fallback_summarizer, options)
+    ranking = found.ranking
+    checks = [*found.checks, *found.check_stationarity(ranking, LargeSample()), found.check_ranges(ranking, ())]
+    return Screened(summarizer.model, ranking.estimate[0], checks)
 
 
 def _from_summaries(observed: Observations, summarizer: Summarizer, options: Options) -> Screened:

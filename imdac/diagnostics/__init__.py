@@ -9,7 +9,7 @@ from imdac.diagnostics.fixed import check_fixed, check_fixed_values
 from imdac.diagnostics.misfit import check_data, check_stored
 from imdac.diagnostics.plausibility import PLAUSIBLE
 from imdac.diagnostics.ranges import WITHIN_RANGES, check_audit, check_ranges, check_stationarity
-from imdac.diagnostics.residuals import check_density, check_residuals, check_ridge, with_rows_in_range
+from imdac.diagnostics.residuals import check_density, check_residuals, with_rows_in_range
 from imdac.diagnostics.serial import IN_MAGNITUDES, IN_VALUES
 
 __all__ = [
@@ -25,7 +25,6 @@ __all__ = [
     "check_fixed_values",
     "check_ranges",
     "check_residuals",
-    "check_ridge",
     "check_sites",
     "check_stationarity",
     "check_stored",

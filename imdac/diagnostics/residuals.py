@@ -6,7 +6,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.likelihood.dependence import PARTIAL_CORRELATION, coefficients_of
-from emulators.likelihood.estimator import COARSE, maximize
+from emulators.likelihood.estimator import maximize
 from emulators.likelihood.regression import Likelihood
 from emulators.models.model import Model
 from emulators.networks.series_encoding import lagged
@@ -20,51 +20,48 @@ from imdac.diagnostics.plausibility import check_plausibility, implausible
 from imdac.diagnostics.ranges import WITHIN_RANGES
 from imdac.diagnostics.remedy import with_formula
 from imdac.diagnostics.serial import check_leftover
-from imdac.engine.calibration.contracts import Calibration
-from imdac.engine.from_data import Design
 from imdac.engine.ranking.contract import Ranking
 from imdac.observations.blocks import SAMPLE_POINTS
 from imdac.observations.checked import Observations
 from imdac.observations.spool import spooled
+from imdac.procedures.likelihood import LikelihoodProcedure
 from imdac.runtime.streams import stream
 
 RARE_ROW = 0.05
 """This share of the rows' mean variance is added to each, or one rare count would swamp Pearson's statistic."""
 COARSEST_GRID = 0.5
 """In units of one observation's spread."""
-LEAST_COVERAGE = 0.7
-"""Of a few dozen 90% intervals, fewer than this share cover by chance less than once in 10,000."""
 WILD = 1e-5
 """No residual may be so large that the chance of any such among the rows is below this."""
 
 
-def check_residuals(design: Design, observed: Observations, ranking: Ranking, seed: int) -> list[Check]:
+def check_residuals(procedure: LikelihoodProcedure, observed: Observations, ranking: Ranking, seed: int) -> list[Check]:
     """Run every check that needs the observations, given their ranking with its bias still in it."""
     with np.errstate(all="ignore"):
-        checks = _checks(design, observed, ranking, stream(seed, "checks"))
-    first = design.likelihood.predictors[design.likelihood.family.parameters[0]]
+        checks = _checks(procedure, observed, ranking, stream(seed, "checks"))
+    first = procedure.likelihood.predictors[procedure.likelihood.family.parameters[0]]
     # Data with a fitted trend may well look sorted, or like prices.
-    has_ties = design.likelihood.family.discrete or design.likelihood.marks(np.zeros(observed.n)) is not None
+    has_ties = procedure.likelihood.family.discrete or procedure.likelihood.marks(np.zeros(observed.n)) is not None
     return checks if first.has_terms else misfit.with_resemblance(checks, observed, has_ties)
 
 
-def _checks(design: Design, observed: Observations, ranking: Ranking, rng: np.random.Generator) -> list[Check]:
+def _checks(procedure: LikelihoodProcedure, observed: Observations, ranking: Ranking, rng: np.random.Generator) -> list[Check]:
     """Rank the residuals among those of simulations, each at its own estimate.
 
     Of many rows, a sample is checked: a stretch of a series, or else evenly spaced rows. The estimate's error then
     hardly shows, so those simulations are not fitted again.
     """
-    model, theta, values = design.summarizer.model, ranking.estimate[:1], observed.values
-    everywhere = design.likelihood.residuals(rng, values[None], theta)[0]
+    model, theta, values = procedure.model, ranking.estimate[:1], observed.values
+    everywhere = procedure.likelihood.residuals(rng, values[None], theta)[0]
     whole = observed.n <= SAMPLE_POINTS
     rows = np.arange(min(observed.n, SAMPLE_POINTS)) * (1 if whole or model.series else observed.n // SAMPLE_POINTS)
-    likelihood = design.likelihood.take(rows)
+    likelihood = procedure.likelihood.take(rows)
     thetas = misfit.thetas_around(model, rng, theta[0], ranking.covariance[0])
     data, residuals, estimates = values[None, rows], everywhere[None, rows], theta
     for some in np.split(thetas, [misfit.FIRST_LOOK]):
         others = likelihood.draw(rng, some)
         if whole:
-            found = maximize(likelihood, others, COARSE)
+            found = maximize(likelihood, others)
             some = np.where(np.isnan(found.offset), some, found.offset + found.factor * found.top)
         data, estimates = np.vstack([data, others]), np.vstack([estimates, some])
         residuals = np.vstack([residuals, np.nan_to_num(likelihood.residuals(rng, others, some))])
@@ -88,7 +85,7 @@ def _checks(design: Design, observed: Observations, ranking: Ranking, rng: np.ra
     if not model.series:
         in_order = replace(observed, spool=spooled(everywhere), covariates=None)
         checks[2:2] = check_dependence(model, in_order, theta[0], rng, None)
-    checks += check_far_rows(design.likelihood, observed, theta, rng)
+    checks += check_far_rows(procedure.likelihood, observed, theta, rng)
     return with_formula(checks, model, observed, everywhere)
 
 
@@ -151,31 +148,18 @@ def with_rows_in_range(check: Check, likelihood: Likelihood, theta: Array) -> Ch
     return check
 
 
-def check_density(design: Design, estimate: Array) -> Check:
+def check_density(procedure: LikelihoodProcedure, estimate: Array, seed: int) -> Check:
     """Fail an estimate (1, p) at which the family's density is too smoothed, or too poorly emulated."""
-    if design.likelihood.family.checksum is not None:
+    if procedure.is_emulated:
         warning = (
-            f"Near this estimate the emulated likelihood of {design.likelihood.family.name} is so far from the "
+            f"Near this estimate the emulated likelihood of {procedure.likelihood.family.name} is so far from the "
             "simulator's law that its bias cannot be corrected, so the intervals may miss. Train for longer, or on "
             "narrower ranges."
         )
-        return Check("accurate emulator", None, warning if design.poorly_emulated(estimate) else None)
+        return Check("accurate emulator", None, warning if procedure.poorly_emulated(estimate, seed) else None)
     warning = (
-        f"At this estimate the {design.likelihood.family.name} density has a spike or a sharp end, which the "
-        f"likelihood smooths. With {design.likelihood.n:,} rows that biases the estimate by more than can be "
+        f"At this estimate the {procedure.likelihood.family.name} density has a spike or a sharp end, which the "
+        f"likelihood smooths. With {procedure.likelihood.n:,} rows that biases the estimate by more than can be "
         "corrected, so the intervals may miss. Try another family."
     )
-    return Check("smooth density", None, warning if design.too_smoothed(estimate)[0] else None)
-
-
-def check_ridge(design: Design, biased: Ranking, calibration: Calibration) -> list[Check]:
-    """Fail an emulated likelihood whose intervals miss at the ends of the direction that the data least determine."""
-    if design.likelihood.family.checksum is None:
-        return []
-    with np.errstate(all="ignore"):
-        coverage = design.coverage_along_ridge(biased, calibration)
-    warning = (
-        f"These data hardly determine some combination of the parameters, and there the emulator's own error shows: "
-        f"at plausible values, a 90% interval covered {coverage:.0%}. Hold a parameter fixed, or train for longer."
-    )
-    return [Check("coverage nearby", None, warning if coverage < LEAST_COVERAGE else None)]
+    return Check("smooth density", None, warning if procedure.too_smoothed(estimate)[0] else None)

@@ -11,13 +11,15 @@ FEW_BLOCKS, FEW_POINTS = 16, 4000
 """Past both of these, or past the blocks that a combiner serves, whole data sets are too dear to simulate on demand."""
 
 STORED, LOCAL, MONTE_CARLO = "learned in training", "learned around the data", "Monte Carlo"
-"""The default calibration's three kinds of null."""
+"""The three kinds of null that serve blocks by default."""
+AT_HYPOTHESIS = "simulated at the hypothesis"
+"""The null of a fit by the likelihood."""
 WEIGHTED_MEAN, OWN, REGRESSION, MANY_BLOCKS = "weighted mean", "the summariser's own", "regression", "many blocks"
 """The combiners. A summariser's own is a checkpoint's network, or a closed-form model's formula."""
 MODES = "one block's several Gaussians"
 """In place of a combiner, where they rank the data."""
 LIKELIHOOD = "the likelihood of all the data"
-"""In place of a combiner, where `from_data` ranks the data themselves."""
+"""In place of a combiner, where the data themselves are ranked."""
 
 
 class Choice(NamedTuple):

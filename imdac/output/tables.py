@@ -11,6 +11,7 @@ from typing import Any
 from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.zeros import WithZeros
 from emulators.models.model import options_of
+from imdac.engine.choice import AT_HYPOTHESIS
 from imdac.results.answers import NONE, Answer, Questions, answers
 from imdac.results.inference import Inference
 from imdac.results.marginal import DISCONNECTED
@@ -228,14 +229,16 @@ def _heading(result: Result, level: float) -> list[str]:
     size = "published estimates"
     if all(site.n for site in evidence.sites):
         size = f"n = {evidence.n:,} in {describe_blocks(evidence.layout.sizes.tolist())}"
-    ranking = options.ranking
+    ranking, calibration = options.ranking, f"{options.calibration} calibration"
+    if result.calibration.null == AT_HYPOTHESIS:
+        calibration = "calibrated at the hypothesis"
     if result.by_likelihood:
         size, ranking = f"n = {evidence.n:,}", "likelihood"
     if len(evidence.sites) > 1:
         size += f", from {len(evidence.sites)} sites"
     heading = [
         f"Model {_model_in_words(result)}: {size}",
-        f"{100 * level:g}% intervals, {result.status} ({ranking} ranking, {options.calibration} calibration)",
+        f"{100 * level:g}% intervals, {result.status} ({ranking} ranking, {calibration})",
     ]
     if result.failed:
         heading.append(f"Why: {reasons(result)}.")

@@ -46,7 +46,7 @@ def _key(quantity: Quantity, row: Array) -> str:
 def _contour(inference: Inference, quantity: Quantity, row: Array, key: str) -> Marginal:
     model = inference.model
     if isinstance(model, HasDistribution):
-        feature = Feature(str(quantity), partial(quantity.of, model), connected=True)
+        feature = Feature(str(quantity), partial(quantity.of, model))
         return _unless_infinite(inference, quantity, row, feature, key, _by_parameter(inference, quantity))
     ranking = inference.answering(None)[1]
     if not isinstance(model, RegressionModel):
@@ -61,7 +61,7 @@ def _contour(inference: Inference, quantity: Quantity, row: Array, key: str) -> 
             inference, quantity, row, law.plain, at_row, lambda theta: np.clip(theta @ weights, *law.plain.space.bounds)
         )
     zeros = isinstance(model.family, WithZeros)
-    feature = Feature(str(quantity), function, connected=True, follows_units=not (zeros and model.family.location))
+    feature = Feature(str(quantity), function, follows_units=not (zeros and model.family.location))
     if zeros and 1 not in quantity.sides:
         return AmongZeros(*inference.ranked(feature, key))
     return _unless_infinite(inference, quantity, row, feature, key, _by_index(inference, quantity, law, row))
@@ -101,7 +101,7 @@ def _by_index(inference: Inference, quantity: Quantity, law: RowLaw, row: Array)
     at_estimate = float(index(inference.theta))
     if at_estimate >= NEARLY_NONE:
         return NoMean(1.0, at_estimate >= 1 - 1e-6, sum(heavy), TOO_HEAVY_REASON)
-    feature = Feature("the tail's index", index, connected=True)
+    feature = Feature("the tail's index", index)
     marginal = Marginal(*inference.ranked(feature, _key(Quantity("index", heavy[-1]), row)))
     return NoMean(marginal.possibility((NEARLY_NONE, None)), False, sum(heavy), TOO_HEAVY_REASON)
 

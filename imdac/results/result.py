@@ -19,12 +19,12 @@ from imdac.diagnostics import IN_MAGNITUDES, IN_VALUES, PLAUSIBLE, Check
 from imdac.engine.approximate.jackknife import long_run_covariance
 from imdac.engine.calibration.contracts import checked_level
 from imdac.engine.calibration.supremum import Supremum
-from imdac.engine.from_data import Simulated
 from imdac.engine.options import Options
 from imdac.engine.validification import validify
 from imdac.observations.checked import Observations
 from imdac.observations.site import Site, layout_of, stacked
 from imdac.observations.variables import At
+from imdac.procedures.likelihood import LikelihoodProcedure
 from imdac.results.forecasts import MOST_STEPS, Past, forecast
 from imdac.results.inference import Inference
 from imdac.results.marginal import DEFAULT_LEVEL, Interval
@@ -46,16 +46,17 @@ class CalibrationRecord(NamedTuple):
     Attributes
     ----------
     null
-        Where the null distribution came from: "learned in training", "learned around the data" or "Monte Carlo"; or
-        the name of one of the paper's calibrations.
+        Where the null distribution came from: "learned in training", "learned around the data" or "Monte Carlo" for
+        blocks; "simulated at the hypothesis" for a fit by the likelihood; or the name of one of the paper's
+        calibrations.
     combiner
         How the blocks were combined: "the summariser's own", "weighted mean", "regression" or "many blocks"; or
         "the likelihood of all the data", if they were not split.
     simulations
-        The number of simulated data sets behind the null.
+        The number of simulated data sets behind the null. At the hypothesis, those that served the parameters.
     margin
         By how much its quantiles were raised near the estimate, on the scale of a log distance. Intervals are longer
-        by about this share.
+        by about this share. Only a learned null has one.
 
     What an older saved fit did not record is None.
     """
@@ -109,8 +110,8 @@ class Result:
 
     `cautions` are the warnings that hold at every level. `summarizer` is a function, because a loaded fit looks for
     its checkpoint only when a question needs new simulations. So is `long_run`, which refits the data many times for
-    the robust covariance; it raises an `InputError` if the fit can have none. A fit by the likelihood also keeps what
-    its nulls are `simulated` from.
+    the robust covariance; it raises an `InputError` if the fit can have none. A fit by the likelihood also keeps the
+    `procedure` that it simulates.
     """
 
     evidence: Evidence
@@ -122,7 +123,7 @@ class Result:
     cautions: list[str]
     summarizer: Callable[[], Summarizer]
     long_run: Callable[[], Array]
-    simulated: Simulated | None = None
+    procedure: LikelihoodProcedure | None = None
 
     @property
     def model(self) -> Model:
@@ -132,7 +133,7 @@ class Result:
     @property
     def by_likelihood(self) -> bool:
         """Whether the data were ranked by their likelihood, as one block."""
-        return self.simulated is not None
+        return self.procedure is not None
 
     @property
     def failed(self) -> list[str]:

@@ -17,6 +17,7 @@ STREAMS = (
     "tails",
     "prediction",
     "limits",
+    "hypothesis",
 )
 """A purpose is known by its place here, so add new ones at the end."""
 _PACKAGE_KEY = 7919

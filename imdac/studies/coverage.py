@@ -24,6 +24,7 @@ from imdac.studies import data_sets
 from imdac.studies.study import Study
 
 SCALE_POSITIONS = np.linspace(0, 1, 11)
+SCALE_NAMES = [f"log scale at {position:.1f}" for position in SCALE_POSITIONS]
 
 
 def run_study(
@@ -35,7 +36,7 @@ def run_study(
     model, p = summarizer.model, thetas.shape[1]
     stored = replicates * len(layout) * p * (p + 1)
     require_affordable(replicates * cost(summarizer, layout), stored, "Lower replicates= (--replicates).")
-    work = data_sets.work_of(summarizer, layout, options, thetas, replicates * len(thetas))
+    work = data_sets.work_of(summarizer, layout, options, thetas, replicates * len(thetas), data_sets.FITTED)
     warn_if_slow(summarizer, layout, work, "This study", "Fewer replicates= are quicker.")
     rows = []
     contours: dict[tuple[str, str], list[Array]] = {}
@@ -63,7 +64,7 @@ def _replicate(
 ) -> dict[tuple[str, str], Array]:
     """Return, for each method and target, the contour at the truth and then each level's length (1 + levels, count)."""
     simulated = data_sets.simulate(
-        summarizer, layout, options, np.tile(theta, (count, 1)), (options.seed, "coverage", point)
+        summarizer, layout, options, np.tile(theta, (count, 1)), (options.seed, "coverage", point), max(levels)
     )
     if not simulated.ran.any():
         where = summarizer.model.space.shape_in_words(theta[summarizer.model.space.n_equivariant :])
@@ -71,48 +72,52 @@ def _replicate(
     those_that_ran = refilled(simulated.ran)
     rough = simulated.large_n(those_that_ran)
     usable = np.flatnonzero(np.isfinite(rough.estimate).all(axis=1))  # the others get no interval, and count as misses
-    outcomes: dict[tuple[str, str], Array] = {}
+    model, outcomes = summarizer.model, dict[tuple[str, str], Array]()
 
-    def record(method: str, rows: Array, ranking: Ranking, calibration: Calibration) -> None:
-        for target, outcome in _outcomes(summarizer.model, ranking, calibration, theta, levels).items():
+    def record(method: str, rows: Array, found: dict[str, Array], lines: slice) -> None:
+        for target, outcome in found.items():
             empty = np.vstack([np.zeros(count), np.full((len(levels), count), np.nan)])
-            outcomes.setdefault((method, target), empty)[: len(outcome), rows] = outcome
+            outcomes.setdefault((method, target), empty)[lines, rows] = outcome
+
+    def study(method: str, rows: Array, ranking: Ranking, calibration: Calibration) -> None:
+        record(method, rows, _contours(model, ranking, calibration, theta), slice(1))
+        if calibration.gives_sets:
+            record(method, rows, _lengths(model, ranking, calibration, levels), slice(1, None))
 
     for rows, ranking, calibration in simulated.validify(those_that_ran[usable]):
-        record("valid", usable[rows], ranking, calibration)
-    record("large-n", usable, rough.take(usable), LargeSample())
+        study("valid", usable[rows], ranking, calibration)
+    for rows, ranking, calibration in simulated.fitted(those_that_ran[usable]):
+        record("valid", usable[rows], _lengths(model, ranking, calibration, levels), slice(1, None))
+    study("large-n", usable, rough.take(usable), LargeSample())
     return outcomes
 
 
-def _outcomes(
-    model: Model, ranking: Ranking, calibration: Calibration, theta: Array, levels: list[float]
-) -> dict[str, list[Array]]:
-    def at_truth(target: Profile) -> Array:
-        return calibration.contour(target, ranking, np.tile(target.values_at(theta), (len(ranking.estimate), 1, 1)))[
-            :, 0
-        ]
+def _contours(model: Model, ranking: Ranking, calibration: Calibration, theta: Array) -> dict[str, Array]:
+    """Return each target's contour (r,) at the truth."""
 
-    outcomes = {}
+    def at_truth(target: Profile) -> Array:
+        values = np.tile(target.values_at(theta), (len(ranking.estimate), 1, 1))
+        return calibration.contour(target, ranking, values)[:, 0]
+
+    found = {name: at_truth(targets.named(model.space, [name])) for name in model.space.features}
+    if model.space.n_parameters > 1:
+        found["joint"] = at_truth(targets.joint(model.space))
+    if isinstance(model, VaryingScale):
+        log_scales, band = model.scale_weights(SCALE_POSITIONS) @ theta, ScaleCurve(model, True)
+        found |= dict(zip(SCALE_NAMES, log_contour(model, ranking, calibration, SCALE_POSITIONS, log_scales).T))
+        distance = ranking.distance_to_truth(band, theta)
+        found["band"] = calibration.null(band, ranking).contour(distance, distance)[:, 0]
+    return found
+
+
+def _lengths(model: Model, ranking: Ranking, calibration: Calibration, levels: list[float]) -> dict[str, Array]:
+    """Return the lengths (levels, r) of each target's intervals."""
+    found = {}
     for name, feature in model.space.features.items():
         target = targets.named(model.space, [name])
-        hulls = [level_sets.hull(calibration.confidence_set(target, ranking, level)) for level in levels]
-        outcomes[name] = [
-            at_truth(target),
-            *(np.nan_to_num(np.diff(feature.report(h))[:, 0], posinf=np.inf) for h in hulls),
-        ]
-    if model.space.n_parameters > 1:
-        outcomes["joint"] = [at_truth(targets.joint(model.space))]
+        hulls = np.array([level_sets.hull(calibration.confidence_set(target, ranking, level)) for level in levels])
+        found[name] = np.nan_to_num(np.diff(feature.report(hulls))[..., 0], posinf=np.inf)
     if isinstance(model, VaryingScale):
-        contours = log_contour(
-            model, ranking, calibration, SCALE_POSITIONS, model.scale_weights(SCALE_POSITIONS) @ theta
-        )
-        widths = [
-            np.diff(log_intervals(model, ranking, calibration, SCALE_POSITIONS, level, False)[1:], axis=0)[0]
-            for level in levels
-        ]
-        for index, position in enumerate(SCALE_POSITIONS):
-            outcomes[f"log scale at {position:.1f}"] = [contours[:, index], *(width[:, index] for width in widths)]
-        band = ScaleCurve(model, True)
-        distance = ranking.distance_to_truth(band, theta)
-        outcomes["band"] = [calibration.null(band, ranking).contour(distance, distance)[:, 0]]
-    return outcomes
+        ends = np.array([log_intervals(model, ranking, calibration, SCALE_POSITIONS, level, False) for level in levels])
+        found |= dict(zip(SCALE_NAMES, np.moveaxis(ends[:, 2] - ends[:, 1], 2, 0)))
+    return found

@@ -1,6 +1,7 @@
 """A study's simulated data sets, each taken the way that a fit would take it."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,30 +16,44 @@ from emulators.summarizers.summarizer import Summarizer, all_ran
 from imdac.engine import choice, validification
 from imdac.engine.calibration.simulation import simulate_summaries
 from imdac.engine.combining.blocks import succeeded
-from imdac.engine.from_data import Design, simulations_for
+from imdac.engine.hypothesis.monte_carlo import MonteCarloTests
+from imdac.engine.hypothesis.null import Effort
 from imdac.engine.options import Options
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.gaussian import GaussianLikelihood
+from imdac.engine.ranking.likelihood_ratio import NUMBERS_PER_PASS, LikelihoodRatio
 from imdac.engine.validification import Validified
 from imdac.observations.blocks import block_sizes, make_layout
+from imdac.procedures.likelihood import LikelihoodProcedure
+from imdac.runtime import parallel
 from imdac.runtime.streams import stream
+
+
+FITTED = 16
+"""A study by the likelihood takes its intervals' lengths from so many data sets at each true value."""
+TESTS_PER_DATA_SET, WORK_OF_A_FIT = 7, 500
+"""For each target, about how many data sets a Monte Carlo test simulates, and how many a fit does."""
 
 
 class DataSets(NamedTuple):
     """Whether the simulator gave each of m data sets; and, for any rows of them, their large-n and valid inference.
 
-    Rows that get no answer are left out of the latter. Its own rows are places among those that were asked for.
+    Rows that get no answer are left out of the latter. Its own rows are places among those that were asked for. Where
+    that gives tests and no sets, a few of the rows are `fitted` in full.
     """
 
     ran: Array
     large_n: Callable[[Array], Ranking]
     validify: Callable[[Array], Iterator[Validified]]
+    fitted: Callable[[Array], Iterator[Validified]] = lambda rows: iter(())
 
 
-def simulate(summarizer: Summarizer, layout: Layout, options: Options, thetas: Array, name: tuple) -> DataSets:
-    """Simulate a data set at each theta (m, p), from the streams under a name."""
+def simulate(
+    summarizer: Summarizer, layout: Layout, options: Options, thetas: Array, name: tuple, level: float
+) -> DataSets:
+    """Simulate a data set at each theta (m, p), from the streams under a name, for inference up to a level."""
     if isinstance(summarizer, WholeLikelihood):
-        return _by_likelihood(summarizer, layout, options, thetas, name)
+        return _by_likelihood(summarizer, layout, options, thetas, name, level)
     if choice.by_modes(summarizer, layout, options):
         values = layout.simulate(summarizer.model, stream(*name), thetas)
         modes = summarizer.modes(values[refilled(finite_rows(values))], layout.block_covariates[0])
@@ -46,38 +61,76 @@ def simulate(summarizer: Summarizer, layout: Layout, options: Options, thetas: A
     return _from_summaries(summarizer, layout, options, *simulate_summaries(summarizer, layout, thetas, name))
 
 
-def work_of(summarizer: Summarizer, layout: Layout, options: Options, thetas: Array, count: int) -> float:
-    """Return the work of fitting `count` data sets from around thetas (m, p), in data sets that are only estimated."""
+def work_of(summarizer: Summarizer, layout: Layout, options: Options, thetas: Array, count: int, fitted: int = 0) -> float:
+    """Return the work of fitting `count` data sets from around thetas (m, p), in data sets that are only estimated.
+
+    By the likelihood, so many of each theta's are `fitted` in full.
+    """
     if not isinstance(summarizer, WholeLikelihood):
         return count + validification.data_sets_for_nulls(summarizer, layout, options, thetas)
-    nulls = len(list(Design(summarizer, layout, options).simulated_around(thetas)))
-    return (count + nulls * simulations_for(options)) * (1 + thetas.shape[1])  # each profile is a maximisation too
+    procedure, targets = procedure_for(summarizer, layout), 1 + thetas.shape[1]
+    simulated = targets * (count * TESTS_PER_DATA_SET + len(thetas) * fitted * WORK_OF_A_FIT)
+    return count * targets + 2 * simulated * procedure.part.n / procedure.n  # each has an estimate and a profile
+
+
+def procedure_for(summarizer: Summarizer, layout: Layout) -> LikelihoodProcedure:
+    """Return the procedure of a fit by the likelihood."""
+    return LikelihoodProcedure.of(summarizer.model, int(layout.sizes[0]), layout.block_covariates[0])
+
+
+def _ranked(procedure: LikelihoodProcedure, name: tuple, thetas: Array) -> tuple[Array, LikelihoodRatio]:
+    with np.errstate(all="ignore"):
+        values = procedure.simulate(stream(*name), thetas)
+    return values, procedure.rank(values)
+
+
+def simulate_and_rank(procedure: LikelihoodProcedure, name: tuple, thetas: Array) -> tuple[Array, LikelihoodRatio]:
+    """Return a new data set (m, n) at each theta (m, p), from the streams under a name, and their ranking."""
+    runs = np.array_split(np.arange(len(thetas)), min(2 + len(thetas) * procedure.size // NUMBERS_PER_PASS, len(thetas)))
+    tasks = [(procedure, (*name, rows[0]), thetas[rows]) for rows in runs]
+    values, rankings = zip(*parallel.run(_ranked, tasks, threads=procedure.thread_safe, total=len(tasks)))
+    return np.concatenate(values), rankings[0].stacked_with(rankings[1:])
+
+
+def _as_debiased(procedure: LikelihoodProcedure, seed: int, ranking: LikelihoodRatio, thetas: Array) -> LikelihoodRatio:
+    """Take an emulated density's bias off the estimates of many rows. It is found once for each true theta (m, p)."""
+    if not (procedure.is_emulated and procedure.part.is_part):
+        return ranking
+    distinct, first, which = np.unique(thetas, axis=0, return_index=True, return_inverse=True)
+    at_truth = [replace(ranking.take(first[[place]]), estimate=theta[None]) for place, theta in enumerate(distinct)]
+    biases = np.vstack([each.estimate - procedure.debiased(each, Effort(seed, None)).estimate for each in at_truth])
+    return ranking.less(biases[which.ravel()])
 
 
 def _by_likelihood(
-    summarizer: WholeLikelihood, layout: Layout, options: Options, thetas: Array, name: tuple
+    summarizer: WholeLikelihood, layout: Layout, options: Options, thetas: Array, name: tuple, level: float
 ) -> DataSets:
-    design, stand_in = Design(summarizer, layout, options), summarizer.stand_in
-    values, ranking = design.simulate(name, thetas)
+    procedure, fallback = procedure_for(summarizer, layout), summarizer.fallback_summarizer
+    values, ranking = simulate_and_rank(procedure, name, thetas)
+    answered = np.isfinite(ranking.estimate.sum(axis=1) + ranking.covariance.sum(axis=(1, 2)))
+    handed_over = procedure.too_smoothed(ranking.estimate) if fallback else np.zeros(len(thetas), dtype=bool)
 
     def validify(rows: Array) -> Iterator[Validified]:
-        handed_over = design.too_smoothed(ranking.estimate[rows]) if stand_in else np.zeros(len(rows), dtype=bool)
-        own, others = np.flatnonzero(~handed_over), np.flatnonzero(handed_over)
-        yield from (some._replace(rows=own[some.rows]) for some in design.validify(ranking.take(rows[own]), ()))
-        if stand_in and len(others):
-            n, shuffle = values.shape[1], not stand_in.model.series
+        own, others = np.flatnonzero((answered & ~handed_over)[rows]), np.flatnonzero(handed_over[rows])
+        if len(own):
+            debiased = _as_debiased(procedure, options.seed, ranking.take(rows[own]), thetas[rows[own]])
+            yield Validified(own, debiased, MonteCarloTests(procedure.part, (*name, len(thetas)), level))
+        if fallback and len(others):
+            n, shuffle = values.shape[1], not fallback.model.series
             order = stream(options.seed, "shuffle").permutation(n) if shuffle else np.arange(n)
-            blocks = make_layout(
-                stand_in.model, block_sizes(n, None, stand_in), layout.block_covariates[0], options.seed, shuffle
-            )
-            emulated = _from_summaries(
-                stand_in, blocks, options, *stand_in.summarize_rows(values[rows[others]][:, order], blocks)
-            )
+            sizes = block_sizes(n, None, fallback)
+            blocks = make_layout(fallback.model, sizes, layout.block_covariates[0], options.seed, shuffle)
+            summaries = fallback.summarize_rows(values[rows[others]][:, order], blocks)
+            emulated = _from_summaries(fallback, blocks, options, *summaries)
             yield from (some._replace(rows=others[some.rows]) for some in emulated.validify(np.arange(len(others))))
 
-    return DataSets(
-        np.ones(len(thetas), dtype=bool), GaussianLikelihood(ranking.estimate, ranking.covariance).take, validify
-    )
+    def fitted(rows: Array) -> Iterator[Validified]:
+        for place in np.flatnonzero((answered & ~handed_over)[rows[:FITTED]]):
+            calibration = procedure.calibrated(ranking.take(rows[[place]]), Effort(options.seed, options.simulations))
+            yield Validified(np.array([place]), calibration.ranking, calibration)
+
+    large_n = GaussianLikelihood(ranking.estimate, ranking.covariance)
+    return DataSets(np.ones(len(thetas), dtype=bool), large_n.take, validify, fitted)
 
 
 def _from_summaries(

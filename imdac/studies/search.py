@@ -17,7 +17,7 @@ from imdac.engine.calibration.running_time import warn_if_slow
 from imdac.engine.calibration.simulation import cost, require_affordable
 from imdac.engine.options import Options
 from imdac.engine.ranking.contract import Ranking
-from imdac.engine.ranking.targets import Profile, ScaleCurve, Target, joint, named
+from imdac.engine.ranking.targets import Profile, ScaleCurve, Target, column_slices, joint, named
 from imdac.runtime import parallel, progress
 from imdac.runtime.streams import stream
 from imdac.studies import data_sets
@@ -29,7 +29,7 @@ FULL: Rounds = ((200, 200), (64, 600), (16, 2000), (4, 10_000))
 FEW_VALUES: Rounds = ((12, 250), (4, 1000), (2, 10_000))
 """For many blocks, where each true value needs several calibrations of its own, and each data set is dear."""
 BY_LIKELIHOOD: Rounds = ((30, 200), (10, 800), (3, 6000))
-"""For a fit by the likelihood, where each data set takes many maximisations and each true value several nulls."""
+"""For a fit by the likelihood, where each data set takes simulations of its own."""
 REDUCED: Rounds = ((60, 150), (16, 500), (4, 2500))
 """The quality card's. It finds a coverage a few points short, and not one that is a single point short."""
 SURVEY: Rounds = ((700, 100), (240, 400), (80, 1200), (36, 4000))
@@ -124,20 +124,27 @@ class Auditor(NamedTuple):
         for start in range(0, len(which), step):
             points = which[start : start + step]
             name = (self.options.seed, "audit", number, start)
-            simulated = data_sets.simulate(summarizer, layout, self.options, thetas[points], name)
+            simulated = data_sets.simulate(summarizer, layout, self.options, thetas[points], name, self.level)
             np.add.at(runs, points[simulated.ran], 1)
             for rows, ranking, calibration in simulated.validify(np.arange(len(points))):
                 at = points[rows]
                 calibration.require_level(self.level)
-                in_threads = (
-                    calibration.tabulated
-                    and len(rows) > 500
-                    and (summarizer.thread_safe or not isinstance(summarizer, WholeLikelihood))
-                )
+                in_threads = calibration.tabulated and len(rows) > 500
                 tasks = [(target, ranking, calibration, thetas[at], self.level) for target in self.targets.values()]
                 outcomes = parallel.run(covered, tasks, threads=in_threads, local=True)
                 np.add.at(hits, at, np.hstack(list(outcomes)))
         return Trial(thetas, np.where(runs < MEASURABLE * replicates, 1, hits / np.maximum(runs, 1)), replicates)
+
+    def measure_finalists(self, thetas: Array, chosen: Array, replicates: int, number: int) -> Trial:
+        """Do so. By the likelihood each test is dear, so all but the target of each theta's `chosen` column are NaN."""
+        if not isinstance(self.summarizer, WholeLikelihood):
+            return self.measure(thetas, replicates, number)
+        coverage = np.full((len(thetas), len(self.names)), np.nan)
+        for (name, target), columns in zip(self.targets.items(), column_slices(list(self.targets.values()))):
+            if len(rows := np.flatnonzero((columns.start <= chosen) & (chosen < columns.stop))):
+                alone = self._replace(targets={name: target})
+                coverage[rows, columns] = alone.measure(thetas[rows], replicates, number).coverage
+        return Trial(thetas, coverage, replicates)
 
     def search(self, rounds: Rounds, box: Array | None = None, number: int = 0) -> Search:
         """Search a box of shapes (2, d), by default the whole range, for the lowest coverage of any target."""
@@ -156,7 +163,11 @@ class Auditor(NamedTuple):
                 shapes, chosen = shapes[worst], trials[-1].coverage.argmin(axis=1)[worst]
             if index == 1 and len(rounds) > 2:
                 shapes = _with_neighbours(model, rng, region, shapes)
-            trials.append(self.measure(model.space.standard_theta(shapes), replicates, len(rounds) * number + index))
+            thetas, own_number = model.space.standard_theta(shapes), len(rounds) * number + index
+            if index == len(rounds) - 1:
+                trials.append(self.measure_finalists(thetas, chosen, replicates, own_number))
+            else:
+                trials.append(self.measure(thetas, replicates, own_number))
             progress.current().show("Auditing", (index + 1) / len(rounds))
         return Search(self.names, trials, chosen)
 

@@ -44,11 +44,14 @@ class Calibration(ABC):
         Whether thousands of contour values can be had without simulating for each.
     linearizes
         Whether a function of the parameters is replaced by its tangent, as the approximate calibrations do.
+    gives_sets
+        Whether it gives confidence sets, and not only the contour at one value.
     """
 
     resolution = 0.0
     tabulated = True
     linearizes = True
+    gives_sets = True
 
     @abstractmethod
     def null(self, target: Target, ranking: Ranking) -> NullDistribution:

@@ -89,6 +89,10 @@ class Supremum(Calibration):
         self._search = True
         self._latest: tuple[Ranking | None, dict[str | Target, NullDistribution]] = (None, {})
 
+    def holds(self, key: str | None) -> bool:
+        """Whether the null of the target with this key has been learned."""
+        return key in self._columns or key in self.others.named
+
     def lower_bound(self) -> Calibration:
         quick = copy.copy(self)
         vars(quick).update(_search=False, _latest=(None, {}))
@@ -131,7 +135,7 @@ class Supremum(Calibration):
     def _find(self, target: Target, ranking: Ranking) -> tuple[Null, slice]:
         """Return a target's null and its columns there. A function that ranks as a parameter does shares that one's."""
         key = target.key
-        if isinstance(target, Profile) and not target.linearize:
+        if isinstance(target, Profile) and not target.linearize and key not in self.others.named:
             unpinned = [each for each in self._targets if isinstance(each, Profile) and not each.pinned]
             key = next((each.key for each in unpinned if each.degrees == 1 and rank_alike(each, target, ranking)), None)
         if key in self._columns:

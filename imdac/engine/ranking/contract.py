@@ -53,10 +53,6 @@ class Ranking(ABC):
         """Return working values (s, k), beside the estimate's, near which the first data set may rank features well."""
         return np.zeros((0, profile.degrees))
 
-    def less(self, bias: Array) -> Self:
-        """Return the ranking with a bias (r, p) taken off its estimate."""
-        return self.moved(-bias, np.ones_like(bias))
-
     def take(self, rows: Array | slice) -> Self:
         """Return some of the data sets."""
         return replace(self, **{name: array[rows] for name, array in self._arrays.items()})

@@ -1,6 +1,6 @@
 """Maximising log likelihoods where a smooth function of theta, such as a quantile, has a given value.
 
-The thetas with that value form a curved surface. We walk to it from the estimate, and then climb on its tangent plane
+The thetas with that value form a curved surface. We walk to it from a start, and then climb on its tangent plane
 there. Each point of the plane stands for the point of the surface that lies straight across from it.
 """
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from emulators.arrays import Array, apply, diagonal, inverse
 from emulators.likelihood import climbing
+from emulators.likelihood.estimator import TOLERANCE
 
 STRIDES, LONGEST_STRIDE = 12, 1.5
 """The walk to the surface takes at most so many of Newton's steps, each of at most so many standard errors."""
@@ -24,7 +25,7 @@ Function = Callable[[Array, Array], Array]
 """From the rows (m,) of some data sets, and thetas (..., m, p), to values (..., m)."""
 
 
-def _linearized(function: Function, rows: Array, theta: Array, steps: Array, bounds: Array) -> tuple[Array, Array]:
+def linearized(function: Function, rows: Array, theta: Array, steps: Array, bounds: Array) -> tuple[Array, Array]:
     """Return the values (m,) and the gradients (m, p), by differences that stay within the bounds."""
     steps = np.where(theta + steps > bounds[1], -steps, steps)
     values = function(rows, theta + np.eye(theta.shape[1] + 1, theta.shape[1], -1)[:, None] * steps)
@@ -32,15 +33,9 @@ def _linearized(function: Function, rows: Array, theta: Array, steps: Array, bou
 
 
 def climb_on_surface(
-    problem: climbing.Problem,
-    function: Function,
-    values: Array,
-    start: Array,
-    information: Array,
-    tolerance: float,
-    held: Array,
-) -> tuple[Array, Array]:
-    """Return the greatest log likelihoods (m,) at which the function has these values (m,).
+    problem: climbing.Problem, function: Function, values: Array, start: Array, information: Array, held: Array
+) -> tuple[climbing.Top, Array]:
+    """Return the best thetas at which the function has these values (m,), and their log likelihoods.
 
     The combinations `held` (m, k, p) stay as they are at the start. Where a value is out of reach, the nearest one is
     taken. So also return how many standard errors (m,) are left between the two.
@@ -49,7 +44,7 @@ def climb_on_surface(
     steps, theta, rows = STEP * np.sqrt(diagonal(covariance)), start.copy(), everyone
     reached, normal, error = np.zeros(len(start)), np.zeros_like(start), np.zeros(len(start))
     for strides_left in reversed(range(STRIDES + 1)):
-        reached[rows], normal[rows] = _linearized(function, rows, theta[rows], steps[rows], bounds)
+        reached[rows], normal[rows] = linearized(function, rows, theta[rows], steps[rows], bounds)
         error[rows] = np.sqrt((normal[rows] * apply(covariance[rows], normal[rows])).sum(axis=1)) + 1e-300
         gaps = np.nan_to_num((values - reached) / error, nan=np.inf, posinf=np.inf, neginf=-np.inf)
         if not strides_left or not len(rows := rows[np.abs(gaps[rows]) > ARRIVED]):
@@ -66,7 +61,8 @@ def climb_on_surface(
     across = climbing.best_step(theta, 0 * theta, information * (1 + 1e6 * on_bound), free, normals, goals)
     goal = np.where(np.abs(gaps) > NEAR, reached, values)
 
-    def objective(rows: Array, plane: Array) -> tuple[Array, Array]:
+    def onto_surface(rows: Array, plane: Array) -> tuple[Array, Array]:
+        """Return the points (m, p) across from these, and the way there, less any part that a bound stopped."""
         way, length, last, last_gap = across[rows], np.zeros(len(rows)), np.zeros(len(rows)), np.zeros(len(rows))
         for _ in range(SECANT_STEPS):
             gap = (goal[rows] - function(rows, np.clip(plane + length[:, None] * way, *bounds))) / error[rows]
@@ -75,13 +71,27 @@ def climb_on_surface(
             rise = np.clip(np.nan_to_num((last_gap - gap) / (length - last), nan=1, posinf=1, neginf=1), 0.1, 10)
             length, last, last_gap = length + np.clip(gap / rise, -LONGEST_STRIDE, LONGEST_STRIDE), length, gap
         surface = np.clip(plane + length[:, None] * way, *bounds)
+        return surface, way * (surface == plane + length[:, None] * way)
+
+    def objective(rows: Array, plane: Array) -> tuple[Array, Array]:
+        surface, way = onto_surface(rows, plane)
         height, gradient = problem.objective(rows, surface)
-        value, slope = _linearized(function, rows, surface, steps[rows], bounds)
-        way = way * (surface == plane + length[:, None] * way)
+        value, slope = linearized(function, rows, surface, steps[rows], bounds)
         multiplier = np.nan_to_num((gradient * way).sum(axis=1) / (slope * way).sum(axis=1), posinf=0, neginf=0)
         gap = goal[rows] - value
         height = np.where(np.abs(gap) <= NEAR * error[rows], height + multiplier * gap, -np.inf)
         return height, gradient - multiplier[:, None] * slope
 
-    top = climbing.climb(problem._replace(objective=objective), theta, information, tolerance, normals)
-    return top.height, np.where(np.abs(gaps) > NEAR, np.abs(gaps), 0)
+    top = climbing.climb(problem._replace(objective=objective), theta, information, TOLERANCE, normals)
+    return top._replace(theta=onto_surface(everyone, top.theta)[0]), np.where(np.abs(gaps) > NEAR, np.abs(gaps), 0)
+
+
+def side_of(function: Function, values: Array, top: Array, best: Array, information: Array) -> Array:
+    """Return numbers (m,) that are positive where the function rises from the `top` (m, p) to its `best` theta.
+
+    The values at the two ends tell, unless a pole lies between. Then the function's slope along the way does.
+    """
+    rows, way = np.arange(len(top)), best - top
+    nearly = STEP / np.maximum(np.sqrt(np.sum(way * apply(information, way), axis=1, keepdims=True)), 1)
+    first, middle, last_but_one, last = function(rows, np.array([top, top + way / 2, best - nearly * way, best]))
+    return np.where((middle - first) * (last - middle) < 0, last - last_but_one, values - first)

@@ -5,7 +5,7 @@ Each simulated data set is conditioned on its own true values, so the null is th
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.targets import named
 
 Fixed = Sequence[tuple[str, float]]
+AnyRanking = TypeVar("AnyRanking", bound=Ranking)
 
 
 def checked(space: ParameterSpace, fixed: Any) -> tuple[tuple[str, float], ...]:
@@ -46,7 +47,7 @@ def working_values(space: ParameterSpace, fixed: Fixed) -> Array:
     return np.array([space.features[name].unreport(np.asarray(value)) for name, value in fixed], dtype=float)
 
 
-def conditioned(space: ParameterSpace, fixed: Fixed, ranking: Ranking) -> Ranking:
+def conditioned(space: ParameterSpace, fixed: Fixed, ranking: AnyRanking) -> AnyRanking:
     """Condition a ranking on the fixed values."""
     if not fixed:
         return ranking

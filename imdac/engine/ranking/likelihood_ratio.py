@@ -1,57 +1,57 @@
 """The ranking by the likelihood itself, for data that are in hand."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from emulators.arrays import Array, apply, invert, outer, solve, transpose
+from emulators.arrays import Array, apply, diagonal, inverse, invert, outer, solve, transpose
 from emulators.likelihood import climbing
-from emulators.likelihood.estimator import Maximum, Tolerance, problem_of, typical_theta
+from emulators.likelihood.estimator import TOLERANCE, Maximum, problem_of, typical_theta
 from emulators.likelihood.information import expected_information
 from emulators.likelihood.regression import Likelihood
 from emulators.models.feature import Feature
 from emulators.normal import chi_quantile
-from imdac.engine.ranking import traces
-from imdac.engine.ranking.curved_profile import climb_on_surface
+from imdac.engine.ranking import curved_profile, traces
 from imdac.engine.ranking.gaussian import GaussianLikelihood
 from imdac.engine.ranking.gradients import tangent_at
-from imdac.engine.ranking.targets import Profile, Target
+from imdac.engine.ranking.targets import Profile
 
-FAR = 20.0
+NEW_INFORMATION_ABOVE = 20.0
 """A profile starts from a good information, and finds it anew only while a step promises more than this."""
 SECOND_TRY = 1e-6
 """A distance is large if its chi-square tail is below this."""
-SLIGHT = 0.25
-"""In simulations, a bias of less than this many standard errors is taken to be its own signed root."""
 FARTHEST = 40.0
-"""Past this many standard errors from the estimate, a distance is continued as a straight line."""
+"""Past this many standard errors from its start, a distance is continued as a straight line."""
 NUMBERS_PER_PASS = 2**20
-"""Data sets climb together, so that a slow one holds up few others. This bounds the memory that they take."""
+"""Likelihoods are maximised together, so that a slow one holds up few others. This bounds the memory they take."""
+HELD_SHARE = 1e-10
+"""A feature that keeps less than this share of its variance is decided by the values that are held."""
 
 
-def passes(likelihood: Likelihood, count: int) -> list[slice]:
-    """Cut so many data sets into runs that are worked on together."""
-    step = max(1, NUMBERS_PER_PASS // (likelihood.n + 4 * likelihood.space.n_parameters**2))
-    runs = -(-count // step)
-    step = -(-count // (runs + runs % 2)) if count > 200 else step  # even runs, and an even number, for two cores
-    return [slice(start, start + step) for start in range(0, count, step)]
+class Constrained(NamedTuple):
+    """The best thetas (m, p) under some hypotheses, and the roots (m,) of twice the drop in the log likelihood.
+
+    One feature's root has a sign, and rises with the value. That of a data set with no estimate is NaN.
+    """
+
+    theta: Array
+    root: Array
 
 
-def _weights(profile: Profile) -> Array:
-    """Return the weights (k, p) of linear features."""
-    return np.array([feature.numerator for feature in profile.features], dtype=float)
-
-
-def _is_linear(*features: Feature) -> bool:
+def is_linear(*features: Feature) -> bool:
+    """Whether the features are all linear in theta."""
     return not any(callable(feature.numerator) or feature.denominator for feature in features)
 
 
-def _is_curved(profile: Profile) -> bool:
-    """Whether it is one function that is not linear, and whose profile a climb from the estimate can follow."""
-    return profile.degrees == 1 and profile.features[0].connected and not _is_linear(*profile.features)
+def given(covariance: Array, held: Array) -> Array:
+    """Return the covariances (m, p, p) of normal vectors, given the combinations with these weights (m, k, p)."""
+    if not held.shape[-2]:
+        return covariance
+    shared = covariance @ transpose(held / np.abs(held).max(axis=-1, keepdims=True))
+    variance = held / np.abs(held).max(axis=-1, keepdims=True) @ shared
+    return covariance - shared @ inverse(variance) @ transpose(shared)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,8 +59,7 @@ class LikelihoodRatio(GaussianLikelihood):
     """The distance of a value is the root of twice the drop in the profile log likelihood.
 
     Once a bias is taken off the estimate, one feature's distance is that of the signed root from its value at the new
-    estimate. Several features have no sign, and take the Gaussian distance where that is less. All this serves linear
-    functions of theta, and single ones that are `connected`. For others, the likelihood is taken to be Gaussian.
+    estimate. Several features have no sign, and take the Gaussian distance where that is less.
 
     Attributes
     ----------
@@ -70,46 +69,67 @@ class LikelihoodRatio(GaussianLikelihood):
         That of the standard theta (r, p, p), with no parameter held.
     offset, factor
         A standard theta stands for offset + factor * theta (r, p).
-    bias
-        That of the standard theta (r, p): the estimate stands for top - bias.
     held
         The weights (r, k, p) of the combinations of the standard theta that stay as they are at the top.
     """
 
     likelihood: Likelihood = field(repr=False)
-    tolerance: Tolerance
     values: Array
     top: Array
     height: Array
     information: Array
     offset: Array
     factor: Array
-    bias: Array
     held: Array
 
     @classmethod
-    def at(cls, likelihood: Likelihood, maximum: Maximum, tolerance: Tolerance) -> Self:
+    def at(cls, likelihood: Likelihood, maximum: Maximum) -> Self:
         """Return the ranking of data sets whose maximum has been found."""
-        rough, (r, p) = wald(maximum), maximum.top.shape
-        arrays = maximum._asdict() | {"bias": np.zeros((r, p)), "held": np.zeros((r, 0, p))}
-        return cls(rough.estimate, rough.covariance, likelihood=likelihood, tolerance=tolerance, **arrays)
+        (r, p), estimate = maximum.top.shape, maximum.offset + maximum.factor * maximum.top
+        with np.errstate(all="ignore"):
+            covariance = invert(maximum.information) * outer(maximum.factor)
+            covariance = (covariance + transpose(covariance)) / 2
+        return cls(estimate, covariance, likelihood=likelihood, held=np.zeros((r, 0, p)), **maximum._asdict())
 
     def moved(self, offset: Array, factor: Array) -> Self:
         return replace(super().moved(offset, factor), offset=offset + factor * self.offset, factor=factor * self.factor)
 
     def less(self, bias: Array) -> Self:
-        return replace(self, estimate=self.estimate - bias, bias=self.bias + bias / self.factor)
+        """Return the ranking with a bias (r, p) taken off its estimate. What is held stays as it is."""
+        standard = apply(given(inverse(self.information), self.held) @ self.information, bias / self.factor)
+        bias = self.factor * standard * (bias != 0).any(axis=1, keepdims=True) if self.held.shape[1] else bias
+        bias = np.where(np.abs(bias) > 1e-9 * self.errors, bias, 0)
+        return replace(self, estimate=np.clip(self.estimate - bias, *self.likelihood.space.bounds))
 
-    def _profile(self, rows: Array, weights: Array, values: Array) -> tuple[climbing.Top, Array]:
-        """Maximise the likelihood of some data sets (m,) where weights (m, k, p) times theta have these values (m, k).
+    # The best theta under a hypothesis
 
-        Also return the distances (m,). A large one may only mean that the climb stayed on the wrong peak, so that is
-        tried again from the family's typical shape.
+    def _problem(self, rows: Array) -> climbing.Problem:
+        return problem_of(self.likelihood, self.values, rows)._replace(far=NEW_INFORMATION_ABOVE)
+
+    def _climb(
+        self, rows: Array, weights: Array, values: Array, start: Array, information: Array
+    ) -> tuple[climbing.Top, Array]:
+        """Maximise from standard thetas (m, p), where weights (m, k, p) times theta have these values (m, k).
+
+        Also return the distances (m,). A value beyond the ranges, or FARTHEST, adds its standard errors beyond them.
         """
-        top, distances = self._climb(rows, weights, values, self.top[rows], self.information[rows])
+        own, held, bounds = weights * self.factor[rows, None], self.held[rows], self.likelihood.space.bounds
+        errors = np.sqrt(np.einsum("mkp,mpk->mk", own, solve(information, transpose(own))))
+        gaps = np.clip((values - apply(weights, self.offset[rows]) - apply(own, start)) / errors, -1e100, 1e100)
+        reach = gaps / np.maximum(np.abs(gaps).max(axis=1, keepdims=True) / FARTHEST, 1)
+        normals = np.hstack([own / errors[..., None], held])
+        goals = np.hstack([reach, apply(held, self.top[rows] - start)])
+        step = climbing.best_step(start, 0 * start, information, bounds, normals, goals)
+        top = climbing.climb(self._problem(rows), np.clip(start + step, *bounds), information, TOLERANCE, normals)
+        beyond = np.linalg.norm(gaps - apply(own, step) / errors, axis=1)
+        return top, np.sqrt(2 * np.maximum(self.height[rows] - top.height, 0)) + beyond
+
+    def _on_planes(self, rows: Array, weights: Array, values: Array, start: Array) -> tuple[climbing.Top, Array]:
+        """Do so; and again from the family's typical shape, where a large distance may be that of the wrong peak."""
+        top, distances = self._climb(rows, weights, values, start, self.information[rows])
         k, p = weights.shape[1:]
         again = np.flatnonzero(distances > chi_quantile(k, SECOND_TRY))
-        if len(again) and self.likelihood.space.ranges and k + self.held.shape[1] < p:
+        if len(again) and self.likelihood.space.ranges and k + self.held.shape[1] < p and self.values.size:
             start, partials = typical_theta(self.likelihood, len(again)), self.likelihood.partials
             start[:, partials] = self.top[rows[again], partials]
             information = expected_information(self.likelihood, start)
@@ -119,175 +139,159 @@ class LikelihoodRatio(GaussianLikelihood):
                 kept[again[nearer]] = found[nearer]
         return top, distances
 
-    def _climb(
-        self, rows: Array, weights: Array, values: Array, start: Array, information: Array
-    ) -> tuple[climbing.Top, Array]:
-        """Do so from thetas (m, p). A value beyond the ranges, or FARTHEST, adds its standard errors beyond them."""
-        own, held, bounds = weights * self.factor[rows, None], self.held[rows], self.likelihood.space.bounds
-        errors = np.sqrt(np.einsum("mkp,mpk->mk", own, solve(information, transpose(own))))
-        gaps = np.clip((values - apply(weights, self.offset[rows]) - apply(own, start)) / errors, -1e100, 1e100)
-        reach = gaps / np.maximum(np.abs(gaps).max(axis=1, keepdims=True) / FARTHEST, 1)
-        normals, goals = (
-            np.hstack([own / errors[..., None], held]),
-            np.hstack([reach, apply(held, self.top[rows] - start)]),
-        )
-        step = climbing.best_step(start, 0 * start, information, bounds, normals, goals)
-        problem = problem_of(self.likelihood, self.values, rows)._replace(far=FAR, most_steps=self.tolerance.steps)
-        top = climbing.climb(problem, np.clip(start + step, *bounds), information, self.tolerance.profile, normals)
-        beyond = np.linalg.norm(gaps - apply(own, step) / errors, axis=1)
-        return top, np.sqrt(2 * np.maximum(self.height[rows] - top.height, 0)) + beyond
+    def _planes(self, profile: Profile, chosen: Array, rows: Array, values: Array) -> tuple[Array, Array]:
+        """Return the weights (m, k, p) and the values (m, k) of the linear features that stand for a hypothesis.
 
-    def _distances(self, rows: Array, weights: Array, values: Array) -> Array:
-        """Return those distances alone. The weights may be the same (k, p) for all."""
-        distances, weights = np.full(len(rows), np.inf), np.broadcast_to(weights, (*values.shape, self.top.shape[1]))
+        Others are replaced by their tangent planes, at the best theta under the Gaussian approximation.
+        """
+        if is_linear(*profile.features):
+            return np.array([feature.numerator for feature in profile.features], dtype=float)[chosen], values
+        near = GaussianLikelihood(self.estimate[rows], self.covariance[rows]).conditioned(profile, values).estimate
+        tangent = tangent_at(profile, near, self.covariance[rows])
+        weights = np.nan_to_num(tangent.gradient_of_gap(values))
+        return weights, apply(weights, near) - tangent.gap(values)
+
+    def _constrained(self, profile: Profile, chosen: Array, rows: Array, values: Array, start: Array) -> Constrained:
+        """As `constrained`, with thetas in standard units, for data sets that have an estimate."""
+        offset, factor, top = self.offset[rows], self.factor[rows], self.top[rows]
+        if profile.degrees == 1 and not is_linear(*profile.features):
+
+            def function(some: Array, theta: Array) -> Array:
+                return profile.features[0].working(offset[some] + factor[some] * theta)
+
+            found, beyond = curved_profile.climb_on_surface(
+                self._problem(rows), function, values[:, 0], start, self.information[rows], self.held[rows]
+            )
+            distances = np.sqrt(2 * np.maximum(self.height[rows] - found.height, 0)) + beyond
+            signs = curved_profile.side_of(function, values[:, 0], top, found.theta, self.information[rows])
+            return Constrained(found.theta, np.copysign(distances, signs))
+        weights, levels = self._planes(profile, chosen, rows, values)
+        found, distances = self._on_planes(rows, weights, levels, start)
+        signs = (levels - apply(weights, offset + factor * top))[:, 0] if chosen.shape[1] == 1 else 1
+        return Constrained(found.theta, np.copysign(distances, signs))
+
+    def constrained(
+        self, profile: Profile, rows: Array, values: Array, chosen: Array | None = None, start: Array | None = None
+    ) -> Constrained:
+        """Maximise the likelihood of some data sets (m,) where features have these working values (m, k).
+
+        The features are all the profile's or, if they are linear, those at the places `chosen` (m, k). The search for
+        one that is not linear may `start` from thetas (m, p) that have its value.
+        """
+        chosen = np.tile(np.arange(profile.degrees), (len(rows), 1)) if chosen is None else chosen
+        theta, root = np.full((len(rows), self.top.shape[1]), np.nan), np.full(len(rows), np.nan)
         usable = np.flatnonzero(np.isfinite(self.estimate.sum(axis=1))[rows] & ~np.isnan(values).any(axis=1))
+        from_top = start is None or is_linear(*profile.features) or profile.degrees > 1
         with np.errstate(all="ignore"):
             for some in np.array_split(usable, 1 + len(usable) * self.information[:1].size // NUMBERS_PER_PASS):
-                if len(some):
-                    distances[some] = self._profile(rows[some], weights[some], values[some])[1]
-        return np.where(distances < 1e-6, 0, np.nan_to_num(distances, nan=np.inf, posinf=np.inf))
+                if len(own := rows[some]):
+                    offset, factor = self.offset[own], self.factor[own]
+                    first = self.top[own] if start is None or from_top else (start[some] - offset) / factor
+                    found = self._constrained(profile, chosen[some], own, values[some], first)
+                    theta[some], root[some] = offset + factor * found.theta, found.root
+        root[usable] = np.where(np.isnan(root[usable]), np.inf, root[usable])
+        return Constrained(theta, np.where(np.abs(root) < 1e-6, 0, root))
 
-    def _signed_roots(self, rows: Array, weights: Array, values: Array) -> Array:
-        """Return those (m,) of single features with weights (m, p), at values (m,). They rise with the value."""
-        at_top = (weights * (self.offset + self.factor * self.top)[rows]).sum(axis=1)
-        return np.copysign(self._distances(rows, weights[:, None], values[:, None]), values - at_top)
-
-    def _centres(self, rows: Array, weights: Array, slight: float) -> Array:
-        """Return the signed roots (m,) at the estimate. Where they are `slight`, the Gaussian ones will do."""
-        errors = np.sqrt(np.abs((apply(self.covariance[rows], weights) * weights).sum(axis=1)))
-        centres = -(weights * (self.bias * self.factor)[rows]).sum(axis=1) / errors
-        far = np.flatnonzero(np.abs(centres) > slight)
-        centres[far] = self._signed_roots(rows[far], weights[far], (weights * self.estimate[rows])[far].sum(axis=1))
-        return np.nan_to_num(centres, posinf=0, neginf=0)
-
-    def _single(self, rows: Array, weights: Array, values: Array) -> Array:
-        """Return the distances (m,) of single features' values, each for its own data set."""
-        return np.abs(self._signed_roots(rows, weights, values) - self._centres(rows, weights, SLIGHT))
-
-    def _curved_roots(self, feature: Feature, rows: Array, values: Array) -> Array:
-        """Return the signed roots (m,) of a function that is not linear, at values (m,)."""
-        roots = np.full(len(rows), np.inf)
-        usable = np.isfinite(self.estimate.sum(axis=1))[rows] & np.isfinite(values)
-        if not usable.any():
-            return roots
-        rows, values = rows[usable], values[usable]
-        problem = problem_of(self.likelihood, self.values, rows)._replace(far=FAR, most_steps=2 * self.tolerance.steps)
-
-        def function(some: Array, theta: Array) -> Array:
-            return feature.working(self.offset[rows[some]] + self.factor[rows[some]] * theta)
-
-        start, tolerance = self.top[rows], self.tolerance.profile
+    def conditioned(self, profile: Profile, values: Array) -> Self:
+        rough, r = super().conditioned(profile, values), len(self.top)
+        values, top, height = np.broadcast_to(values, (r, profile.degrees)), self.top.copy(), self.height.copy()
+        usable = np.flatnonzero(np.isfinite(self.estimate.sum(axis=1)))
         with np.errstate(all="ignore"):
-            heights, beyond = climb_on_surface(
-                problem, function, values, start, self.information[rows], tolerance, self.held[rows]
-            )
-            distances = np.sqrt(2 * np.maximum(self.height[rows] - heights, 0)) + beyond
-            roots[usable] = np.copysign(distances, values - function(np.arange(len(rows)), start))
-        return np.nan_to_num(roots, nan=np.inf, posinf=np.inf, neginf=-np.inf)
+            weights, levels = self._planes(profile, np.tile(np.arange(profile.degrees), (r, 1)), np.arange(r), values)
+            if len(usable):
+                top[usable], height[usable] = self._on_planes(usable, weights[usable], levels[usable], top[usable])[0]
+            estimate = np.clip(self.offset + self.factor * top, *profile.space.bounds)
+            held = np.hstack([self.held, weights * self.factor[:, None]])
+        for column, feature in enumerate(profile.features):
+            if feature.coordinate is not None:
+                estimate[usable, feature.coordinate] = values[usable, column]
+        return replace(rough, estimate=estimate, top=top, height=height, held=held)
 
-    def _curved(self, profile: Profile) -> Callable[[Array, Array], Array]:
-        """Return that function's distances, as a function of data sets (m,) and values (m,)."""
-        roots = partial(self._curved_roots, profile.features[0])
-        with np.errstate(all="ignore"):
-            centres = roots(np.arange(len(self.estimate)), profile.values_at(self.estimate)[:, 0])
-        return lambda rows, values: np.abs(roots(rows, values) - np.nan_to_num(centres, posinf=0, neginf=0)[rows])
+    # One data set's profiles
+
+    def _surface(self, profile: Profile) -> traces.Surface:
+        """Return the first data set's likelihood, with each of the profile's features as one to trace."""
+        offset, factor, bounds = self.offset[0], self.factor[0], profile.space.bounds
+        covariance = inverse(self.information[0])
+
+        def values(features: Array, theta: Array) -> Array:
+            return profile.values_at(offset + factor * theta)[..., np.arange(len(features)), features]
+
+        def gradients(features: Array, theta: Array) -> Array:
+            if is_linear(*profile.features):
+                return factor * np.array([feature.numerator for feature in profile.features])[features]
+            steps = np.tile(curved_profile.STEP * np.sqrt(diagonal(covariance)), (len(theta), 1))
+            return curved_profile.linearized(values, features, theta, steps, bounds)[1]
+
+        def maximize(features: Array, theta: Array) -> Constrained:
+            return self._constrained(profile, features[:, None], 0 * features, values(features, theta)[:, None], theta)
+
+        # Where a shape has a formula, it is only the search for its coefficients that has ends.
+        reported = np.isin(np.arange(len(offset)), [feature.coordinate for feature in profile.space.features.values()])
+        limits = np.where(reported, bounds, [[-np.inf], [np.inf]])
+        held = self.held[0]
+        return traces.Surface(
+            values, gradients, maximize, self.information[0], given(covariance, held), held, bounds, limits
+        )
 
     @cached_property
-    def _traced(self) -> dict[bytes | Feature, list[traces.Trace]]:
+    def _traced(self) -> dict[bytes | Feature, traces.Trace]:
         return {}
 
-    def _traces(self, profile: Profile) -> list[traces.Trace]:
-        """Return each data set's distances along one feature. Contours and intervals both read these, so they agree.
+    def trace(self, profile: Profile) -> traces.Trace:
+        """Return the first data set's profile of one feature. Contours and intervals both read this, so they agree.
 
-        All the parameters are traced at once, which takes little longer than one.
+        All the linear parameters are traced at once, which takes little longer than one. Its thetas are in the data's
+        units.
         """
-        (feature,), r = profile.features, len(self.estimate)
-        key = _weights(profile).tobytes() if _is_linear(feature) else feature
-        if key not in self._traced and _is_curved(profile):
-            estimates, errors = profile.values_at(self.estimate)[:, 0], self.standard_errors(profile)[:, 0]
-            self._traced[key] = traces.trace(self._curved(profile), estimates, errors, np.tile(feature.bounds, (r, 1)))
-        elif key not in self._traced:
-            features = list(filter(_is_linear, profile.space.features.values()))
-            every = Profile(profile.space, features if profile.features[0] in features else profile.features, None)
-            weights = _weights(every)
-            rows, each = np.tile(np.arange(r), len(weights)), np.repeat(weights, r, axis=0)
-            centres = self._centres(rows, each, slight=1e-6)
-            found = traces.trace(
-                lambda places, values: np.abs(self._signed_roots(rows[places], each[places], values) - centres[places]),
-                every.values_at(self.estimate).T.ravel(),
-                self.standard_errors(every).T.ravel(),
-                np.repeat([feature.bounds for feature in every.features], r, axis=0),
-            )
-            self._traced.update({own.tobytes(): found[j * r : (j + 1) * r] for j, own in enumerate(weights)})
+
+        def key_of(feature: Feature) -> bytes | Feature:
+            return np.asarray(feature.numerator, dtype=float).tobytes() if is_linear(feature) else feature
+
+        if (key := key_of(profile.features[0])) not in self._traced:
+            parameters = list(filter(is_linear, profile.space.features.values()))
+            together = Profile(profile.space, parameters, None) if key in map(key_of, parameters) else profile
+            surface, estimate = self._surface(together), (self.estimate[0] - self.offset[0]) / self.factor[0]
+            with np.errstate(all="ignore"):
+                slopes = surface.gradients(np.arange(together.degrees), np.tile(estimate, (together.degrees, 1)))
+                sizes = np.abs(slopes).max(axis=1)
+                slopes = slopes / sizes[:, None]
+                variance = np.sum(slopes @ surface.covariance * slopes, axis=1)
+                free = variance > HELD_SHARE * np.sum(slopes @ inverse(surface.information) * slopes, axis=1)
+                found = traces.trace(surface, estimate, np.where(free, sizes * np.sqrt(variance), 0))
+                for feature, own in zip(together.features, found):
+                    self._traced[key_of(feature)] = own._replace(thetas=self.offset + self.factor * own.thetas)
         return self._traced[key]
 
     def distance(self, profile: Profile, values: Array) -> Array:
-        if not _is_linear(*profile.features) and not _is_curved(profile):
-            return super().distance(profile, values)
         r, v, k = len(self.estimate), *values.shape[1:]
         if r == k == 1:
-            return self._traces(profile)[0](values[..., 0])
-        rows, flat = np.repeat(np.arange(r), v), np.broadcast_to(values, (r, v, k)).reshape(-1, k)
-        if _is_curved(profile):
-            return self._curved(profile)(rows, flat[:, 0]).reshape(r, v)
-        weights = _weights(profile)
-        if k == 1:
-            return self._single(rows, np.repeat(weights, len(rows), axis=0), flat[:, 0]).reshape(r, v)
-        return np.fmin(self._distances(rows, weights, flat).reshape(r, v), super().distance(profile, values))
-
-    def distances_to_truth(self, targets: Sequence[Target], theta: Array, units: Array | None = None) -> Array:
-        """The profiles of all the single features climb together, so that they share their slowest steps."""
-        single = [each for each in targets if isinstance(each, Profile) and each.degrees == 1]
-        single = [each for each in single if _is_linear(*each.features)]
-        if units is not None or not single:
-            return super().distances_to_truth(targets, theta, units)
-        rows = np.tile(np.arange(len(theta)), len(single))
-        weights = np.repeat([_weights(each)[0] for each in single], len(theta), axis=0)
-        together = self._single(rows, weights, (weights * theta[rows]).sum(axis=1)).reshape(len(single), -1, 1)
-        return np.hstack(
-            [
-                together[single.index(each)] if each in single else self.distance_to_truth(each, theta)
-                for each in targets
-            ]
-        )
+            return np.abs(self.trace(profile)(values[..., 0]))
+        flat = np.broadcast_to(values, (r, v, k)).reshape(-1, k)
+        roots = self.constrained(profile, np.repeat(np.arange(r), v), flat).root.reshape(r, v)
+        if k > 1:
+            return np.nan_to_num(np.fmin(roots, super().distance(profile, values)), nan=np.inf, posinf=np.inf)
+        with np.errstate(all="ignore"):
+            centres = self.constrained(profile, np.arange(r), profile.values_at(self.estimate), start=self.estimate)
+            return np.nan_to_num(np.abs(roots - centres.root[:, None]), nan=np.inf, posinf=np.inf)
 
     def level_set(self, profile: Profile, critical: Array, knots: Array | None = None) -> Array:
-        if not _is_linear(*profile.features) and not _is_curved(profile):
-            return super().level_set(profile, critical, knots)
-        return traces.level_sets(self._traces(profile), critical, knots)
-
-    def conditioned(self, profile: Profile, values: Array) -> Self:
-        """A feature that is not linear is replaced by its tangent plane, at the best theta that has its value."""
-        rough, rows = super().conditioned(profile, values), np.arange(len(self.top))
-        values, top, height = np.broadcast_to(values, (len(rows), profile.degrees)), self.top.copy(), self.height.copy()
-        with np.errstate(all="ignore"):
-            tangent = tangent_at(profile, rough.estimate, self.covariance)
-            weights = np.nan_to_num(tangent.gradient_of_gap(values))
-            levels = apply(weights, rough.estimate) - tangent.gap(values)
-            usable = rows[np.isfinite(self.estimate.sum(axis=1))]
-            for some in (usable[run] for run in passes(self.likelihood, len(usable))):
-                top[some], height[some] = self._profile(some, weights[some], levels[some])[0]
-            # What is held has no bias, and takes with it the share of the others' that it explains.
-            shared = self.covariance @ transpose(weights)
-            gain = shared @ np.linalg.pinv(np.nan_to_num(weights @ shared))
-            bias = self.bias * self.factor - apply(gain, apply(weights, self.bias * self.factor))
-        estimate = np.clip(self.offset + self.factor * top - bias, *profile.space.bounds)
-        for column, feature in enumerate(profile.features):
-            if feature.coordinate is not None:
-                estimate[:, feature.coordinate] = values[:, column]
-        return replace(
-            rough,
-            estimate=estimate,
-            top=top,
-            height=height,
-            bias=bias / self.factor,
-            held=np.hstack([self.held, weights * self.factor[:, None]]),
-        )
+        """Only that of one data set is ever wanted."""
+        trace = self.trace(profile)
+        return trace.within(critical[0] if knots is None else np.interp(trace.values, knots[0], critical[0]))[None]
 
 
-def wald(maximum: Maximum) -> GaussianLikelihood:
-    """Return the Gaussian approximation at the maximum, which is all that many observations need."""
-    estimate = maximum.offset + maximum.factor * maximum.top
-    with np.errstate(all="ignore"):
-        covariance = invert(maximum.information) * outer(maximum.factor)
-        return GaussianLikelihood(estimate, (covariance + transpose(covariance)) / 2)
+class QuadraticRatio(LikelihoodRatio):
+    """The same for the likelihood's quadratic approximation at its top. It keeps no data, and so serves many rows."""
+
+    @classmethod
+    def at(cls, likelihood: Likelihood, maximum: Maximum) -> Self:
+        return super().at(likelihood, maximum._replace(values=np.zeros((len(maximum.top), 0))))
+
+    def _problem(self, rows: Array) -> climbing.Problem:
+        def objective(some: Array, theta: Array) -> tuple[Array, Array]:
+            own = rows[some]
+            gradient = apply(self.information[own], self.top[own] - theta)
+            return self.height[own] - np.sum(gradient * (self.top[own] - theta), axis=1) / 2, gradient
+
+        return climbing.Problem(objective, lambda some, _: self.information[rows[some]], self.likelihood.space.bounds)

@@ -71,9 +71,10 @@ class ScaleCurve:
         products = outer(self.weights(position)).reshape(len(position), -1)
         return np.sqrt(covariance.reshape(len(covariance), -1) @ products.T)
 
-    def distances(self, error: Array, covariance: Array) -> Array:
+    def distances(self, error: Array, covariance: Array, position: Array | None = None) -> Array:
         """Return the standardised errors (r, columns) of the log scale, given those (r, p) of theta."""
-        position = BAND_POSITIONS if self.band else CURVE_POSITIONS
+        if position is None:
+            position = BAND_POSITIONS if self.band else CURVE_POSITIONS
         distance = np.abs(error @ self.weights(position).T) / self.standard_errors(covariance, position)
         return distance.max(axis=1, keepdims=True) if self.band else distance
 

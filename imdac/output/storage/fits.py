@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, replace
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -23,11 +23,13 @@ from emulators.summarizers.layout import Layout
 from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics import WITHIN_RANGES, Check, check_ranges, check_stored
-from imdac.engine import choice, from_data
+from imdac.engine import choice
 from imdac.engine.approximate.anchors import OneAnchor
 from imdac.engine.approximate.large_sample import LargeSample
 from imdac.engine.calibration.contracts import Calibration
 from imdac.engine.calibration.supremum import Supremum
+from imdac.engine.hypothesis.calibration import AtHypothesis
+from imdac.engine.hypothesis.null import Effort
 from imdac.engine.options import Options
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.fixing import conditioned, holding
@@ -42,6 +44,7 @@ from imdac.observations.spool import spooled
 from imdac.observations.times import positions
 from imdac.output.storage import fits_1, likelihoods, summaries, variables
 from imdac.output.storage.records import Record, packed, unpacked
+from imdac.procedures.likelihood import LikelihoodProcedure
 from imdac.results.inference import Inference
 from imdac.results.result import CalibrationRecord, Evidence, Result, long_run_for, typical_margin
 from imdac.runtime.version import __version__
@@ -114,6 +117,8 @@ def _calibration_record(calibration: Calibration) -> Record | None:
     if isinstance(calibration, OneAnchor):
         tables = {key: {"ordered": distances} for key, distances in calibration.distances.named.items()}
         return {"simulations": calibration.simulations, "tables": tables}
+    if isinstance(calibration, AtHypothesis):
+        return likelihoods.simulated_record(calibration.simulated)
     if isinstance(calibration, Supremum):
         nulls = {STANDARD: calibration.standard, **calibration.others.named}
         return {"resolution": calibration.resolution, "tables": {key: to_arrays(null) for key, null in nulls.items()}}
@@ -169,12 +174,10 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
     if record["variables"]:
         assert isinstance(model, RegressionModel)
         named = variables.from_record(record["variables"], model.terms, np.asarray(evidence.layout.covariates)[0])
-    simulated = likelihoods.read_simulated(record["likelihood"]) if record["likelihood"] else None
-    if simulated is not None:
-        ranking = likelihoods.read_ranking(record["likelihood"], saved("valid").ranking, model, evidence)
-        learner = from_data.learner_for(summarizer(), evidence.n, options, options.fixed, simulated)
-        calibration = _stored_nulls(record["law"], model, partial(learner.null_of, ranking=ranking))
-        valid = replace(saved("valid"), ranking=ranking, calibration=calibration)
+    procedure = None
+    if record["likelihood"]:
+        procedure = likelihoods.read_procedure(record["likelihood"], model, evidence, options.fixed)
+        valid = _by_likelihood(record, saved("valid"), procedure, evidence, Effort(options.seed, options.simulations))
     elif record["law"] is None:
         valid = anew()
     elif record["version"] == 1 and record["design"] is not None:
@@ -192,7 +195,25 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
         long_run = unpacked(record["long_run"]).copy
     unrecorded = dict.fromkeys(CalibrationRecord._fields) | {"margin": typical_margin(valid) or None}
     how = CalibrationRecord(**record.get("calibration", unrecorded))
-    return Result(evidence, options, valid, saved("large_n"), how, checks, cautions, summarizer, long_run, simulated)
+    return Result(evidence, options, valid, saved("large_n"), how, checks, cautions, summarizer, long_run, procedure)
+
+
+def _by_likelihood(
+    record: Record, saved: Inference, procedure: LikelihoodProcedure, evidence: Evidence, effort: Effort
+) -> Inference:
+    """Return the inference. Version 3's learned nulls keep the answers that they gave, and knots give all others."""
+    ranking, law = likelihoods.read_ranking(record["likelihood"], saved.ranking, procedure, evidence), record["law"]
+    simulated = None if "tables" in law else likelihoods.read_simulated(law)
+    calibration = AtHypothesis(procedure, saved.model, ranking, effort, simulated)
+    current = replace(saved, ranking=ranking, calibration=calibration)
+    if simulated is not None:
+        return current
+    learned = _stored_nulls(law, procedure.model, _never_learned)
+    return replace(current, calibration=learned, successor=lambda key: None if learned.holds(key) else current)
+
+
+def _never_learned(target: Target) -> Null:
+    raise AssertionError(f"The null of {target.key} is for the successor to give.")
 
 
 def _later_checks(model: Model, evidence: Evidence, ranking: Ranking, options: Options) -> list[Check]:

@@ -1,0 +1,1 @@
+"""Calibration at the hypothesis: simulate at the best theta that a hypothesis allows, and compare likelihood ratios."""

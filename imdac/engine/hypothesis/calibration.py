@@ -1,0 +1,270 @@
+"""One data set's calibration at the hypothesis.
+
+To test that a feature has a value, simulate at the best theta that has it, and compare signed roots of the likelihood
+ratio. That is done at a few *knots* on each side of the profile. Each gives the normal score of its one-sided p-value,
+and the score is linear in the distance between them. The contour is twice the one-sided p-value.
+
+A knot is simulated when it is first needed. Its place and its random numbers depend on the data and the seed alone, so
+no answer depends on what was asked before.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from emulators.arrays import Array, digest
+from emulators.models.model import Model
+from emulators.networks.learned_null import MonteCarloNull
+from emulators.normal import chi_quantile, chi_tail, normal_quantile
+from imdac.engine.calibration.budget import RESOLUTION
+from imdac.engine.calibration.contracts import ByTarget, Calibration, NullDistribution
+from imdac.engine.calibration.quantiles import Quantiles
+from imdac.engine.hypothesis import centre, null
+from imdac.engine.hypothesis.null import Effort, Law, Test
+from imdac.engine.hypothesis.simulation import Hypothesis, Procedure, efficient_directions
+from imdac.engine.ranking.contract import Ranking
+from imdac.engine.ranking.gaussian import GaussianLikelihood
+from imdac.engine.ranking.gradients import tangent_at
+from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio, is_linear
+from imdac.engine.ranking.targets import Profile, ScaleCurve, Target, named
+from imdac.runtime import parallel
+from imdac.runtime.streams import stream
+
+KNOTS = (2.0, 4.0, 8.0)
+"""The knots' distances from the estimate. A profile that ends sooner has its last knot at its end."""
+REGULAR, REACH = 0.2, 1.5
+"""A knot whose score is within this share of its distance serves out to this multiple of it, in proportion."""
+SHORTEST = 0.5
+"""No knot is placed within this distance of the estimate, or of what the last one serves."""
+REJECTED = 3.0
+"""After a knot with this score, which is a p-value of 0.003, no further one is simulated."""
+MOST_POINTS = 16
+"""So many joint hypotheses are each simulated at their own best theta. More, as on a grid, share one null."""
+POOLED_THETAS, POOLED_TAIL = 32, 0.05
+"""That null is pooled from so many thetas, on the boundary of the region whose chi-square tail is this."""
+SIDES = (-1, 1)
+
+
+class Knot(NamedTuple):
+    """A distance, the normal score of its one-sided p-value, and the highest that its simulations support."""
+
+    distance: float
+    score: float
+    highest: float
+
+    @property
+    def reach(self) -> float:
+        """The multiple of its distance out to which it serves."""
+        return REACH if abs(self.score - self.distance) < REGULAR * self.distance else 1.0
+
+
+@dataclass
+class Simulated:
+    """What has been simulated for named targets, by their keys. A saved fit keeps this."""
+
+    knots: dict[str, list[list[Knot]]] = field(default_factory=dict)  # below the estimate, and above it
+    pvalues: dict[str, float] = field(default_factory=dict)  # of joint hypotheses
+    curves: dict[str, MonteCarloNull] = field(default_factory=dict)
+    count: int = 0
+
+
+def score_curve(knots: list[Knot]) -> tuple[Array, Array]:
+    """Return distances and their scores, between which the score is linear; as far as these knots decide them."""
+    distances, scores = [0.0], [0.0]
+    for knot in knots:
+        distances += [knot.distance, knot.reach * knot.distance]
+        scores += [knot.score, min(knot.reach * knot.score, knot.highest)]
+    return np.array(distances), np.maximum.accumulate(scores)
+
+
+class _Sides:
+    """The null distribution of one feature's distance, on each side of its estimate."""
+
+    knots = None
+
+    def __init__(self, calibration: "AtHypothesis", profile: Profile, found: list[list[Knot]]) -> None:
+        self.calibration, self.profile, self.found = calibration, profile, dict(zip(SIDES, found))
+
+    def next_distance(self, side: int) -> float | None:
+        """Return the distance of a side's next knot; None if it has them all."""
+        found = self.found[side]
+        if len(found) == len(KNOTS) or (found and found[-1].score >= REJECTED):
+            return None
+        reach = self.calibration.ranking.trace(self.profile).reach[SIDES.index(side)]
+        served = score_curve(found)[0][-1]
+        return min(KNOTS[len(found)], reach) if reach > served + SHORTEST else None
+
+    def _curve(self, side: int, distance: float = np.inf, score: float = np.inf) -> tuple[Array, Array]:
+        """Return a side's scores, as far as either a distance or a score."""
+        while True:
+            distances, scores = score_curve(found := self.found[side])
+            if distances[-1] >= distance or scores[-1] >= score:
+                return distances, scores
+            if self.next_distance(side) is None:
+                break
+            self.calibration.add_knots([(self, side)])
+        last = found[-1] if found else Knot(1, 1, null.FARTHEST)
+        if last.score <= 0 or last.highest <= scores[-1] or (len(found) == len(KNOTS) and last.score < REJECTED):
+            return distances, scores  # nothing further out is rejected more firmly
+        return np.r_[distances, distances[-1] + (last.highest - scores[-1]) * last.distance / last.score], np.r_[
+            scores, last.highest
+        ]
+
+    def signed_contour(self, distances: Array) -> Array:
+        """Return the contour at signed distances. Those of values that the feature cannot take are infinite."""
+        scores = np.full(distances.shape, np.inf)
+        for side in SIDES:
+            own = (side * distances >= 0) & np.isfinite(distances)
+            if own.any():
+                scores[own] = np.interp(side * distances[own], *self._curve(side, np.abs(distances[own]).max()))
+        return chi_tail(1, scores)
+
+    def contour(self, distance: Array, where: Array) -> Array:
+        return self.signed_contour(np.copysign(distance, self.calibration.ranking.trace(self.profile)(where)))
+
+    def critical(self, level: float) -> Array:
+        score, found = float(normal_quantile((1 + level) / 2)), []
+        for side in SIDES:
+            distances, scores = self._curve(side, score=score)
+            last = np.searchsorted(scores, score)
+            between = slice(last - 1, last + 1)
+            found.append(np.interp(score, scores[between], distances[between]) if last < len(scores) else np.inf)
+        return np.array([found])
+
+
+class AtHypothesis(Calibration):
+    """The calibration of one `ranking`, whatever ranking its methods are given."""
+
+    linearizes = False
+
+    def __init__(
+        self,
+        procedure: Procedure,
+        model: Model,
+        ranking: LikelihoodRatio,
+        effort: Effort,
+        simulated: Simulated | None = None,
+    ) -> None:
+        self.procedure, self.model, self.ranking, self.effort = procedure, model, ranking, effort
+        self.simulated = simulated or Simulated()
+        self.resolution = 0.5 / effort.simulations if effort.simulations else RESOLUTION
+        self._sides, self._pooled = ByTarget(self._new_sides), ByTarget(self._pooled_law)
+
+    def null(self, target: Target, ranking: Ranking) -> NullDistribution:
+        if isinstance(target, ScaleCurve):
+            return self._curve_null(target)
+        return self._sides[target]
+
+    def probability(self, profile: Profile, ranking: Ranking, values: Array) -> Array:
+        if profile.degrees > 1:
+            return self._joint_probability(profile, values[0])[None]
+        return self._sides[profile].signed_contour(self.ranking.trace(profile)(values[..., 0]))
+
+    def level_set(self, profile: Profile, ranking: Ranking, level: float) -> Array:
+        trace, (below, above) = self.ranking.trace(profile), self._sides[profile].critical(level)[0]
+        return trace.within(np.where(trace.distances < 0, below, above))[None]
+
+    def _laws(self, profile: Profile, tests: list[Test]) -> list[Law]:
+        with parallel.using(None):
+            laws, count = null.laws_under(self.procedure, self.effort, profile, tests)
+        self.simulated.count += count
+        return laws
+
+    def _hypothesis(self, profile: Profile, chosen: Array, thetas: Array) -> Hypothesis:
+        thetas, held = np.clip(thetas, *profile.space.bounds), self.ranking.held[0] / self.ranking.factor
+        with np.errstate(all="ignore"):
+            gradients = tangent_at(profile, thetas, self.ranking.covariance.repeat(len(thetas), axis=0)).gradient
+            directions = efficient_directions(self.procedure.covariance(thetas), gradients[:, chosen], held)
+        return Hypothesis(chosen, thetas, directions)
+
+    # One feature
+
+    def _new_sides(self, profile: Target) -> _Sides:
+        """Profiles that share a key, as neighbours on a curve do, take the knots of the first to ask."""
+        assert isinstance(profile, Profile)
+        found: list[list[Knot]] = [[], []]
+        return _Sides(self, profile, self.simulated.knots.setdefault(profile.key, found) if profile.key else found)
+
+    def simulate_parameters(self) -> None:
+        """Simulate every parameter's first knots. The linear ones share their work."""
+        space = self.model.space
+        every = [self._sides[named(space, [name])] for name in space.features]
+        wanted = [(sides, side) for sides in every for side in SIDES if sides.next_distance(side)]
+        self.add_knots([each for each in wanted if is_linear(*each[0].profile.features)])
+        for each in wanted:
+            if not is_linear(*each[0].profile.features):
+                self.add_knots([each])
+
+    def add_knots(self, wanted: list[tuple[_Sides, int]]) -> None:
+        """Simulate the next knot on some sides: of one feature, or of any that are linear."""
+        if not wanted:
+            return
+        features = list(dict.fromkeys(sides.profile.features[0] for sides, _ in wanted))
+        profile, traces = Profile(self.model.space, features, None), [self.ranking.trace(s.profile) for s, _ in wanted]
+        places = [trace.place_of(side * (sides.next_distance(side) or 0)) for trace, (sides, side) in zip(traces, wanted)]
+        chosen = np.array([[features.index(sides.profile.features[0])] for sides, _ in wanted])
+        starts = np.array([trace.thetas[place] for trace, place in zip(traces, places)])
+        values = np.array([[trace.values[place]] for trace, place in zip(traces, places)])
+        best = self.ranking.constrained(profile, np.zeros(len(wanted), dtype=int), values, chosen, starts)
+
+        # A part of the rows has another bias than all of them, so its roots are compared with the distance.
+        roots = best.root - self.procedure.is_part * np.array([trace.centre for trace in traces])
+        tests = [
+            Test(self._hypothesis(profile, own, theta[None]), root, side)
+            for own, theta, root, (_, side) in zip(chosen, best.theta, roots, wanted)
+        ]
+        for law, test, trace, place, (sides, side) in zip(self._laws(profile, tests), tests, traces, places, wanted):
+            knot = Knot(abs(float(trace.distances[place])), law.score(side * test.root), law.highest_score)
+            sides.found[side].append(knot)
+
+    # Several features
+
+    def _pooled_law(self, profile: Target) -> Law:
+        assert isinstance(profile, Profile)
+        ranking, k = self.ranking, profile.degrees
+        rough, radius = GaussianLikelihood(ranking.estimate, ranking.covariance), chi_quantile(k, POOLED_TAIL).item()
+        (estimate,), (gradient,) = rough.tangent(profile).value, rough.tangent(profile).gradient
+        errors = rough.standard_errors(profile)[0]
+        variances, axes = np.linalg.eigh((gradient / errors[:, None]) @ ranking.covariance[0] @ (gradient.T / errors))
+        steps = stream(self.effort.seed, "hypothesis").normal(size=(POOLED_THETAS, k))
+        steps *= radius / np.linalg.norm(steps, axis=1, keepdims=True)
+        values = estimate + errors * (steps @ (axes * np.sqrt(np.abs(variances)) @ axes.T))
+        values = np.clip(values, *np.array([feature.bounds for feature in profile.features]).T)
+        thetas = ranking.constrained(profile, np.zeros(POOLED_THETAS, dtype=int), values).theta
+        return self._laws(profile, [Test(self._hypothesis(profile, np.arange(k), thetas), radius)])[0]
+
+    def _joint_probability(self, profile: Profile, values: Array) -> Array:
+        """Return the contour (v,) at values (v, k)."""
+        at_estimate = profile.values_at(self.ranking.estimate)
+        thetas, roots = self.ranking.constrained(profile, np.zeros(1 + len(values), int), np.vstack([at_estimate, values]))
+        (thetas, roots), centre_root = (thetas[1:], roots[1:]), roots[0]
+        observed = np.sqrt(np.maximum(roots**2 - self.procedure.is_part * centre_root**2, 0))
+        if len(values) > MOST_POINTS:
+            pvalues = self._pooled[profile].tail(observed)
+        else:
+            pvalues = np.array([self._at_own_theta(profile, *each) for each in zip(values, thetas, observed)])
+        # The estimate has had a bias taken off, so its own ratio is not one. Its contour is, all the same.
+        return np.clip(np.fmax(pvalues, 1 + centre_root**2 - np.minimum(roots, 1e100) ** 2), 0, 1)
+
+    def _at_own_theta(self, profile: Profile, values: Array, theta: Array, root: float) -> float:
+        if not np.isfinite(root):
+            return 0.0
+        key = f"{profile.key} at {digest(values)}"
+        if key not in self.simulated.pvalues:
+            test = Test(self._hypothesis(profile, np.arange(profile.degrees), theta[None]), root)
+            self.simulated.pvalues[key] = float(self._laws(profile, [test])[0].tail(np.array(root)))
+        return self.simulated.pvalues[key]
+
+    # A scale curve
+
+    def _curve_null(self, curve: ScaleCurve) -> Quantiles:
+        if curve.key not in self.simulated.curves:
+            both = [ScaleCurve(self.model, band) for band in (False, True)]
+            with parallel.using(None):
+                nulls, count = centre.curve_nulls(self.procedure, self.effort, self.ranking, both)
+            self.simulated.curves |= {each.key: own for each, own in zip(both, nulls)}
+            self.simulated.count += count
+        found = self.simulated.curves[curve.key]
+        times = np.linspace(0, 1, curve.n_columns)[None] if curve.n_columns > 1 else None
+        return Quantiles.completed(found.quantiles[None], found.tails, curve.degrees, times)

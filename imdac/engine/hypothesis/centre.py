@@ -1,0 +1,106 @@
+"""What is simulated at the estimate itself: its median bias, and the errors of a scale curve."""
+
+from functools import partial
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.networks.learned_null import MonteCarloNull
+from imdac.engine.calibration.learning import monte_carlo_null
+from imdac.engine.hypothesis import null, simulation
+from imdac.engine.hypothesis.null import Effort
+from imdac.engine.hypothesis.simulation import BATCH, SCORE_BATCHES, Batches, Hypothesis, Procedure
+from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio
+from imdac.engine.ranking.targets import ScaleCurve
+
+BATCHES = 2
+"""For the bias. It decides where a contour peaks, and hardly moves the ends of an interval."""
+CLEAR = 2.0
+"""A bias of fewer Monte Carlo errors than this is left in, and a larger one is shrunk by as much (James and Stein)."""
+MOST_OF_THE_WAY = 0.9
+"""An estimate is moved by at most this share of its distance from the nearer end of its range."""
+CURVE_BATCHES = 24
+"""For a scale curve and its band, whose 90% points are then right to about 2%."""
+MEDIAN_NOISE = np.sqrt(np.pi / 2)
+"""A normal sample's median has this multiple of its mean's standard error."""
+
+
+def _at(procedure: Procedure, ranking: LikelihoodRatio) -> Hypothesis:
+    """Return the estimate as a hypothesis on every coordinate."""
+    p, held = ranking.estimate.shape[1], ranking.held[0] / ranking.factor
+    with np.errstate(all="ignore"):
+        directions = simulation.efficient_directions(procedure.covariance(ranking.estimate), np.eye(p)[None], held)
+    return Hypothesis(np.arange(p), ranking.estimate, directions)
+
+
+def _first_steps(procedure: Procedure, batches: Batches) -> Array:
+    """Measure the step (m, p) of Fisher's scoring from the truth, which is the estimate's error to first order."""
+    z = procedure.scores(batches.data, batches.thetas, batches.directions).z
+    return np.einsum("mk,mkp->mp", z, batches.directions)
+
+
+def _errors_and_first_steps(procedure: Procedure, batches: Batches) -> Array:
+    return np.c_[procedure.rank(batches.data).estimate - batches.thetas, _first_steps(procedure, batches)]
+
+
+def _shrunk(bias: Array, noise: Array) -> Array:
+    return np.nan_to_num(bias * np.maximum(1 - (CLEAR * noise / bias) ** 2, 0), posinf=0, neginf=0)
+
+
+def mean_first_step(procedure: Procedure, seed: int, ranking: LikelihoodRatio, batches: int) -> tuple[Array, Array]:
+    """Return that step's mean (p,), which is not zero for an emulated density; and its standard error."""
+    (steps,) = simulation.simulate(_first_steps, procedure, seed, [_at(procedure, ranking)], [range(batches)])
+    steps = steps[np.isfinite(steps).all(axis=1)] / ranking.errors
+    with np.errstate(all="ignore"):
+        mean = steps.sum(axis=0) / len(steps)
+        return mean * ranking.errors[0], np.sqrt(((steps - mean) ** 2).sum(axis=0)) / len(steps) * ranking.errors[0]
+
+
+def _within_ranges(ranking: LikelihoodRatio, bias: Array) -> LikelihoodRatio:
+    low, high = ranking.likelihood.space.bounds
+    room = MOST_OF_THE_WAY * np.minimum(ranking.estimate - low, high - ranking.estimate)
+    return ranking.less(np.clip(bias, -room, room))
+
+
+def without_asymptotic_bias(procedure: Procedure, seed: int, ranking: LikelihoodRatio) -> LikelihoodRatio:
+    """Take off the bias that an emulated density gives. More rows do not shrink it, and it needs no new estimates."""
+    with np.errstate(all="ignore"):
+        return _within_ranges(ranking, _shrunk(*mean_first_step(procedure, seed, ranking, BATCHES)))
+
+
+def without_median_bias(procedure: Procedure, effort: Effort, ranking: LikelihoodRatio) -> LikelihoodRatio:
+    """Take the median bias off one data set's estimate, so that each signed root there has a median near zero."""
+    batches, p = range(max(BATCHES, effort.fewest_batches)), ranking.estimate.shape[1]
+    (sample,) = simulation.simulate(
+        _errors_and_first_steps, procedure, effort.seed, [_at(procedure, ranking)], [batches]
+    )
+    usual = procedure.has_usual_scores(ranking.estimate).all()
+    mean_step = np.zeros(p) if usual else mean_first_step(procedure, effort.seed, ranking, SCORE_BATCHES)[0]
+    found = np.zeros((2, p))
+    with np.errstate(all="ignore"):
+        all_errors, all_steps = sample[:, :p] / ranking.errors, (sample[:, p:] - mean_step) / ranking.errors
+        for j, (errors, steps) in enumerate(zip(all_errors.T, all_steps.T)):
+            if null.is_normal(errors) and np.isfinite(steps).all():
+                mean, residuals = null.controlled_mean(errors, steps)
+                found[:, j] = mean, residuals.std() / np.sqrt(len(errors))
+            elif len(errors := errors[np.isfinite(errors)]):
+                low, median, high = np.quantile(errors, [0.16, 0.5, 0.84])
+                found[:, j] = median, MEDIAN_NOISE * (high - low) / 2 / np.sqrt(len(errors))
+        return _within_ranges(ranking, _shrunk(*found) * ranking.errors)
+
+
+def _curve_distances(curves: list[ScaleCurve], bias: Array, procedure: Procedure, batches: Batches) -> Array:
+    found = procedure.rank(batches.data)
+    return np.hstack([curve.distances(found.estimate - bias - batches.thetas, found.covariance) for curve in curves])
+
+
+def curve_nulls(
+    procedure: Procedure, effort: Effort, ranking: LikelihoodRatio, curves: list[ScaleCurve]
+) -> tuple[list[MonteCarloNull], int]:
+    """Return the null of each curve's standardised errors at the estimate, and the number of data sets behind them."""
+    bias = 0 if procedure.is_part else ranking.offset + ranking.factor * ranking.top - ranking.estimate
+    batches = range(4 * effort.fewest_batches if effort.simulations else CURVE_BATCHES)
+    measure = partial(_curve_distances, curves, np.asarray(bias))
+    (distances,) = simulation.simulate(measure, procedure, effort.seed, [_at(procedure, ranking)], [batches])
+    columns = np.split(np.nan_to_num(distances, nan=np.inf), np.cumsum([curve.n_columns for curve in curves])[:-1], 1)
+    return [monte_carlo_null(own) for own in columns], len(batches) * BATCH

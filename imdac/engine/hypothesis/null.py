@@ -1,0 +1,234 @@
+"""The null distribution of a root of the likelihood ratio, from few simulations.
+
+In regular problems one feature's signed root is normal, and several features' squared root is a multiple of a
+chi-square variable (Bartlett). Both are close to functions of the score, whose moments are known. So the score is a
+control variate, and a few dozen simulations give the law. Where the roots do not follow it, their own law is used.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from emulators.arrays import Array
+from emulators.normal import FARTHEST, chi_tail, normal_cdf, normal_quantile
+from imdac.engine.hypothesis import simulation
+from imdac.engine.hypothesis.simulation import BATCH, SCORE_BATCHES, Hypothesis, Procedure
+from imdac.engine.ranking.targets import Profile
+
+NOISE = 0.02
+"""Simulation goes on until the standard error of a 95% interval's end is this share of its distance."""
+EXCEEDANCES = 25
+"""Under the roots' own law, it goes on until so many are as large as the observed one (Besag and Clifford, 1991)."""
+MOST_FOR_A_LAW, MOST = 1024, 4096
+"""It stops at these numbers of data sets in any case: the first under a normal or a chi-square law."""
+FEWEST_NUMBERS = 2**14
+"""It starts with data sets that hold about so many numbers. Those of few rows are cheap, and their noise is hard to
+judge from one batch."""
+MORE_IF_EMPIRICAL = 8
+"""An empirical law may take this multiple of `simulations=`, which resolves the levels that the argument promises."""
+NOT_NORMAL = 1.5
+"""The value of Anderson and Darling's statistic past which a law is refused. The right one passes 99% of the time."""
+TIE = 0.01
+"""Roots that are this close count as equal, since each has the error of two maximisations."""
+COARSE_LATTICE = 0.1
+"""Counts give roots on a lattice. With steps past this, a smooth law's coverage would be out by over a point."""
+
+
+class Law(Protocol):
+    """The null distribution of a root, with the side of the test upwards."""
+
+    def tail(self, roots: Array) -> Array:
+        """Return the chance of a root at least as large as each of these."""
+
+    def score(self, root: float) -> float:
+        """Return the normal score of that chance."""
+
+    @property
+    def highest_score(self) -> float:
+        """The largest score that the simulations support."""
+
+    def wanted(self, root: float) -> float:
+        """Return how many simulations in all would give this root's chance precisely enough."""
+
+
+@dataclass(frozen=True)
+class Normal:
+    """One feature's signed root. `variance` is that of one simulation's share in the relative error of an end."""
+
+    mean: float
+    spread: float
+    variance: float
+    highest_score = FARTHEST
+
+    def tail(self, roots: Array) -> Array:
+        return normal_cdf((self.mean - roots) / self.spread)
+
+    def score(self, root: float) -> float:
+        return min((root - self.mean) / self.spread, FARTHEST)
+
+    def wanted(self, root: float) -> float:
+        return min(self.variance / NOISE**2, MOST_FOR_A_LAW)
+
+
+@dataclass(frozen=True)
+class ScaledChi:
+    """Several features' root."""
+
+    degrees: int
+    spread: float
+    variance: float
+    highest_score = FARTHEST
+
+    def tail(self, roots: Array) -> Array:
+        return chi_tail(self.degrees, roots / self.spread)
+
+    def score(self, root: float) -> float:
+        return -float(normal_quantile(np.clip(self.tail(np.array(root)), 1e-300, 1 - 1e-16)))
+
+    def wanted(self, root: float) -> float:
+        return min(self.variance / NOISE**2, MOST_FOR_A_LAW)
+
+
+@dataclass(frozen=True)
+class Empirical:
+    """The simulated roots themselves, in increasing order. The observed one counts among them, and ties in full."""
+
+    roots: Array
+    most: int
+
+    def _exceedances(self, roots: Array) -> Array:
+        return len(self.roots) - np.searchsorted(self.roots, roots - TIE)
+
+    def tail(self, roots: Array) -> Array:
+        return (1 + self._exceedances(roots)) / (1 + len(self.roots))
+
+    def score(self, root: float) -> float:
+        return -float(normal_quantile(min(self.tail(np.array(root)), 1 - 1e-16)))
+
+    @property
+    def highest_score(self) -> float:
+        return -float(normal_quantile(1 / (1 + self.most)))
+
+    def wanted(self, root: float) -> float:
+        exceedances = self._exceedances(np.array(root))
+        return min(len(self.roots) * EXCEEDANCES / (exceedances + 1), self.most)
+
+
+def controlled_mean(values: Array, controls: Array) -> tuple[float, Array]:
+    """Return the mean of values (N,) by their regression on controls (N, c) whose means are zero; and the residuals."""
+    design = np.c_[np.ones(len(values)), controls]
+    coefficients = np.linalg.lstsq(design, values, rcond=None)[0]
+    return float(coefficients[0]), values - design @ coefficients
+
+
+def is_uniform(chances: Array) -> bool:
+    """Whether chances (N,) pass Anderson and Darling's test."""
+    ordered, n = np.clip(np.sort(chances), 1e-12, 1 - 1e-12), len(chances)
+    statistic = -n - np.mean((2 * np.arange(n) + 1) * (np.log(ordered) + np.log1p(-ordered[::-1])))
+    return bool(statistic < NOT_NORMAL)
+
+
+def is_normal(values: Array) -> bool:
+    """Whether values (N,) are finite, look normal, and lie on no coarse lattice."""
+    if not np.isfinite(values).all() or not values.std() > 0:
+        return False
+    standard = np.sort((values - values.mean()) / values.std())
+    gaps = np.diff(standard[len(values) // 4 : -len(values) // 4])
+    on_lattice = np.median(gaps) < TIE / 10 and gaps.max() > COARSE_LATTICE
+    return not on_lattice and is_uniform(normal_cdf(standard))
+
+
+def _normal(roots: Array, controls: Array, centred: bool) -> Normal | None:
+    if not is_normal(roots):
+        return None
+    (mean, by_mean), (square, by_square) = (controlled_mean(each, controls) for each in (roots, roots**2))
+    mean, by_mean = (0.0, 0 * by_mean) if centred else (mean, by_mean)
+    if square <= mean**2:
+        return None
+    spread = np.sqrt(square - mean**2)
+    by_end = by_mean + (by_square - 2 * mean * by_mean) / spread  # the end is two spreads above the mean
+    return Normal(mean, spread, by_end.var() / (2 * spread) ** 2)
+
+
+def _scaled_chi(roots: Array, controls: Array, degrees: int) -> ScaledChi | None:
+    if not np.isfinite(roots).all() or not roots.any():
+        return None
+    if np.median(np.diff(np.sort(roots))) < TIE / 100:
+        return None
+    square, by_square = controlled_mean(roots**2, controls[:, 1:])
+    if square <= 0 or not is_uniform(chi_tail(degrees, roots / np.sqrt(np.mean(roots**2) / degrees))):
+        return None
+    return ScaledChi(degrees, np.sqrt(square / degrees), by_square.var() / (2 * square) ** 2)
+
+
+def law_of(roots: Array, controls: Array, degrees: int, centred: bool, most: int) -> Law:
+    """Return the law of simulated roots (N,), given control variates (N, 2) whose means are zero.
+
+    A data set with no estimate is left out, as the observed one would have been refused. The controls' means are then
+    not known. A `centred` normal law has a mean of zero, and the roots' spread about that.
+    """
+    smooth: Law | None = None
+    if np.isfinite(controls).all():
+        smooth = _normal(roots, controls, centred) if degrees == 1 else _scaled_chi(roots, controls, degrees)
+    return smooth or Empirical(np.sort(roots[~np.isnan(roots)]), most)
+
+
+class Test(NamedTuple):
+    """A hypothesis, and the observed root. One feature is tested on one `side`: -1 if its value is below the estimate."""
+
+    hypothesis: Hypothesis
+    root: float
+    side: int = 1
+
+
+class Effort(NamedTuple):
+    """The seed, and any number of data sets that `simulations=` asked for at each hypothesis."""
+
+    seed: int
+    simulations: int | None
+
+    @property
+    def fewest_batches(self) -> int:
+        """Those that are simulated in any case."""
+        return -(-(self.simulations or BATCH) // BATCH)
+
+    @property
+    def most(self) -> int:
+        """The most data sets behind an empirical law."""
+        return MORE_IF_EMPIRICAL * self.simulations if self.simulations else MOST
+
+
+def control_means(procedure: Procedure, effort: Effort, hypotheses: Sequence[Hypothesis]) -> Array:
+    """Return the control variates' means (h, 2) under each hypothesis: zero, or else as they are measured."""
+    usual = [procedure.has_usual_scores(each.thetas).all() for each in hypotheses]
+    batches = [range(0 if known else max(SCORE_BATCHES, effort.fewest_batches)) for known in usual]
+    found = simulation.simulate(simulation.controls, procedure, effort.seed, hypotheses, batches)
+    return np.array([np.zeros(2) if known else own.mean(axis=0) for known, own in zip(usual, found)])
+
+
+def laws_under(procedure: Procedure, effort: Effort, profile: Profile, tests: Sequence[Test]) -> tuple[list[Law], int]:
+    """Simulate under each hypothesis until its test is precise enough. Return the laws, and the data sets in all."""
+    hypotheses, measure = [test.hypothesis for test in tests], partial(simulation.roots_and_controls, profile)
+    means, samples = control_means(procedure, effort, hypotheses), [np.zeros((0, 3))] * len(tests)
+    cheap = int(np.clip(round(FEWEST_NUMBERS / procedure.n / BATCH), 1, MOST_FOR_A_LAW // BATCH))
+    batches, laws = [range(effort.fewest_batches if effort.simulations else cheap)] * len(tests), dict[int, Law]()
+    while any(batches):
+        for place, more in enumerate(simulation.simulate(measure, procedure, effort.seed, hypotheses, batches)):
+            if not batches[place]:
+                continue
+            (hypothesis, root, side), done = tests[place], batches[place].stop
+            sample = samples[place] = np.vstack([samples[place], more])
+            with np.errstate(all="ignore"):
+                law = laws[place] = law_of(
+                    side * sample[:, 0],
+                    sample[:, 1:] - means[place],
+                    len(hypothesis.chosen),
+                    procedure.is_part,
+                    effort.most,
+                )
+            wanted = 0 if effort.simulations and law.highest_score == FARTHEST else law.wanted(side * root)
+            batches[place] = range(done, min(int(np.ceil(wanted / BATCH)), 8 * done))
+    return [laws[place] for place in range(len(tests))], sum(map(len, samples))

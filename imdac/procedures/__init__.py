@@ -1,0 +1,1 @@
+"""Procedures: the one function that observed and simulated data pass through, and its simulator."""

@@ -1,0 +1,167 @@
+"""The fit of data that are in hand, by their likelihood: how they are ranked, simulated and calibrated."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from emulators.arrays import Array, invert, outer
+from emulators.likelihood.estimator import POINTS_PER_RUN, in_units_of, maximize
+from emulators.likelihood.information import expected_information, inconsistency, score_moments
+from emulators.likelihood.model import RegressionModel
+from emulators.likelihood.regression import HasLikelihood, Likelihood
+from emulators.likelihood.zeros import without_zeros
+from emulators.models.dependence import steps_of, with_steps
+from emulators.models.family import ContinuousFamily
+from emulators.models.model import Model
+from imdac.engine.calibration.simulation import require_affordable
+from imdac.engine.hypothesis import centre
+from imdac.engine.hypothesis.calibration import AtHypothesis
+from imdac.engine.hypothesis.null import Effort
+from imdac.engine.hypothesis.simulation import Scores
+from imdac.engine.ranking import fixing
+from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio, QuadraticRatio
+from imdac.runtime.streams import stream
+
+MANY_ROWS = 20_000
+"""Past this, the log likelihood is as good as quadratic, and the ranking need not keep the data."""
+ROWS_PER_COEFFICIENT, FEWEST_ROWS, MOST_ROWS = 100, 800, 4000
+"""Of more than twice this many rows, only this many are simulated."""
+UNNOTICED, NEGLIGIBLE, REMOVABLE = 0.03, 0.5, 3.0
+"""A density's bias, in standard errors: less than the simulations' noise; too little to matter where it is left in;
+and the most that the calibration is trusted to take out."""
+DRAWS_PER_ROW = 8
+"""With so many, an emulated density's bias is known to about half a standard error."""
+
+
+@dataclass(frozen=True, eq=False)
+class LikelihoodProcedure:
+    """Data sets of n rows with these covariates. They may stand for data of more rows, `n_in_all`."""
+
+    model: Model
+    n: int
+    covariates: Array | None
+    n_in_all: int
+    fixed: fixing.Fixed = ()
+
+    @classmethod
+    def of(cls, model: Model, n: int, covariates: Array | None) -> "LikelihoodProcedure":
+        """Return the procedure for all the rows, with no parameter held."""
+        return cls(model, n, covariates, n)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """That of one data set."""
+        assert isinstance(self.model, HasLikelihood)
+        return self.model.likelihood(self.n, self.covariates)
+
+    @property
+    def thread_safe(self) -> bool:
+        return self.likelihood.family.thread_safe
+
+    @property
+    def size(self) -> int:
+        return self.n + 4 * self.model.space.n_parameters**2
+
+    @property
+    def is_part(self) -> bool:
+        return self.n < self.n_in_all
+
+    @property
+    def is_emulated(self) -> bool:
+        """Whether the density is a network's, and so not quite the simulator's."""
+        return self.likelihood.family.checksum is not None
+
+    @cached_property
+    def part(self) -> "LikelihoodProcedure":
+        """The procedure that is simulated: itself or, of many rows, a sample with chances in proportion to leverage.
+
+        So a point of high leverage, or a rare level, is kept whole. In a series the rows become neighbours, with a
+        middle stretch's gaps.
+        """
+        count = int(np.clip(ROWS_PER_COEFFICIENT * self.model.space.n_parameters, FEWEST_ROWS, MOST_ROWS))
+        if self.n <= 2 * count:
+            return self
+        if self.covariates is None:
+            return replace(self, n=count)
+        leverage = 1 + np.einsum("ij,ij->i", self.likelihood.covariates, self.likelihood.covariates)
+        rows = np.sort(np.argpartition(stream(0, "shuffle").random(self.n) / leverage, count)[:count])
+        if not self.model.series:
+            return replace(self, n=count, covariates=self.covariates[rows])
+        own, first = self.model.own_covariates(self.covariates), (self.n - count) // 2
+        steps = steps_of(self.covariates, self.n)[first : first + count]
+        return replace(self, n=count, covariates=with_steps(None if own is None else own[rows], steps - steps[0]))
+
+    def simulate(self, rng: np.random.Generator, thetas: Array) -> Array:
+        return self.likelihood.draw(rng, thetas)
+
+    def rank(self, data: Array) -> LikelihoodRatio:
+        """Return the ranking of data sets (r, n), with the estimator's bias still in it."""
+        many = self.n_in_all > MANY_ROWS
+        maximum = maximize(self.likelihood, data, observed=many)
+        ranking = (QuadraticRatio if many else LikelihoodRatio).at(self.likelihood, maximum)
+        return fixing.conditioned(self.model.space, self.fixed, ranking)
+
+    def covariance(self, thetas: Array) -> Array:
+        offset, factor = self.model.space.offset_and_factor(thetas)
+        return invert(expected_information(self.likelihood, (thetas - offset) / factor)) * outer(factor)
+
+    def scores(self, data: Array, thetas: Array, directions: Array) -> Scores:
+        offset, factor = self.model.space.offset_and_factor(thetas)
+        standard, directions = (thetas - offset) / factor, directions / factor[:, None]
+        z, variance = np.zeros(directions.shape[:2]), np.zeros(len(data))
+        for rows in np.array_split(np.arange(len(data)), min(1 + len(data) * self.n // POINTS_PER_RUN, len(data))):
+            values = in_units_of(self.likelihood, data[rows], offset[rows])
+            terms = self.likelihood.scores_of_units(values, standard[rows], directions[rows])
+            z[rows], variance[rows] = terms.sum(axis=2), np.sum(terms**2, axis=(1, 2)) * (terms.shape[2] > 1)
+        return Scores(z, variance)
+
+    def has_usual_scores(self, thetas: Array) -> Array:
+        """A part of the rows has its score's mean taken for zero, which takes that mean off its roots too."""
+        if self.model.series or self.is_part or self.is_emulated:
+            return np.full(len(thetas), self.is_part and not self.model.series)
+        return self._smoothing_bias(thetas) < UNNOTICED
+
+    def _plain(self, n: int, estimates: Array) -> tuple[Likelihood, Array]:
+        """Return the family's likelihood of n like rows, and its standard thetas at the estimates' mean shapes."""
+        family, known = without_zeros(self.likelihood.family), np.nan_to_num(estimates)
+        plain, places = RegressionModel(family), [self.likelihood.predictors[name].intercept for name in family.shapes]
+        shapes = np.clip(known, *self.model.space.bounds)[:, places]
+        return plain.likelihood(n, None), plain.space.standard_theta(shapes)
+
+    def _smoothing_bias(self, estimates: Array) -> Array:
+        """Return the bias (r,), in standard errors, that comes of smoothing a density's spike or its sharp end."""
+        if not isinstance(without_zeros(self.likelihood.family), ContinuousFamily):
+            return np.zeros(len(estimates))
+        with np.errstate(all="ignore"):
+            return np.sqrt(self.n) * inconsistency(*self._plain(1, estimates))
+
+    def too_smoothed(self, estimates: Array) -> Array:
+        """Return whether that bias is too large to remove, at each estimate (r, p).
+
+        It does not shrink as the rows grow. Simulations of all the rows measure it; those of a part cannot.
+        """
+        return self._smoothing_bias(estimates) > (NEGLIGIBLE if self.part.is_part else REMOVABLE)
+
+    def poorly_emulated(self, estimate: Array, seed: int) -> bool:
+        """Whether an emulated density's own error, at an estimate (1, p), biases it by more than can be removed."""
+        plain, theta = self._plain(DRAWS_PER_ROW * self.part.n, estimate)
+        with np.errstate(all="ignore"):
+            bias = score_moments(plain, plain.draw(stream(seed, "checks", 4), theta), theta)[1]
+        return not np.sqrt(self.part.n) * bias <= REMOVABLE
+
+    def debiased(self, ranking: LikelihoodRatio, effort: Effort) -> LikelihoodRatio:
+        """Take the bias off one data set's estimate. Of many rows, only an emulated density's is large enough."""
+        if not self.part.is_part:
+            return centre.without_median_bias(self, effort, ranking)
+        return centre.without_asymptotic_bias(self, effort.seed, ranking) if self.is_emulated else ranking
+
+    def calibrated(self, ranking: LikelihoodRatio, effort: Effort) -> AtHypothesis:
+        """Return the calibration of one data set, given its ranking with no parameter held."""
+        space = self.model.space
+        count = 2 * space.n_parameters * (effort.simulations or 0)
+        require_affordable(count * self.part.n, count)
+        ranking = self.debiased(fixing.conditioned(space, self.fixed, ranking), effort)
+        calibration = AtHypothesis(self.part, fixing.holding(self.model, self.fixed), ranking, effort)
+        calibration.simulate_parameters()
+        return calibration
