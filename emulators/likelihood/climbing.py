@@ -11,7 +11,7 @@ import numpy as np
 
 from emulators.arrays import Array, apply, diagonal, outer, solve
 
-MOST_STEPS, MOST_SCORING_STEPS = 60, 14
+MOST_STEPS, MOST_SCORING_STEPS = 40, 14
 """By the second number, scoring has come close, or is going round in circles."""
 LONGEST = 2.0
 """No coordinate moves further in one step, or than a fifth of a wide range. The data are in standard units."""

@@ -20,7 +20,7 @@ from emulators.likelihood.zeros import without_zeros
 from emulators.models.family import LEAST_LOG_DENSITY, Family
 
 
-TOLERANCE = 4e-3
+TOLERANCE = 0.01
 """A maximisation ends when a step promises less log likelihood than this. That last step is still taken."""
 START_TOLERANCE = 6.0
 """The same for the start of a series."""
@@ -214,9 +214,12 @@ def maximize(likelihood: Likelihood, values: Array, observed: bool = False) -> M
             problem_of(likelihood, standard),
             np.arange(len(values)),
         )
-        if likelihood.dependence is not None:
+        if likelihood.dependence is None:
+            information = expected_information(likelihood, start[:1]).repeat(len(start), axis=0)
+        else:
             start = _series_start(likelihood, standard, start)
-        theta, height = climbing.climb(problem, start, expected_information(likelihood, start), TOLERANCE)
+            information = expected_information(likelihood, start)
+        theta, height = climbing.climb(problem, start, information, TOLERANCE)
         stuck = np.flatnonzero(usable & (height < likelihood.n * LEAST_LOG_DENSITY / 10))
         if len(stuck) and not likelihood.family.scale:
             theta[stuck], height[stuck] = _from_best_start(likelihood, standard[stuck], theta[stuck])

@@ -68,6 +68,10 @@ class LikelihoodProcedure:
         return self.n < self.n_in_all
 
     @property
+    def is_one_unit(self) -> bool:
+        return self.model.series is not None
+
+    @property
     def is_emulated(self) -> bool:
         """Whether the density is a network's, and so not quite the simulator's."""
         return self.likelihood.family.checksum is not None
@@ -113,13 +117,13 @@ class LikelihoodProcedure:
         for rows in np.array_split(np.arange(len(data)), min(1 + len(data) * self.n // POINTS_PER_RUN, len(data))):
             values = in_units_of(self.likelihood, data[rows], offset[rows])
             terms = self.likelihood.scores_of_units(values, standard[rows], directions[rows])
-            z[rows], variance[rows] = terms.sum(axis=2), np.sum(terms**2, axis=(1, 2)) * (terms.shape[2] > 1)
+            z[rows], variance[rows] = terms.sum(axis=2), np.sum(terms**2, axis=(1, 2)) * (not self.is_one_unit)
         return Scores(z, variance)
 
     def has_usual_scores(self, thetas: Array) -> Array:
         """A part of the rows has its score's mean taken for zero, which takes that mean off its roots too."""
-        if self.model.series or self.is_part or self.is_emulated:
-            return np.full(len(thetas), self.is_part and not self.model.series)
+        if self.is_one_unit or self.is_part or self.is_emulated:
+            return np.full(len(thetas), self.is_part and not self.is_one_unit)
         return self._smoothing_bias(thetas) < UNNOTICED
 
     def _plain(self, n: int, estimates: Array) -> tuple[Likelihood, Array]:

@@ -18,10 +18,11 @@ from imdac.engine.calibration.simulation import simulate_summaries
 from imdac.engine.combining.blocks import succeeded
 from imdac.engine.hypothesis.monte_carlo import MonteCarloTests
 from imdac.engine.hypothesis.null import Effort
+from imdac.engine.hypothesis.simulation import task_count
 from imdac.engine.options import Options
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.gaussian import GaussianLikelihood
-from imdac.engine.ranking.likelihood_ratio import NUMBERS_PER_PASS, LikelihoodRatio
+from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio
 from imdac.engine.validification import Validified
 from imdac.observations.blocks import block_sizes, make_layout
 from imdac.procedures.likelihood import LikelihoodProcedure
@@ -86,7 +87,7 @@ def _ranked(procedure: LikelihoodProcedure, name: tuple, thetas: Array) -> tuple
 
 def simulate_and_rank(procedure: LikelihoodProcedure, name: tuple, thetas: Array) -> tuple[Array, LikelihoodRatio]:
     """Return a new data set (m, n) at each theta (m, p), from the streams under a name, and their ranking."""
-    runs = np.array_split(np.arange(len(thetas)), min(2 + len(thetas) * procedure.size // NUMBERS_PER_PASS, len(thetas)))
+    runs = np.array_split(np.arange(len(thetas)), min(task_count(len(thetas) * procedure.size), len(thetas)))
     tasks = [(procedure, (*name, rows[0]), thetas[rows]) for rows in runs]
     values, rankings = zip(*parallel.run(_ranked, tasks, threads=procedure.thread_safe, total=len(tasks)))
     return np.concatenate(values), rankings[0].stacked_with(rankings[1:])

@@ -191,15 +191,14 @@ class AtHypothesis(Calibration):
         space = self.model.space
         every = [self._sides[named(space, [name])] for name in space.features]
         wanted = [(sides, side) for sides in every for side in SIDES if sides.next_distance(side)]
-        self.add_knots([each for each in wanted if is_linear(*each[0].profile.features)])
-        for each in wanted:
-            if not is_linear(*each[0].profile.features):
-                self.add_knots([each])
+        together: dict[_Sides | None, list[tuple[_Sides, int]]] = {}
+        for sides, side in wanted:
+            together.setdefault(None if is_linear(*sides.profile.features) else sides, []).append((sides, side))
+        for some in together.values():
+            self.add_knots(some)
 
     def add_knots(self, wanted: list[tuple[_Sides, int]]) -> None:
         """Simulate the next knot on some sides: of one feature, or of any that are linear."""
-        if not wanted:
-            return
         features = list(dict.fromkeys(sides.profile.features[0] for sides, _ in wanted))
         profile, traces = Profile(self.model.space, features, None), [self.ranking.trace(s.profile) for s, _ in wanted]
         places = [trace.place_of(side * (sides.next_distance(side) or 0)) for trace, (sides, side) in zip(traces, wanted)]

@@ -9,7 +9,7 @@ from emulators.networks.learned_null import MonteCarloNull
 from imdac.engine.calibration.learning import monte_carlo_null
 from imdac.engine.hypothesis import null, simulation
 from imdac.engine.hypothesis.null import Effort
-from imdac.engine.hypothesis.simulation import BATCH, SCORE_BATCHES, Batches, Hypothesis, Procedure
+from imdac.engine.hypothesis.simulation import BATCH, Batches, Hypothesis, Procedure
 from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio
 from imdac.engine.ranking.targets import ScaleCurve
 
@@ -47,13 +47,10 @@ def _shrunk(bias: Array, noise: Array) -> Array:
     return np.nan_to_num(bias * np.maximum(1 - (CLEAR * noise / bias) ** 2, 0), posinf=0, neginf=0)
 
 
-def mean_first_step(procedure: Procedure, seed: int, ranking: LikelihoodRatio, batches: int) -> tuple[Array, Array]:
-    """Return that step's mean (p,), which is not zero for an emulated density; and its standard error."""
-    (steps,) = simulation.simulate(_first_steps, procedure, seed, [_at(procedure, ranking)], [range(batches)])
-    steps = steps[np.isfinite(steps).all(axis=1)] / ranking.errors
-    with np.errstate(all="ignore"):
-        mean = steps.sum(axis=0) / len(steps)
-        return mean * ranking.errors[0], np.sqrt(((steps - mean) ** 2).sum(axis=0)) / len(steps) * ranking.errors[0]
+def _further_steps(procedure: Procedure, seed: int, ranking: LikelihoodRatio, batches: range) -> Array:
+    """Return such steps (M, p), in standard errors. Under an emulated density their mean is not zero."""
+    (steps,) = simulation.simulate(_first_steps, procedure, seed, [_at(procedure, ranking)], [batches])
+    return steps[np.isfinite(steps).all(axis=1)] / ranking.errors
 
 
 def _within_ranges(ranking: LikelihoodRatio, bias: Array) -> LikelihoodRatio:
@@ -64,8 +61,12 @@ def _within_ranges(ranking: LikelihoodRatio, bias: Array) -> LikelihoodRatio:
 
 def without_asymptotic_bias(procedure: Procedure, seed: int, ranking: LikelihoodRatio) -> LikelihoodRatio:
     """Take off the bias that an emulated density gives. More rows do not shrink it, and it needs no new estimates."""
+    steps = _further_steps(procedure, seed, ranking, range(BATCHES))
+    if len(steps) < 2:
+        return ranking
     with np.errstate(all="ignore"):
-        return _within_ranges(ranking, _shrunk(*mean_first_step(procedure, seed, ranking, BATCHES)))
+        bias = _shrunk(steps.mean(axis=0), steps.std(axis=0) / np.sqrt(len(steps)))
+    return _within_ranges(ranking, bias * ranking.errors)
 
 
 def without_median_bias(procedure: Procedure, effort: Effort, ranking: LikelihoodRatio) -> LikelihoodRatio:
@@ -74,15 +75,17 @@ def without_median_bias(procedure: Procedure, effort: Effort, ranking: Likelihoo
     (sample,) = simulation.simulate(
         _errors_and_first_steps, procedure, effort.seed, [_at(procedure, ranking)], [batches]
     )
-    usual = procedure.has_usual_scores(ranking.estimate).all()
-    mean_step = np.zeros(p) if usual else mean_first_step(procedure, effort.seed, ranking, SCORE_BATCHES)[0]
-    found = np.zeros((2, p))
+    all_errors, all_steps = np.split(sample / np.tile(ranking.errors, 2), 2, axis=1)
+    found, noise_of_steps = np.zeros((2, p)), 0.0
     with np.errstate(all="ignore"):
-        all_errors, all_steps = sample[:, :p] / ranking.errors, (sample[:, p:] - mean_step) / ranking.errors
+        if not procedure.has_usual_scores(ranking.estimate).all():
+            further = _further_steps(procedure, effort.seed, ranking, simulation.score_batches(procedure))
+            all_steps = all_steps - np.vstack([all_steps, further]).mean(axis=0)
+            noise_of_steps = (len(all_steps) + len(further)) ** -0.5
         for j, (errors, steps) in enumerate(zip(all_errors.T, all_steps.T)):
             if null.is_normal(errors) and np.isfinite(steps).all():
                 mean, residuals = null.controlled_mean(errors, steps)
-                found[:, j] = mean, residuals.std() / np.sqrt(len(errors))
+                found[:, j] = mean, np.hypot(residuals.std() / np.sqrt(len(errors)), noise_of_steps)
             elif len(errors := errors[np.isfinite(errors)]):
                 low, median, high = np.quantile(errors, [0.16, 0.5, 0.84])
                 found[:, j] = median, MEDIAN_NOISE * (high - low) / 2 / np.sqrt(len(errors))

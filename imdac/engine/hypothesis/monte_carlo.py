@@ -15,9 +15,9 @@ import numpy as np
 from emulators.arrays import Array
 from imdac.engine.calibration.contracts import Calibration, NullDistribution
 from imdac.engine.hypothesis.null import TIE
-from imdac.engine.hypothesis.simulation import Procedure, roots_at_truth
+from imdac.engine.hypothesis.simulation import Procedure, roots_at_truth, task_count
 from imdac.engine.ranking.contract import Ranking
-from imdac.engine.ranking.likelihood_ratio import NUMBERS_PER_PASS, LikelihoodRatio
+from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio
 from imdac.engine.ranking.targets import Profile, ScaleCurve, Target
 from imdac.runtime import parallel
 from imdac.runtime.streams import stream
@@ -75,8 +75,8 @@ class MonteCarloTests(Calibration):
 
     def pvalues(self, statistics: Statistics, thetas: Array, observed: Array, sides: int) -> Array:
         """Return the p-values (r, columns), with the data sets cut into tasks."""
-        count = -(-2 * len(thetas) * self.procedure.size // NUMBERS_PER_PASS)
-        runs = [rows for rows in np.array_split(np.arange(len(thetas)), count + count % 2) if len(rows)]
+        count = min(task_count(2 * len(thetas) * self.procedure.size), len(thetas))
+        runs = np.array_split(np.arange(len(thetas)), count)
         tasks = [
             (self.procedure, statistics, (*self.name, rows[0]), thetas[rows], observed[rows], sides, self.level)
             for rows in runs

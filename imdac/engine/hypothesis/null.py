@@ -15,20 +15,23 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.normal import FARTHEST, chi_tail, normal_cdf, normal_quantile
 from imdac.engine.hypothesis import simulation
-from imdac.engine.hypothesis.simulation import BATCH, SCORE_BATCHES, Hypothesis, Procedure
+from imdac.engine.hypothesis.simulation import BATCH, Hypothesis, Procedure
 from imdac.engine.ranking.targets import Profile
 
-NOISE = 0.02
-"""Simulation goes on until the standard error of a 95% interval's end is this share of its distance."""
+NOISE = 0.03
+"""Simulation goes on until the standard error of a 95% interval's end is this share of its distance. Both ends have the
+same random numbers, so that of the length is about 2%."""
 EXCEEDANCES = 25
 """Under the roots' own law, it goes on until so many are as large as the observed one (Besag and Clifford, 1991)."""
 MOST_FOR_A_LAW, MOST = 1024, 4096
 """It stops at these numbers of data sets in any case: the first under a normal or a chi-square law."""
-FEWEST_NUMBERS = 2**14
+FEWEST_NUMBERS = 12_000
 """It starts with data sets that hold about so many numbers. Those of few rows are cheap, and their noise is hard to
 judge from one batch."""
 MORE_IF_EMPIRICAL = 8
 """An empirical law may take this multiple of `simulations=`, which resolves the levels that the argument promises."""
+LEAST_GROWTH, MOST_GROWTH = 1.5, 8
+"""A further round multiplies the simulations by a number between these. Less would gain too little to be worth it."""
 NOT_NORMAL = 1.5
 """The value of Anderson and Darling's statistic past which a law is refused. The right one passes 99% of the time."""
 TIE = 0.01
@@ -201,18 +204,28 @@ class Effort(NamedTuple):
         return MORE_IF_EMPIRICAL * self.simulations if self.simulations else MOST
 
 
-def control_means(procedure: Procedure, effort: Effort, hypotheses: Sequence[Hypothesis]) -> Array:
-    """Return the control variates' means (h, 2) under each hypothesis: zero, or else as they are measured."""
-    usual = [procedure.has_usual_scores(each.thetas).all() for each in hypotheses]
-    batches = [range(0 if known else max(SCORE_BATCHES, effort.fewest_batches)) for known in usual]
-    found = simulation.simulate(simulation.controls, procedure, effort.seed, hypotheses, batches)
-    return np.array([np.zeros(2) if known else own.mean(axis=0) for known, own in zip(usual, found)])
+def _more_controls(procedure: Procedure, effort: Effort, hypotheses: Sequence[Hypothesis]) -> list[Array]:
+    """Return control variates (M, 2) of further data sets, under each hypothesis where their means are not known."""
+    usual = procedure.has_usual_scores(np.array([each.thetas[0] for each in hypotheses]))
+    batches = [range(0) if known else simulation.score_batches(procedure) for known in usual]
+    return simulation.simulate(simulation.controls, procedure, effort.seed, hypotheses, batches)
+
+
+def _centred(procedure: Procedure, controls: Array, more: Array, degrees: int) -> Array:
+    """Return control variates (N, 2) less their means, given `more` of them if those are not zero.
+
+    For one score that is a sum over independent units, the second mean is the square of the first.
+    """
+    if not len(more):
+        return controls
+    means = np.vstack([controls, more]).mean(axis=0)
+    return controls - (means if procedure.is_one_unit or degrees > 1 else [means[0], means[0] ** 2])
 
 
 def laws_under(procedure: Procedure, effort: Effort, profile: Profile, tests: Sequence[Test]) -> tuple[list[Law], int]:
     """Simulate under each hypothesis until its test is precise enough. Return the laws, and the data sets in all."""
     hypotheses, measure = [test.hypothesis for test in tests], partial(simulation.roots_and_controls, profile)
-    means, samples = control_means(procedure, effort, hypotheses), [np.zeros((0, 3))] * len(tests)
+    further, samples = _more_controls(procedure, effort, hypotheses), [np.zeros((0, 3))] * len(tests)
     cheap = int(np.clip(round(FEWEST_NUMBERS / procedure.n / BATCH), 1, MOST_FOR_A_LAW // BATCH))
     batches, laws = [range(effort.fewest_batches if effort.simulations else cheap)] * len(tests), dict[int, Law]()
     while any(batches):
@@ -222,13 +235,9 @@ def laws_under(procedure: Procedure, effort: Effort, profile: Profile, tests: Se
             (hypothesis, root, side), done = tests[place], batches[place].stop
             sample = samples[place] = np.vstack([samples[place], more])
             with np.errstate(all="ignore"):
-                law = laws[place] = law_of(
-                    side * sample[:, 0],
-                    sample[:, 1:] - means[place],
-                    len(hypothesis.chosen),
-                    procedure.is_part,
-                    effort.most,
-                )
+                controls = _centred(procedure, sample[:, 1:], further[place], k := len(hypothesis.chosen))
+                law = laws[place] = law_of(side * sample[:, 0], controls, k, procedure.is_part, effort.most)
             wanted = 0 if effort.simulations and law.highest_score == FARTHEST else law.wanted(side * root)
-            batches[place] = range(done, min(int(np.ceil(wanted / BATCH)), 8 * done))
+            wanted = min(int(np.ceil(wanted / BATCH)), MOST_GROWTH * done) if wanted > LEAST_GROWTH * done * BATCH else 0
+            batches[place] = range(done, wanted)
     return [laws[place] for place in range(len(tests))], sum(map(len, samples))

@@ -1,7 +1,7 @@
 """Simulating under hypotheses, in batches. Batch j has the same random numbers wherever it is simulated."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from imdac.runtime.streams import stream
 
 BATCH = 64
 """Data sets that are drawn from one random stream."""
-SCORE_BATCHES = 16
-"""Where the score's moments are not known, they are measured on so many batches. That takes no estimate."""
-
-Found = TypeVar("Found")
+FOR_A_MEAN, FOR_A_VARIANCE = 3, 12
+"""Where the score's moments are not known, they are measured on so many further batches, which need no estimates."""
+WORTH_SHARING = 2**18
+"""On fewer numbers than this, two threads spend more in waiting for each other than they gain."""
+FIRST_FURTHER = 2**20
+"""The number of the first such batch, which no other reaches."""
 
 
 class Scores(NamedTuple):
@@ -52,6 +54,10 @@ class Procedure(Protocol):
     @property
     def is_part(self) -> bool:
         """Whether it simulates only a part of the data's rows."""
+
+    @property
+    def is_one_unit(self) -> bool:
+        """Whether a data set has no independent parts, as a series has none."""
 
     def simulate(self, rng: np.random.Generator, thetas: Array) -> Array:
         """Return a data set at each theta."""
@@ -93,6 +99,11 @@ def efficient_directions(covariance: Array, gradients: Array, held: Array) -> Ar
     return np.nan_to_num(inverse_roots[..., None] * transpose(axes) @ gradients @ correlation * errors)
 
 
+def score_batches(procedure: Procedure) -> range:
+    """Return the further batches that measure the score's moments. Independent units give its variance themselves."""
+    return range(FIRST_FURTHER, FIRST_FURTHER + (FOR_A_VARIANCE if procedure.is_one_unit else FOR_A_MEAN))
+
+
 class Batches(NamedTuple):
     """Simulated data sets, with each one's theta (m, p), features (m, k) and directions (m, k, p)."""
 
@@ -119,6 +130,11 @@ def _task(
     return found.reshape(len(wanted), BATCH, -1)
 
 
+def task_count(numbers: int) -> int:
+    """Return how many tasks to cut work on so many numbers into: one if it is small, or an even number, for two cores."""
+    return 1 if numbers < WORTH_SHARING else 2 * -(-numbers // (2 * NUMBERS_PER_PASS))
+
+
 def simulate(
     measure: Callable[[Procedure, Batches], Array],
     procedure: Procedure,
@@ -133,8 +149,7 @@ def simulate(
     wanted = [(hypothesis, number) for hypothesis, own in zip(hypotheses, batches) for number in own]
     if not wanted:
         return [np.zeros((0, 0))] * len(hypotheses)
-    count = -(-len(wanted) * BATCH * procedure.size // NUMBERS_PER_PASS)
-    count = min(count + count % 2, len(wanted))  # an even number, for two cores
+    count = min(task_count(len(wanted) * BATCH * procedure.size), len(wanted))
     tasks: list[Any] = [
         (measure, procedure, seed, [wanted[place] for place in places])
         for places in np.array_split(np.arange(len(wanted)), count)

@@ -27,9 +27,11 @@ Function = Callable[[Array, Array], Array]
 
 def linearized(function: Function, rows: Array, theta: Array, steps: Array, bounds: Array) -> tuple[Array, Array]:
     """Return the values (m,) and the gradients (m, p), by differences that stay within the bounds."""
-    steps = np.where(theta + steps > bounds[1], -steps, steps)
-    values = function(rows, theta + np.eye(theta.shape[1] + 1, theta.shape[1], -1)[:, None] * steps)
-    return values[0], np.nan_to_num((values[1:] - values[0]).T / steps, posinf=0, neginf=0)
+    p = theta.shape[1]
+    moves = np.vstack([np.zeros(p), np.eye(p), -np.eye(p)])[:, None] * steps
+    values = function(rows, np.clip(theta + moves, *bounds))
+    widths = np.minimum(theta + steps, bounds[1]) - np.maximum(theta - steps, bounds[0])
+    return values[0], np.nan_to_num((values[1 : p + 1] - values[p + 1 :]).T / widths, posinf=0, neginf=0)
 
 
 def climb_on_surface(

@@ -224,7 +224,12 @@ class LikelihoodRatio(GaussianLikelihood):
             return curved_profile.linearized(values, features, theta, steps, bounds)[1]
 
         def maximize(features: Array, theta: Array) -> Constrained:
-            return self._constrained(profile, features[:, None], 0 * features, values(features, theta)[:, None], theta)
+            rows, chosen, at = 0 * features, features[:, None], values(features, theta)[:, None]
+            if not is_linear(*profile.features):
+                return self._constrained(profile, chosen, rows, at, theta)
+            # Each step starts beside the last one's peak, so it needs no second try.
+            found, distances = self._climb(rows, *self._planes(profile, chosen, rows, at), theta, self.information[rows])
+            return Constrained(found.theta, np.copysign(distances, at[:, 0] - values(features, self.top[rows])))
 
         # Where a shape has a formula, it is only the search for its coefficients that has ends.
         reported = np.isin(np.arange(len(offset)), [feature.coordinate for feature in profile.space.features.values()])
