@@ -18,23 +18,25 @@ import numpy as np
 from scipy import stats
 
 import imdac
-from emulators.likelihood.estimator import COARSE, maximize
+from emulators.likelihood.estimator import maximize
 from emulators.models.feature import Feature
 from emulators.models.quantity import MEAN, Quantity
 from imdac.engine.approximate.large_sample import LargeSample
-from imdac.engine.from_data import Design
+from imdac.engine.hypothesis.monte_carlo import MonteCarloTests
+from imdac.engine.hypothesis.null import Effort
 from imdac.engine.ranking import targets
-from imdac.engine.ranking.likelihood_ratio import wald
+from imdac.engine.ranking.likelihood_ratio import QuadraticRatio
 from imdac.facade import result_of
 from imdac.results.forecasts import Past, forecast
 from imdac.results.inference import Inference
 from imdac.results.row_law import RowLaw
 from imdac.results.rows import place_of
+from imdac.studies import data_sets
 from imdac.studies.search import covered
 
-LEVEL, REPLICATES = 0.9, 2000
-BOOTSTRAPPED, RESAMPLES = 300, 199
-FORECASTS, STEPS = 150, np.array([1, 2, 7, 30])
+LEVEL, REPLICATES = 0.9, 1500
+BOOTSTRAPPED, RESAMPLES = 200, 199
+FORECASTS, STEPS = 60, np.array([1, 2, 7, 30])
 DATA = Path(os.environ.get("IMDAC_TEST_DATA", ""))
 
 
@@ -44,30 +46,41 @@ class Setting:
     def __init__(self, fit: imdac.Fit, seed: int) -> None:
         self.result, self.seed = result_of(fit), seed
         self.model: Any = self.result.model
-        self.design = Design(self.result.summarizer(), self.result.evidence.layout, self.result.options)
+        self.procedure = data_sets.procedure_for(self.result.summarizer(), self.result.evidence.layout)
 
     def target(self, quantity: Quantity, at: Any = None) -> targets.Profile:
         """Return a quantity at some covariates."""
         function = RowLaw(self.model.at_rows(place_of(self.result.valid, at).rows)).function(quantity)
         assert function is not None
-        feature = Feature(str(quantity), function, connected=True)
+        feature = Feature(str(quantity), function)
         return targets.Profile(self.model.space, [feature], f"{quantity} {at}", linearize=False)
 
     def simulate(self, truth: dict[str, float], count: int) -> tuple[Any, Any, Any]:
         """Return thetas, data sets and their ranking. Parameters that are not named stay at the fit's estimates."""
         thetas = np.tile(self.model.space.to_theta(self.result.valid.estimate | truth), (count, 1))
-        return thetas, *self.design.simulate((self.seed, "coverage", 7), thetas)
+        return thetas, *data_sets.simulate_and_rank(self.procedure, (self.seed, "coverage", 7), thetas)
 
     def coverage(
-        self, truth: dict[str, float], wanted: dict[str, targets.Profile], count: int = REPLICATES
+        self,
+        truth: dict[str, float],
+        wanted: dict[str, targets.Profile],
+        count: int = REPLICATES,
+        parameters: bool = True,
     ) -> dict[str, float]:
         """Return the coverage of each parameter and each wanted target. A data set with no answer is a miss."""
-        wanted = {name: targets.named(self.model.space, [name]) for name in self.model.space.features} | wanted
-        (thetas, _, ranking), hits = self.simulate(truth, count), dict.fromkeys(wanted, 0)
-        for rows, some, calibration in self.design.validify(ranking, ()):
-            for name, target in wanted.items():
-                hits[name] += int(covered(target, some, calibration, thetas[rows], LEVEL).sum())
-        return {name: round(100 * own / count, 1) for name, own in hits.items()}
+        wanted = {
+            name: targets.named(self.model.space, [name]) for name in self.model.space.features if parameters
+        } | wanted
+        thetas, _, ranking = self.simulate(truth, count)
+        tests = MonteCarloTests(self.procedure.part, (self.seed, "coverage", 8), LEVEL)
+        hits = {name: covered(target, ranking, tests, thetas, LEVEL).mean() for name, target in wanted.items()}
+        return {name: round(100 * float(own), 1) for name, own in hits.items()}
+
+    def whole_fits(self, ranking: Any) -> Iterator[Inference]:
+        """Calibrate each data set as a fit would, with a seed of its own."""
+        for place in range(len(ranking.estimate)):
+            calibration = self.procedure.calibrated(ranking.take([place]), Effort(self.seed + place, None))
+            yield Inference(self.model, calibration.ranking, calibration)
 
 
 def port_pirie(seed: int) -> None:
@@ -78,16 +91,17 @@ def port_pirie(seed: int) -> None:
 
 def _peers(setting: Setting, truth: dict[str, float], target: targets.Profile) -> str:
     """Return the coverage of the delta method, and of the parametric percentile bootstrap."""
-    (thetas, values, _), likelihood = setting.simulate(truth, REPLICATES), setting.design.likelihood
-    plain, rng = wald(maximize(likelihood, values, observed=True)), np.random.default_rng(setting.seed)
+    (thetas, values, _), likelihood = setting.simulate(truth, REPLICATES), setting.procedure.likelihood
+    plain, rng = (
+        QuadraticRatio.at(likelihood, maximize(likelihood, values, observed=True)),
+        np.random.default_rng(setting.seed),
+    )
     true, errors = target.values_at(thetas[0]).item(), plain.standard_errors(target)[:, 0]
     delta = (
         np.abs(target.values_at(plain.estimate)[:, 0] - true)
         <= LargeSample().null(target, plain).critical(LEVEL).item() * errors
     )
-    again = wald(
-        maximize(likelihood, likelihood.draw(rng, plain.estimate[:BOOTSTRAPPED].repeat(RESAMPLES, axis=0)), COARSE)
-    )
+    again = setting.procedure.rank(likelihood.draw(rng, plain.estimate[:BOOTSTRAPPED].repeat(RESAMPLES, axis=0)))
     low, high = np.nanquantile(target.values_at(again.estimate).reshape(-1, RESAMPLES), [0.05, 0.95], axis=1)
     return f"delta {delta.mean():.1%}, bootstrap {np.mean((low <= true) & (true <= high)):.1%}"
 
@@ -172,11 +186,9 @@ def forecasts(seed: int) -> None:
             setting.result.evidence.layout.block_covariates[0],
         )
         chances = []
-        for places, some, calibration in setting.design.validify(ranking, ()):
-            for own, place in enumerate(places):
-                inference = Inference(setting.model, some.take(slice(own, own + 1)), calibration)
-                ends = forecast(inference, Past(values[place], covariates), STEPS, rows, LEVEL, "both", seed)[:, 1:]
-                chances.append(_true_chances(setting, thetas[:1], values[place], rows, ends))
+        for own, inference in zip(values, setting.whole_fits(ranking)):
+            ends = forecast(inference, Past(own, covariates), STEPS, rows, LEVEL, "both", seed)[:, 1:]
+            chances.append(_true_chances(setting, thetas[:1], own, rows, ends))
         print(
             model,
             formula,
@@ -190,7 +202,7 @@ def forecasts(seed: int) -> None:
 
 def _true_chances(setting: Setting, theta: Any, past: Any, rows: Any, ends: Any) -> Any:
     """Run the true autoregression of order one or two forward, by its own recursion."""
-    likelihood, rng = setting.design.likelihood, np.random.default_rng(0)
+    likelihood, rng = setting.procedure.likelihood, np.random.default_rng(0)
     first, second = np.r_[np.tanh(theta[0, likelihood.partials] / 2), 0][:2]
     weights, means, effects = (
         np.array([second, first * (1 - second)]),

@@ -19,7 +19,6 @@ from emulators.likelihood.regression import LARGEST, Likelihood
 from emulators.likelihood.zeros import without_zeros
 from emulators.models.family import LEAST_LOG_DENSITY, Family
 
-
 TOLERANCE = 0.01
 """A maximisation ends when a step promises less log likelihood than this. That last step is still taken."""
 START_TOLERANCE = 6.0
@@ -123,7 +122,7 @@ def _standardize(likelihood: Likelihood, values: Array) -> tuple[Array, Array]:
 
 
 def in_units_of(likelihood: Likelihood, values: Array, units: Array) -> Array:
-    """Return data sets (m, n) as the likelihood takes them, in the standard units of thetas with these offsets (m, p)."""
+    """Return data sets (m, n) as the likelihood takes them, in the standard units of these offsets (m, p)."""
     family, standard = likelihood.family, values
     if family.scale:
         location, log_scale = (likelihood.predictor(name, units) for name in (family.location, family.scale))

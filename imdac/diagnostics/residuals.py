@@ -45,7 +45,9 @@ def check_residuals(procedure: LikelihoodProcedure, observed: Observations, rank
     return checks if first.has_terms else misfit.with_resemblance(checks, observed, has_ties)
 
 
-def _checks(procedure: LikelihoodProcedure, observed: Observations, ranking: Ranking, rng: np.random.Generator) -> list[Check]:
+def _checks(
+    procedure: LikelihoodProcedure, observed: Observations, ranking: Ranking, rng: np.random.Generator
+) -> list[Check]:
     """Rank the residuals among those of simulations, each at its own estimate.
 
     Of many rows, a sample is checked: a stretch of a series, or else evenly spaced rows. The estimate's error then

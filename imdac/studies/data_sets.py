@@ -29,7 +29,6 @@ from imdac.procedures.likelihood import LikelihoodProcedure
 from imdac.runtime import parallel
 from imdac.runtime.streams import stream
 
-
 FITTED = 16
 """A study by the likelihood takes its intervals' lengths from so many data sets at each true value."""
 TESTS_PER_DATA_SET, WORK_OF_A_FIT = 7, 500
@@ -62,7 +61,9 @@ def simulate(
     return _from_summaries(summarizer, layout, options, *simulate_summaries(summarizer, layout, thetas, name))
 
 
-def work_of(summarizer: Summarizer, layout: Layout, options: Options, thetas: Array, count: int, fitted: int = 0) -> float:
+def work_of(
+    summarizer: Summarizer, layout: Layout, options: Options, thetas: Array, count: int, fitted: int = 0
+) -> float:
     """Return the work of fitting `count` data sets from around thetas (m, p), in data sets that are only estimated.
 
     By the likelihood, so many of each theta's are `fitted` in full.

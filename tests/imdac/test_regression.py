@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import imdac
-from imdac.engine import from_data
+from imdac.procedures.likelihood import MANY_ROWS
 
 BOTH = ["y ~ x + group", "sigma ~ x"]
 
@@ -200,7 +200,7 @@ def test_intervals_hold_their_level_with_a_group_of_five_rows():
 
 
 def test_many_rows_are_calibrated_on_a_part_and_never_below_chi_square(tmp_path):
-    rng, n = np.random.default_rng(0), from_data.MANY_ROWS + 1
+    rng, n = np.random.default_rng(0), MANY_ROWS + 1
     x = rng.normal(size=n)
     data = {"y": rng.gamma(3, np.exp(0.3 * x) / 3), "x": x, "rare": np.arange(n) % 4000 == 7}
     fit = imdac.fit(data, "gamma", formula="y ~ x + rare")

@@ -201,7 +201,9 @@ class AtHypothesis(Calibration):
         """Simulate the next knot on some sides: of one feature, or of any that are linear."""
         features = list(dict.fromkeys(sides.profile.features[0] for sides, _ in wanted))
         profile, traces = Profile(self.model.space, features, None), [self.ranking.trace(s.profile) for s, _ in wanted]
-        places = [trace.place_of(side * (sides.next_distance(side) or 0)) for trace, (sides, side) in zip(traces, wanted)]
+        places = [
+            trace.place_of(side * (sides.next_distance(side) or 0)) for trace, (sides, side) in zip(traces, wanted)
+        ]
         chosen = np.array([[features.index(sides.profile.features[0])] for sides, _ in wanted])
         starts = np.array([trace.thetas[place] for trace, place in zip(traces, places)])
         values = np.array([[trace.values[place]] for trace, place in zip(traces, places)])
@@ -236,7 +238,9 @@ class AtHypothesis(Calibration):
     def _joint_probability(self, profile: Profile, values: Array) -> Array:
         """Return the contour (v,) at values (v, k)."""
         at_estimate = profile.values_at(self.ranking.estimate)
-        thetas, roots = self.ranking.constrained(profile, np.zeros(1 + len(values), int), np.vstack([at_estimate, values]))
+        thetas, roots = self.ranking.constrained(
+            profile, np.zeros(1 + len(values), int), np.vstack([at_estimate, values])
+        )
         (thetas, roots), centre_root = (thetas[1:], roots[1:]), roots[0]
         observed = np.sqrt(np.maximum(roots**2 - self.procedure.is_part * centre_root**2, 0))
         if len(values) > MOST_POINTS:

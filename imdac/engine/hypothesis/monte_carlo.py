@@ -88,7 +88,9 @@ class MonteCarloTests(Calibration):
         assert isinstance(ranking, LikelihoodRatio)
         thetas, roots = ranking.constrained(profile, np.arange(len(values)), values[:, 0])
         signed = profile.degrees == 1 and not self.procedure.is_part
-        observed = ranking.distance(profile, values) if self.procedure.is_part and profile.degrees == 1 else roots[:, None]
+        observed = (
+            ranking.distance(profile, values) if self.procedure.is_part and profile.degrees == 1 else roots[:, None]
+        )
         thetas = np.clip(thetas, *profile.space.bounds)
         return self.pvalues(partial(_roots, profile, signed), thetas, observed, 1 + signed)
 

@@ -180,7 +180,7 @@ def law_of(roots: Array, controls: Array, degrees: int, centred: bool, most: int
 
 
 class Test(NamedTuple):
-    """A hypothesis, and the observed root. One feature is tested on one `side`: -1 if its value is below the estimate."""
+    """A hypothesis, and the observed root. One feature is tested on one `side`, which is -1 below the estimate."""
 
     hypothesis: Hypothesis
     root: float
@@ -238,6 +238,8 @@ def laws_under(procedure: Procedure, effort: Effort, profile: Profile, tests: Se
                 controls = _centred(procedure, sample[:, 1:], further[place], k := len(hypothesis.chosen))
                 law = laws[place] = law_of(side * sample[:, 0], controls, k, procedure.is_part, effort.most)
             wanted = 0 if effort.simulations and law.highest_score == FARTHEST else law.wanted(side * root)
-            wanted = min(int(np.ceil(wanted / BATCH)), MOST_GROWTH * done) if wanted > LEAST_GROWTH * done * BATCH else 0
+            wanted = (
+                min(int(np.ceil(wanted / BATCH)), MOST_GROWTH * done) if wanted > LEAST_GROWTH * done * BATCH else 0
+            )
             batches[place] = range(done, wanted)
     return [laws[place] for place in range(len(tests))], sum(map(len, samples))

@@ -131,7 +131,7 @@ def _task(
 
 
 def task_count(numbers: int) -> int:
-    """Return how many tasks to cut work on so many numbers into: one if it is small, or an even number, for two cores."""
+    """Return the number of tasks for work on so many numbers: one if it is small, or an even number, for two cores."""
     return 1 if numbers < WORTH_SHARING else 2 * -(-numbers // (2 * NUMBERS_PER_PASS))
 
 

@@ -223,12 +223,14 @@ class LikelihoodRatio(GaussianLikelihood):
             steps = np.tile(curved_profile.STEP * np.sqrt(diagonal(covariance)), (len(theta), 1))
             return curved_profile.linearized(values, features, theta, steps, bounds)[1]
 
-        def maximize(features: Array, theta: Array) -> Constrained:
+        def maximize(features: Array, theta: Array, from_top: bool) -> Constrained:
             rows, chosen, at = 0 * features, features[:, None], values(features, theta)[:, None]
-            if not is_linear(*profile.features):
-                return self._constrained(profile, chosen, rows, at, theta)
+            if from_top or not is_linear(*profile.features):
+                return self._constrained(profile, chosen, rows, at, self.top[rows] if from_top else theta)
             # Each step starts beside the last one's peak, so it needs no second try.
-            found, distances = self._climb(rows, *self._planes(profile, chosen, rows, at), theta, self.information[rows])
+            found, distances = self._climb(
+                rows, *self._planes(profile, chosen, rows, at), theta, self.information[rows]
+            )
             return Constrained(found.theta, np.copysign(distances, at[:, 0] - values(features, self.top[rows])))
 
         # Where a shape has a formula, it is only the search for its coefficients that has ends.

@@ -12,7 +12,7 @@ With one Gaussian this is equation (8). In two dimensions, exp(-d^2 / 2) is abou
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -20,7 +20,6 @@ from emulators.arrays import Array, apply, diagonal, invert_lower, outer, transp
 from emulators.models.space import ParameterSpace
 from emulators.networks import network
 from emulators.networks.modes import Modes
-from imdac.engine.ranking import traces
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.gaussian import GaussianLikelihood
 from imdac.engine.ranking.gradients import tangent_at
@@ -68,6 +67,32 @@ def _squared_distances(modes: Modes, values: Array) -> Array:
     steps = np.sqrt(k) * np.concatenate([transpose(root), -transpose(root)], axis=2)
     heights = log_density((modes.mean[:, :, None] + steps).reshape(r, -1, k)).reshape(r, count, -1).mean(axis=2) + k / 2
     return -2 * _log_sum(modes.log_weight[..., None] + np.minimum(log_density(values)[:, None] - heights[..., None], 0))
+
+
+class _Trace(NamedTuple):
+    """One data set's distances (K,) at increasing values (K,). Beyond those, they go on at their average slope."""
+
+    values: Array
+    distances: Array
+    estimate: float
+
+    def __call__(self, values: Array) -> Array:
+        ends, heights = self.values[[0, -1]], self.distances[[0, -1]]
+        slopes = np.where(ends == self.estimate, 0, heights / (ends - self.estimate + 1e-300))
+        beyond = np.clip(values, -1e150, 1e150) - np.clip(values, *ends)
+        return np.interp(values, self.values, self.distances) + beyond * slopes[(beyond > 0).astype(int)]
+
+    def within(self, critical: Array, knots: Array | None) -> Array:
+        """Return the intervals (s, 2) where the distance is at most a critical one (K or 1,), linear between knots."""
+        if np.isinf(critical).all():
+            return np.array([[-np.inf, np.inf]])
+        critical = np.minimum(critical, 1e100)
+        far = self.estimate + 1e6 * (self.values[[0, -1]] - self.estimate)
+        values = np.unique(np.r_[self.values, far, () if knots is None else knots])
+        excess = self(values) - (critical[0] if knots is None else np.interp(values, knots, critical))
+        inside, changes = excess <= 0, np.flatnonzero(np.diff(excess <= 0))
+        ends = values[changes] + np.diff(values)[changes] * excess[changes] / (excess[changes] - excess[changes + 1])
+        return np.array([*[-np.inf] * int(inside[0]), *ends, *[np.inf] * int(inside[-1])]).reshape(-1, 2)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -123,10 +148,10 @@ class Mixture(Ranking):
         return np.concatenate(found)
 
     @cached_property
-    def _traced(self) -> dict[object, list[traces.Trace]]:
+    def _traced(self) -> dict[object, list[_Trace]]:
         return {}
 
-    def _traces(self, profile: Profile) -> list[traces.Trace]:
+    def _traces(self, profile: Profile) -> list[_Trace]:
         """Return each data set's distances along one feature. Contours and intervals both read these, so they agree."""
         if (feature := profile.features[0]) not in self._traced:
             with np.errstate(all="ignore"):
@@ -134,7 +159,7 @@ class Mixture(Ranking):
                 around = own.mean + np.nan_to_num(np.sqrt(own.covariance[..., 0])) * STEPS
             values = np.sort(np.hstack([around.reshape(len(around), -1), centres]))
             distances = np.fmin(self._exact(profile, values[..., None]), 1e6)
-            self._traced[feature] = list(map(traces.Trace, values, distances, centres[:, 0]))
+            self._traced[feature] = list(map(_Trace, values, distances, centres[:, 0]))
         return self._traced[feature]
 
     def distance(self, profile: Profile, values: Array) -> Array:
@@ -143,7 +168,12 @@ class Mixture(Ranking):
         return self._exact(profile, values)
 
     def level_set(self, profile: Profile, critical: Array, knots: Array | None = None) -> Array:
-        return traces.level_sets(self._traces(profile), critical, knots)
+        sets = [
+            each.within(critical[row % len(critical)], None if knots is None else knots[row % len(knots)])
+            for row, each in enumerate(self._traces(profile))
+        ]
+        most = max(1, *map(len, sets))
+        return np.array([np.pad(pieces, ((0, most - len(pieces)), (0, 0)), constant_values=np.nan) for pieces in sets])
 
     def peaks(self, profile: Profile) -> Array:
         with np.errstate(all="ignore"):

@@ -16,6 +16,8 @@ from emulators.likelihood import climbing
 
 TRACED_TO = 6.0
 """The distance to which a profile is followed. Past it, where p-values are under 1e-8, it is continued as a line."""
+ROUGH_PAST = 4.2
+"""Past this distance, which no level in use reaches, no step is tried a second time."""
 LEAST_RISE, GROWTH = 0.8, 0.6
 """A step aims to add this to the distance, or this share of the distance if that is more."""
 TOO_STEEP, MOST_CHANGE = 2.0, 4.0
@@ -40,6 +42,7 @@ class Surface(NamedTuple):
         From features (m,) and thetas (..., m, p), to their values (..., m) or gradients (m, p).
     maximize
         From features (m,) and thetas (m, p), to the best thetas with the same values, and the signed roots (m,).
+        The search starts from those thetas or, if it is told to, from the top, which is more precise near there.
     information, covariance
         At the estimate (p, p). The covariance is that given the combinations (k, p) that are `held`.
     bounds, limits
@@ -48,7 +51,7 @@ class Surface(NamedTuple):
 
     values: Callable[[Array, Array], Array]
     gradients: Callable[[Array, Array], Array]
-    maximize: Callable[[Array, Array], tuple[Array, Array]]
+    maximize: Callable[[Array, Array, bool], tuple[Array, Array]]
     information: Array
     covariance: Array
     held: Array
@@ -119,15 +122,19 @@ class _Side:
     def aim(self) -> float:
         return max(LEAST_RISE, GROWTH * self.distances[-1])
 
+    @property
+    def may_shorten(self) -> bool:
+        return self.step > SHORTEST and self.distances[-1] < ROUGH_PAST
+
     def shorten(self, share: float) -> None:
-        self.ended = self.step <= SHORTEST
+        self.ended = not self.may_shorten
         self.step = max(self.step * max(share, 1 / MOST_CHANGE), SHORTEST)
 
     def try_step(self, thetas: Array, length: float, best: Array, root: float, pole: bool) -> None:
         """Keep a step through thetas (FINER, p), unless the profile changed too fast to be interpolated."""
         distance = min(self.sign * (root - self.centre), 1e6)
         rise = distance - self.distances[-1]
-        if (rise > TOO_STEEP * self.aim and self.step > SHORTEST) or not rise > -LEAST_RISE - self.distances[-1] / 2:
+        if (rise > TOO_STEEP * self.aim and self.may_shorten) or not rise > -LEAST_RISE - self.distances[-1] / 2:
             self.shorten(self.aim / rise if rise > 0 else 0)
             return
         if self.past_a_pole and rise < 0:  # the path has gone half way round, and would meet the other side's
@@ -169,7 +176,7 @@ def _step(surface: Surface, sides: list[_Side]) -> None:
         sides[place].shorten(0)
         sides[place].ended |= not lengths[place] > 1e-9
     if len(places := np.flatnonzero(advanced)):
-        for place, best, root in zip(places, *surface.maximize(features[places], thetas[-1, places])):
+        for place, best, root in zip(places, *surface.maximize(features[places], thetas[-1, places], False)):
             sides[place].try_step(thetas[1:, place], lengths[place], best, root, poles[place])
 
 
@@ -227,7 +234,7 @@ def _joined(surface: Surface, estimate: Array, error: float, down: _Side, up: _S
 def trace(surface: Surface, estimate: Array, errors: Array) -> list[Trace]:
     """Trace each of r features from the estimate (p,). One whose standard error (r,) is zero cannot move."""
     features = np.arange(len(errors))
-    best, centres = surface.maximize(features, np.tile(estimate, (len(errors), 1)))
+    best, centres = surface.maximize(features, np.tile(estimate, (len(errors), 1)), True)
     centres = np.nan_to_num(centres, posinf=0, neginf=0)
     sides = [_Side(j, sign, best[j], centres[j], ended=not errors[j] > 0) for j in features for sign in (-1, 1)]
     for _ in range(MOST_STEPS):

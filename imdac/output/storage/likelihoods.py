@@ -31,7 +31,9 @@ def to_record(result: Result) -> Record | None:
 def read_procedure(record: Record, model: Model, evidence: Evidence, fixed: Fixed) -> LikelihoodProcedure:
     """Return the procedure that is simulated. Version 3 kept no part that serves, so it is taken from the kept rows."""
     covariates = evidence.layout.block_covariates[0]
-    kept = LikelihoodProcedure(model, evidence.n if covariates is None else len(covariates), covariates, evidence.n, fixed)
+    kept = LikelihoodProcedure(
+        model, evidence.n if covariates is None else len(covariates), covariates, evidence.n, fixed
+    )
     if not (part := record.get("part")):
         return kept.part
     own = part["covariates"] and unpacked(part["covariates"])
@@ -78,4 +80,6 @@ def read_simulated(record: Record) -> Simulated:
     curves = {
         key: MonteCarloNull(unpacked(own["tails"]), unpacked(own["quantiles"])) for key, own in record["curves"].items()
     }
-    return Simulated(knots, {key: float(value) for key, value in record["pvalues"].items()}, curves, int(record["count"]))
+    return Simulated(
+        knots, {key: float(value) for key, value in record["pvalues"].items()}, curves, int(record["count"])
+    )

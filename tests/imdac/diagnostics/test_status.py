@@ -7,12 +7,10 @@ import pytest
 from scipy import stats
 
 import imdac
-from emulators.summarizers.layout import Layout
 from imdac import catalog
 from imdac.diagnostics import check_residuals
-from imdac.engine.from_data import Design
-from imdac.engine.options import Options
 from imdac.observations.checked import prepare
+from imdac.procedures.likelihood import LikelihoodProcedure
 
 N = 400
 WRONG = {
@@ -54,10 +52,8 @@ def test_no_likelihood_passes_data_of_a_wrong_kind(model):
     for kind, make in WRONG.items():
         if (model, kind) != ("gamma", "rain"):  # zeros are outside its support, and refused
             observed = prepare(make(np.random.default_rng(1)), summarizer.model, np.arange(N), None)
-            design = Design(
-                summarizer, Layout.in_order(summarizer.model, np.array([N]), observed.covariates), Options()
-            )
-            checks = check_residuals(design, observed, design.rank(observed.values[None]), 0)
+            procedure = LikelihoodProcedure.of(summarizer.model, N, observed.covariates)
+            checks = check_residuals(procedure, observed, procedure.rank(observed.values[None]), 0)
             passed += [] if any(check.warning for check in checks) else [kind]
     assert passed == ["prices"] * (model == "g-and-k-ar")  # a rho near one could have produced those
 

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import imdac
-from imdac.engine.calibration import cache, near_pivot, simulation
+from imdac.engine.calibration import cache, simulation
+from imdac.procedures.likelihood import LikelihoodProcedure
 
 
 @pytest.mark.parametrize("calibration", ["supremum", "anchor", "fresh"])
@@ -174,7 +175,7 @@ def test_version_2_fits_keep_their_own_margins_even_when_saved_again(fixtures, t
 @pytest.mark.parametrize("name", ["formula-fit", "scipy-fit", "series-fit", "stored-null-fit"])
 def test_version_3_fits_keep_their_intervals_with_no_simulation(fixtures, name, monkeypatch):
     monkeypatch.delattr(simulation.Pipeline, "simulate")
-    monkeypatch.delattr(near_pivot, "_simulate")
+    monkeypatch.delattr(LikelihoodProcedure, "simulate")
     expected = json.loads((fixtures / "v5" / "expected.json").read_text())[name]
     fit = imdac.load(fixtures / "v5" / f"{name}.json")
     assert (fit.status, fit.calibration.null) == (expected["status"], expected["null"])
