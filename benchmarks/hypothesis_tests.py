@@ -1,7 +1,7 @@
 """Calibration at the hypothesis: python benchmarks/hypothesis_tests.py STUDY... [--seed S]
 
-An audit tests each data set at the truth itself. `whole_fits` and `counts` go the whole way of a fit, with its knots and
-its normal laws, so they measure what an audit leaves out. All at 90%.
+An audit tests each data set at the truth itself. `whole_fits` and `counts` go the whole way of a fit, with its knots
+and its normal laws, so they measure what an audit leaves out. All at 90%.
 """
 
 import itertools

@@ -6,10 +6,12 @@ searches the layouts where benchmarks/audits.py has found one, and keeps many fi
 
 import argparse
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 import imdac
+from emulators.arrays import Array
 from emulators.networks import null_file
 from imdac.studies import search
 from imdac.studies.certification import record_shortfalls
@@ -18,19 +20,33 @@ from imdac.studies.settings import study_layout
 CHECKPOINTS = Path(__file__).parents[1] / "checkpoints"
 WITH_GAPS = np.delete(np.arange(430), np.r_[140:185, 5:430:19][:65])
 """About a year of days, with one long gap and some scattered ones."""
+FOLDED = np.array([[-5, -0.5], [5, 0.1]])
+"""The values of (g, k) at and around which g-and-k's quantile function turns back."""
+
+
+class Case(NamedTuple):
+    """A layout, by its times or its blocks; the search's rounds; and any box of shapes that it keeps to."""
+
+    rounds: search.Rounds
+    time: Array | None = None
+    blocks: list[int] | None = None
+    box: Array | None = None
+
+
 CASES = {
-    "g-and-k-ar": (np.arange(2000), search.SURVEY),
-    "stable-sv-free-alpha": (np.arange(945), search.SURVEY),
-    "spline-g-and-k-ar": (WITH_GAPS, search.REDUCED),  # each value there needs a null of its own
+    "g-and-k": Case(search.SURVEY, blocks=[23, 61, 140], box=FOLDED),
+    "g-and-k-ar": Case(search.SURVEY, np.arange(2000)),
+    "stable-sv-free-alpha": Case(search.SURVEY, np.arange(945)),
+    "spline-g-and-k-ar": Case(search.REDUCED, WITH_GAPS),  # each value there needs a null of its own
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkpoints", nargs="*", default=list(CASES), metavar="CHECKPOINT", help=", ".join(CASES))
     for name in parser.parse_args().checkpoints:
-        emulator, (time, rounds) = imdac.load_emulator(CHECKPOINTS / name), CASES[name]
+        emulator, (rounds, time, blocks, box) = imdac.load_emulator(CHECKPOINTS / name), CASES[name]
         assert isinstance(emulator, imdac.Emulator)
-        places = record_shortfalls(emulator, study_layout(emulator, None, None, time, None, 0), rounds)
+        places = record_shortfalls(emulator, study_layout(emulator, blocks, None, time, None, 0), rounds, box)
         assert emulator.null is not None
         null_file.write(CHECKPOINTS / name, emulator.null, emulator.manifest["checksum"])
         print(f"{name}: {len(places)} places fall short", *places, sep="\n  ", flush=True)

@@ -156,11 +156,15 @@ Null = LearnedNull | MonteCarloNull
 
 
 class Place(NamedTuple):
-    """Where an audit measured a coverage of 90% intervals: a shape, and a number of observations."""
+    """Where an audit measured a coverage of 90% intervals: a shape, and a number of observations.
+
+    If its blocks were `unequal`, their null was learned around the data. It then says nothing of equal ones.
+    """
 
     shape: list[float]
     n: int
     coverage: float
+    unequal: bool = False
 
 
 class StoredRuns(NamedTuple):

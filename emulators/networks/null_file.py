@@ -19,7 +19,7 @@ from emulators.networks.network import group
 from emulators.networks.null_arrays import from_arrays, prefixed, to_arrays
 
 FILE = "whole-range.null"
-FORMAT, VERSION = "imdac-null", 2
+FORMAT, VERSION = "imdac-null", 3
 BY_PROBE = "as in the probe"
 """Version 1 knew a user's simulator by a hash that is no longer computed. The checkpoint's probe stands in for it."""
 

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from emulators.arrays import Array
 from emulators.models.model import BuiltIn, Model
 from emulators.models.protocols import VaryingScale
 from emulators.networks.learned_null import Place, StoredNull
 from emulators.summarizers.emulator import Emulator
 from emulators.summarizers.layout import Layout
-from imdac.engine.calibration.stored import design_of, usual_layout
+from imdac.engine.calibration.stored import design_of, is_unequal, usual_layout
 from imdac.engine.choice import FEW_BLOCKS, by_modes
 from imdac.engine.options import Options
 from imdac.runtime import parallel
@@ -56,7 +57,7 @@ def _places(finding: Finding, n_equivariant: int) -> dict[int, Place]:
     """Return the finalists that fell short, by their index."""
     last, n = finding.search.trials[-1], int(finding.layout.sizes.sum())
     return {
-        index: Place(theta[n_equivariant:].tolist(), n, float(coverage))
+        index: Place(theta[n_equivariant:].tolist(), n, float(coverage), is_unequal(finding.layout))
         for index, (theta, coverage) in enumerate(zip(last.thetas, finding.search.coverage))
         if falls_short(coverage, LEVEL, last.replicates)
     }
@@ -133,13 +134,16 @@ def certify(
     return findings
 
 
-def record_shortfalls(emulator: Emulator, layout: Layout, rounds: search.Rounds) -> list[Place]:
-    """Audit one more layout. What falls short replaces all that the null records for this number of observations."""
+def record_shortfalls(emulator: Emulator, layout: Layout, rounds: search.Rounds, box: Array | None) -> list[Place]:
+    """Audit one more layout, in a box of shapes (2, d) or everywhere.
+
+    What falls short replaces all that the null records for this number of observations.
+    """
     assert emulator.null is not None
     auditor = Auditor(emulator, layout, Options(), LEVEL, search.usual_targets(emulator.model))
     with parallel.using(None):
         places = list(
-            _places(Finding(layout, auditor.search(rounds, number=2)), emulator.model.space.n_equivariant).values()
+            _places(Finding(layout, auditor.search(rounds, box, number=2)), emulator.model.space.n_equivariant).values()
         )
     null = emulator.null
     null.short = [place for place in null.short if place.n != layout.sizes.sum()] + places

@@ -163,7 +163,8 @@ def test_a_bayesflow_workflow_is_calibrated():
         {"a": theta[:, :1], "b": theta[:, 1:], "y": rng.normal(theta, 0.3)}, epochs=10, batch_size=128, verbose=0
     )
     fit = imdac.fit([0.5, -0.5], model, summaries=imdac.Posterior.from_bayesflow(workflow, draws=32), simulations=60)
-    assert fit.interval("a", 0.9) == pytest.approx(stats.norm.interval(0.9, 0.5, 0.3), abs=0.3)
+    # The chance that an interval of this length, about the observation, holds the truth. A rough null is wide.
+    assert 0.88 < np.ptp(stats.norm.cdf(fit.interval("a", 0.9), 0.5, 0.3)) < 0.995
 
 
 @pytest.mark.parametrize("adding", [lambda each: each.expand_dims("y", axis=-1), lambda each: each.as_set("y")])

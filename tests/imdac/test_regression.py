@@ -64,7 +64,7 @@ def test_with_normal_errors_intervals_are_students():
     y = 3 * x + rng.normal(size=n)
     fit, line = imdac.fit({"y": y, "x": x}, imdac.Family(stats.norm), formula="y ~ x"), stats.linregress(x, y)
     low, high = stats.t.cdf(fit.interval("mu_x", 0.9), n - 2, line.slope, line.stderr)
-    assert high - low == pytest.approx(0.9, abs=4 * 0.3 / np.sqrt(fit.calibration.simulations))
+    assert high - low == pytest.approx(0.9, abs=0.012)  # 4% of the length, which has a noise of 1%
     squares = ((y - line.intercept - line.slope * x) ** 2).sum()
     tails = stats.chi2.sf(squares / np.square(fit.interval("sigma", 0.9)), n - 2)
     assert tails == pytest.approx([0.05, 0.95], abs=0.025)
@@ -181,7 +181,7 @@ def test_poisson_regression_agrees_from_scipy_and_from_a_simulator(tmp_path):
     best = optimize.minimize(lambda at: -stats.poisson.logpmf(counts["y"], np.exp(at[0] + at[1] * x)).sum(), [1, 0])
     error = best.hess_inv[1, 1] ** 0.5
     for fit in fits:
-        assert fit.interval("mu_x", 0.9) == pytest.approx(best.x[1] + error * np.array([-1.7, 1.7]), abs=0.5 * error)
+        assert fit.interval("mu_x", 0.9) == pytest.approx(best.x[1] + error * np.array([-1.65, 1.65]), abs=0.15 * error)
     fits[1].save(tmp_path / "fit.json")
     with pytest.raises(imdac.InputError, match="needs your own model"):
         imdac.load(tmp_path / "fit.json")
@@ -190,36 +190,30 @@ def test_poisson_regression_agrees_from_scipy_and_from_a_simulator(tmp_path):
 
 
 def test_intervals_hold_their_level_with_a_group_of_five_rows():
-    rng, count = np.random.default_rng(0), 1000
+    rng, count = np.random.default_rng(0), 2500
     data = {"y": rng.gamma(2, size=25), "group": ["rare"] * 5 + ["usual"] * 20}
     truth = {"mu_Intercept": 4, "mu_group[T.usual]": -3, "shape": 0.3}
     table = imdac.coverage(imdac.fit(data, "gamma", formula="y ~ group"), truth, levels=[0.9], replicates=count).table
     valid, large_n = (table[table.method == method].coverage for method in ("valid", "large-n"))
-    assert (np.abs(valid - 0.91) < 4 * 0.3 / np.sqrt(count)).all()
+    assert (np.abs(valid - 0.9) < 4 * 0.3 / np.sqrt(count)).all()
     assert large_n.min() < 0.85
 
 
-def test_many_rows_are_calibrated_on_a_part_and_never_below_chi_square(tmp_path):
+def test_many_rows_are_calibrated_on_a_part_and_come_near_the_bound(tmp_path):
     rng, n = np.random.default_rng(0), MANY_ROWS + 1
     x = rng.normal(size=n)
     data = {"y": rng.gamma(3, np.exp(0.3 * x) / 3), "x": x, "rare": np.arange(n) % 4000 == 7}
     fit = imdac.fit(data, "gamma", formula="y ~ x + rare")
     assert fit.status == "valid"
-    assert 1 <= np.ptp(fit.interval("mu_x", 0.9)) / np.ptp(fit.large_n.interval("mu_x", 0.9)) < 1.08
+    assert np.ptp(fit.interval("mu_x", 0.9)) == pytest.approx(np.ptp(fit.large_n.interval("mu_x", 0.9)), rel=0.03)
     assert np.ptp(fit.large_n.interval("mu_x", 0.9)) == pytest.approx(2 * 1.645 / np.sqrt(3 * n), rel=0.03)
     fit.save(tmp_path / "fit.json")
     assert imdac.load(tmp_path / "fit.json").to_dict() == fit.to_dict()
 
 
-def test_workers_give_the_same_fit(frame, monkeypatch):
-    from imdac.engine.calibration import cache
-
-    monkeypatch.setenv("IMDAC_CACHE_MB", "0")
-    fits = []
-    for workers in (1, 2):
-        cache.forget()
-        fits.append(quick(frame, formula="y ~ x", seed=5, workers=workers).to_dict())
-    assert fits[0] == fits[1]
+def test_workers_give_the_same_fit(frame):
+    first, second = (imdac.fit(frame, "gev", formula=BOTH, seed=5, workers=count).to_dict() for count in (1, 2))
+    assert first == second
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,8 @@ UNEQUAL = 0.2
 """If the logs of the block sizes spread more than this, their mean and spread say too little of the layout."""
 NEAR_ERRORS, NEAR_SHARE, NEAR_SIZE = 2.0, 0.05, 3.0
 """Data are near a place within this many standard errors plus this share of each range, and this factor in size."""
+NEAR_ERRORS_IF_UNEQUAL = 3.0
+"""Those places come from a survey that maps each hole, so they need no share of the range."""
 RUNS_IN_A_TAIL = 4
 """With a fixed number of runs, a level is refused unless at least this many of them lie beyond it."""
 
@@ -54,10 +56,15 @@ def design_of(model: Model, layout: Layout) -> str | None:
     return None if even else layout.identity
 
 
+def is_unequal(layout: Layout) -> bool:
+    """Whether the blocks differ too much in size for a stored null to serve them."""
+    return bool(np.log(layout.sizes).std() > UNEQUAL)
+
+
 def stored_null(summarizer: Summarizer, layout: Layout, identity: str) -> Null | None:
     """Return the summariser's stored null, if it serves this layout, and the simulator of this `identity`."""
     stored, model = summarizer.null, summarizer.model
-    if stored is None or stored.simulator not in (None, identity) or np.log(layout.sizes).std() > UNEQUAL:
+    if stored is None or stored.simulator not in (None, identity) or is_unequal(layout):
         return None
     if len(layout) > stored.most_blocks or design_of(model, layout) != stored.design:
         return None
@@ -70,6 +77,8 @@ def near(places: Sequence[Place], space: ParameterSpace, layout: Layout, ranking
     """Return whether each data set is near each of some places (r, places) that an audit recorded."""
     shapes = np.array([place.shape for place in places]).reshape(len(places), len(space.ranges))
     sizes, first = np.array([place.n for place in places]) / layout.sizes.sum(), space.n_equivariant
-    reach = NEAR_ERRORS * ranking.errors[:, first:] + NEAR_SHARE * np.ptp(space.box, axis=0)
-    close = (np.abs(ranking.estimate[:, None, first:] - shapes) <= reach[:, None]).all(axis=-1)
-    return close & (np.maximum(sizes, 1 / sizes) <= NEAR_SIZE)
+    unequal, errors = np.array([place.unequal for place in places], dtype=bool), ranking.errors[:, None, first:]
+    reach = NEAR_ERRORS * errors + NEAR_SHARE * np.ptp(space.box, axis=0)
+    reach = np.where(unequal[:, None], NEAR_ERRORS_IF_UNEQUAL * errors, reach)
+    close = (np.abs(ranking.estimate[:, None, first:] - shapes) <= reach).all(axis=-1)
+    return close & (np.maximum(sizes, 1 / sizes) <= NEAR_SIZE) & (~unequal | is_unequal(layout))

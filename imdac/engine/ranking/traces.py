@@ -18,8 +18,8 @@ TRACED_TO = 6.0
 """The distance to which a profile is followed. Past it, where p-values are under 1e-8, it is continued as a line."""
 ROUGH_PAST = 4.2
 """Past this distance, which no level in use reaches, no step is tried a second time."""
-LEAST_RISE, GROWTH = 0.8, 0.6
-"""A step aims to add this to the distance, or this share of the distance if that is more."""
+LEAST_RISE, FINE_TO = 0.8, 2.0
+"""A step aims to add the first to the distance; or, if that is more, as much as the distance exceeds the second."""
 TOO_STEEP, MOST_CHANGE = 2.0, 4.0
 """A step that adds this multiple of its aim is shortened. From one step to the next, the length changes at most so
 many times."""
@@ -120,7 +120,7 @@ class _Side:
 
     @property
     def aim(self) -> float:
-        return max(LEAST_RISE, GROWTH * self.distances[-1])
+        return max(LEAST_RISE, self.distances[-1] - FINE_TO)
 
     @property
     def may_shorten(self) -> bool:

@@ -1,6 +1,5 @@
 """The learned null and its margin, against null distributions that are a known function of the shape."""
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy import stats
 
 import imdac
 from emulators.networks import quantile_network
-from emulators.networks.learned_null import TAILS, FormerMargin, Margin
+from emulators.networks.learned_null import TAILS, Margin
 from imdac.engine.calibration import boxes, learning, margin
 from imdac.engine.calibration.quantiles import Quantiles
 from imdac.engine.calibration.simulation import SimulatedRankings
@@ -41,10 +40,8 @@ def learned(d, spoil=lambda theta, ranking: None):
 
 @pytest.mark.parametrize("d", [1, 2, 12])
 def test_a_known_null_is_covered_closely_at_the_centre_and_the_corners(d):
-    """This is a test of the regression and the supremum, so the margin is only that of the regression's own noise."""
+    """The margin is today's, as it is for a null in which held-out simulations find no error."""
     (calibration, targets), rng, count = learned(d), np.random.default_rng(0), 3000
-    null, calibration = calibration.standard, copy.copy(calibration)
-    calibration.standard = replace(null, margin=FormerMargin(d, 0.42 * (d / null.margin.simulations) ** 0.25, 0, 0.0))
     for shape in (np.zeros(d), np.full(d, 0.5), np.ones(d), np.arange(d) % 2.0):
         theta = np.tile(shape, (count, 1))
         ranking = normal_errors(rng, theta)

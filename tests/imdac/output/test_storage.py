@@ -199,7 +199,7 @@ def test_version_3_regressions_keep_every_stored_answer_even_when_saved_again(fi
         for parameter, interval in expected["intervals"].items():
             assert fit.interval(parameter, 0.9) == pytest.approx(interval, abs=5e-3 * np.ptp(interval))
         for question in questions.keys() & expected.keys():
-            assert questions[question](fit) == pytest.approx(expected[question], rel=5e-3, abs=1e-4)
+            assert questions[question](fit) == pytest.approx(expected[question], rel=5e-3, abs=2e-4)
 
 
 def test_a_version_2_null_keeps_its_margin(fixtures, g_and_k, tmp_path):

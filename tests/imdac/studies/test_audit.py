@@ -67,6 +67,12 @@ def test_only_fits_near_a_shortfall_are_warned(g_and_k):
     ]
 
 
+def test_a_shortfall_of_unequal_blocks_says_nothing_of_equal_ones(g_and_k):
+    emulator = with_places(short=[PLACE._replace(unequal=True)])
+    fits = (imdac.fit(g_and_k(200), emulator, blocks=sizes, simulations=40) for sizes in ([30, 170], [100, 100]))
+    assert [fit.status for fit in fits] == ["not guaranteed", "valid"]
+
+
 def test_only_fits_near_a_weak_place_leave_the_whole_range_null(g_and_k):
     emulator = with_places(weak=[PLACE])
     near, far = g_and_k(60), g_and_k(60, g=-3, k=2)
@@ -82,7 +88,7 @@ def test_a_damaged_null_is_refused_and_one_for_other_weights_is_ignored(tmp_path
     for content, cause in (
         (whole[:100], "damaged"),
         (whole.replace(np.float64(49).tobytes(), bytes(8)), "checksum"),
-        (whole.replace(b'"version": 2', b'"version": 9'), "Upgrade"),
+        (whole.replace(b'"version": 3', b'"version": 9'), "Upgrade"),
     ):
         path.write_bytes(content)
         with pytest.raises(imdac.InputError, match=cause):
