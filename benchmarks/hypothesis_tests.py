@@ -19,7 +19,7 @@ from imdac.engine.ranking import targets
 from imdac.results.scale_curve import log_intervals
 
 BERNOULLI = imdac.Family(stats.bernoulli, p=(1e-4, 1 - 1e-4))
-WHOLE_FITS, POSITIONS = 250, np.linspace(0, 1, 25)
+WHOLE_FITS, POSITIONS = 120, np.linspace(0, 1, 25)
 
 
 def _setting(seed: int, model: Any, formula: Any, n: int, **options: Any) -> Setting:

@@ -15,9 +15,12 @@ import command
 import exact
 import numpy as np
 import wiener
+from hypothesis_tests import show_whole_fits
+from questions import Setting
 from scipy import stats
 
 import imdac
+from imdac.engine.ranking import targets
 
 MINUTES = float(os.environ.get("IMDAC_MINUTES", "4"))
 CAP = 3_000_000
@@ -108,7 +111,7 @@ def lengths(name: str, emulator: Any, seed: int, sizes: dict[int, int]) -> None:
 
 def measure(name: str, kind: str, cap: int | None, seed: int) -> None:
     """Lengths at n = 300 and 20,000."""
-    lengths(name, trained(name, seed, kind, cap), seed, {300: 20, 20_000: 2})
+    lengths(name, trained(name, seed, kind, cap), seed, {300: 10, 20_000: 2})
 
 
 def audit(name: str, kind: str, cap: int | None, seed: int) -> None:
@@ -123,6 +126,16 @@ def many_rows(name: str, seed: int) -> None:
     truth = dict(zip(case.model.links, case.truths[0]))
     table = imdac.coverage(emulator, truth, n=20_000, levels=[0.9], replicates=500, seed=seed).table
     print(f"{emulator}, n = 20,000:", table[table.method == "valid"].set_index("target").coverage.round(3).to_dict())
+
+
+def corner(seed: int) -> None:
+    """The diffusion at n = 300, where nearly every choice is the same: tests at the truth, and then whole fits."""
+    emulator, case = trained("diffusion", seed), CASES["diffusion"]
+    for values in ((3, 3, 0.5, 0.35), (2.8, 2.8, 0.65, 0.6)):
+        truth = dict(zip(case.model.links, values))
+        setting = Setting(imdac.fit(_draw(case, np.random.default_rng(seed), values, 300), emulator, seed=seed), seed)
+        print(truth, setting.coverage(truth, {"joint": targets.joint(setting.model.space)}, 600), flush=True)
+    show_whole_fits("diffusion", setting, truth, 40)
 
 
 def choices(seed: int) -> None:
@@ -162,7 +175,9 @@ def stable_coverage(seed: int) -> None:
     print(table[table.method == "valid"].pivot_table("coverage", "point", "target").round(3))
 
 
-STUDIES: dict[str, Callable[[int], None]] = {study.__name__: study for study in (choices, stable, stable_coverage)}
+STUDIES: dict[str, Callable[[int], None]] = {
+    study.__name__: study for study in (corner, choices, stable, stable_coverage)
+}
 for _name in CASES:
     STUDIES |= {f"{_name}-train": partial(trained, _name), f"{_name}-large": partial(many_rows, _name)}
     for _label, _how in {"": ("likelihood", None), "-block": ("block", None), "-capped": ("likelihood", CAP)}.items():

@@ -20,6 +20,8 @@ ARRIVED, NEAR = 0.01, 0.3
 """In the function's standard errors: a gap that counts as none, and the largest that is bridged by a straight line."""
 STEP = 0.03
 """For differences, in each coordinate's standard errors."""
+BENT, SHORTER, TRIES = 0.1, 1 / 30, 3
+"""Where a function bends by this share of its rise within a step, as near a pole, steps are so much shorter."""
 
 Function = Callable[[Array, Array], Array]
 """From the rows (m,) of some data sets, and thetas (..., m, p), to values (..., m)."""
@@ -28,10 +30,15 @@ Function = Callable[[Array, Array], Array]
 def linearized(function: Function, rows: Array, theta: Array, steps: Array, bounds: Array) -> tuple[Array, Array]:
     """Return the values (m,) and the gradients (m, p), by differences that stay within the bounds."""
     p = theta.shape[1]
-    moves = np.vstack([np.zeros(p), np.eye(p), -np.eye(p)])[:, None] * steps
-    values = function(rows, np.clip(theta + moves, *bounds))
-    widths = np.minimum(theta + steps, bounds[1]) - np.maximum(theta - steps, bounds[0])
-    return values[0], np.nan_to_num((values[1 : p + 1] - values[p + 1 :]).T / widths, posinf=0, neginf=0)
+    for _ in range(TRIES):
+        moves = np.vstack([np.zeros(p), np.eye(p), -np.eye(p)])[:, None] * steps
+        (value,), above, below = np.split(function(rows, np.clip(theta + moves, *bounds)), [1, p + 1])
+        widths = np.minimum(theta + steps, bounds[1]) - np.maximum(theta - steps, bounds[0])
+        bends = np.abs(above + below - 2 * value) * (widths > 1.99 * steps).T
+        if not (bent := bends.max(axis=0) > BENT * np.abs(above - below).max(axis=0)).any():
+            break
+        steps = np.where(bent[:, None], SHORTER * steps, steps)
+    return value, np.nan_to_num((above - below).T / widths, posinf=0, neginf=0)
 
 
 def climb_on_surface(

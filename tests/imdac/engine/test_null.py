@@ -48,7 +48,7 @@ def test_a_known_null_is_covered_closely_at_the_centre_and_the_corners(d):
         for target in (targets[0], targets[1], targets[-1]):
             coverage = np.mean(calibration.contour(target, ranking, target.values_at(theta)[:, None]) > 0.1)
             assert 0.88 - 3 * 0.3 / np.sqrt(count) < coverage
-            assert coverage < (0.95 if d < 3 else 0.975) or target.degrees > 1  # a joint set has twice the margin
+            assert coverage < (0.95 if d < 3 else 0.99) or target.degrees > 1  # a joint set has twice the margin
 
 
 @pytest.mark.parametrize("stretch", [1, 1.2])

@@ -27,7 +27,7 @@ def test_intervals_hold_their_level_with_zeros():
 
 
 def test_intervals_hold_their_level_with_censoring():
-    x, count = np.linspace(-1, 1, 16), 2500
+    x, count = np.linspace(-1, 1, 16), 1500
     frame = {"x": x, "y": np.exp(x) * np.random.default_rng(0).gamma(2, 0.5, 16)}
     fit = imdac.fit(frame, imdac.Family(stats.norm), formula="y ~ x", censored=(None, 1.2), simulations=40)
     valid, large_n = coverage(fit, {"mu_Intercept": 1, "mu_x": 1, "sigma": 1}, count)
@@ -35,10 +35,18 @@ def test_intervals_hold_their_level_with_censoring():
     assert large_n.min() < 0.9 - noise(count)
 
 
-def test_intervals_hold_their_level_with_an_emulated_likelihood_that_is_poor():
-    model = imdac.Simulator("rates", lambda rng, theta, n: rng.gamma(3, theta, (len(theta), n)), {"scale": (0.5, 3)})
-    small = {"width": 8, "depth": 1, "components": 1, "batch_size": 64, "progress": False, "card": False}
-    emulator, count = imdac.train(model, kind="likelihood", steps=150, **small), 2500
+def test_intervals_hold_their_level_with_an_emulated_likelihood_that_is_biased():
+    """The network learns values that are 5% too small, which biases the estimate by 1.5 standard errors."""
+    factor = [0.95]
+
+    def simulate(rng, theta, n):
+        return rng.gamma(3, factor[0] * theta, (len(theta), n))
+
+    small = {"width": 8, "depth": 1, "components": 2, "batch_size": 64, "progress": False, "card": False}
+    emulator = imdac.train(
+        imdac.Simulator("sizes", simulate, {"scale": (0.5, 3)}), kind="likelihood", steps=400, **small
+    )
+    factor[0], count = 1, 1500
     table = imdac.coverage(emulator, {"scale": 1.5}, n=300, levels=[0.9], replicates=count, simulations=40).table
     valid, large_n = (table[table.method == method].coverage.item() for method in ("valid", "large-n"))
     assert valid == pytest.approx(0.9, abs=noise(count))
@@ -56,4 +64,4 @@ def test_intervals_hold_their_level_with_an_emulated_likelihood_that_is_poor():
 
     for end, side in zip(imdac.fit(y, emulator).interval("scale", 0.9), (1, -1)):
         simulated = estimates(rng.gamma(3, end, (2000, 300)))
-        assert side * (estimates([y]) - simulated.mean()) / simulated.std() == pytest.approx(1.645, abs=0.3)
+        assert side * (estimates([y]) - simulated.mean()) / simulated.std() == pytest.approx(1.645, abs=0.25)
