@@ -1,6 +1,6 @@
 """Set up .venv and run the demo or the tests: python run.py demo | test [ARGUMENT...]
 
-Needs only Python 3.11 or newer. IMDAC_VENV moves the environment.
+Needs only Python 3.11 or newer. IMDAC_VENV moves the environment. `test -m slow` runs the slow tests.
 """
 
 import hashlib
@@ -12,7 +12,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 TASKS = {
     "demo": (".", ["imdac", "demo"]),
-    "test": (".[test]", ["pytest", "-n", "auto", "--maxprocesses", "4", "--dist", "loadfile"]),
+    "test": (".[test]", ["pytest", "-n", "auto", "--maxprocesses", "4", "--dist", "loadfile", "-m", "not slow"]),
 }
 
 

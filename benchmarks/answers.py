@@ -20,7 +20,7 @@ import imdac
 from emulators.models.feature import Feature
 from emulators.models.quantity import Quantity
 from emulators.summarizers.layout import Layout
-from imdac.engine.calibration.simulation import simulate_summaries
+from imdac.engine.learned.simulation import simulate_summaries
 from imdac.engine.options import Options
 from imdac.engine.ranking import fixing, targets
 from imdac.engine.ranking.targets import Profile

@@ -52,12 +52,10 @@ def terms(seed: int) -> None:
             print(f"{model}, {shape} = {value}: {found}", flush=True)
     setting = _setting(seed, BERNOULLI, "y ~ level", 32)
     factor = [name for name in setting.model.space.features if "level" in name]
+    wanted = {"term": targets.named(setting.model.space, factor)}
     for intercept in (0, -1.5):
-        truth, wanted = (
-            dict.fromkeys(factor, 0) | {"p_Intercept": intercept},
-            targets.named(setting.model.space, factor),
-        )
-        print(f"logistic, {intercept}: {setting.coverage(truth, {'term': wanted}, parameters=False)}", flush=True)
+        found = setting.coverage(dict.fromkeys(factor, 0) | {"p_Intercept": intercept}, wanted, parameters=False)
+        print(f"logistic, intercept {intercept}: {found}", flush=True)
 
 
 def _hard_cases(seed: int) -> Iterator[tuple[str, Setting, dict[str, float]]]:

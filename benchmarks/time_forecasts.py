@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special, stats
 
 import imdac
-from imdac.engine.calibration import running_time
+from imdac.engine.learned import running_time
 
 
 def gamma(rng: np.random.Generator, theta: Any, n: int) -> Any:

@@ -12,7 +12,7 @@ from scipy import signal, stats
 import imdac
 from emulators.models.protocols import VaryingScale
 from imdac import catalog
-from imdac.engine.calibration import boxes
+from imdac.engine.learned import boxes
 
 FITS = 300
 

@@ -15,7 +15,7 @@ from emulators.summarizers.posterior import Posterior
 from emulators.summarizers.summarizer import Summarizer
 from imdac import catalog
 from imdac.catalog import ModelArgument, ModelOption
-from imdac.engine.calibration.contracts import checked_level
+from imdac.engine.calibration import checked_level
 from imdac.engine.options import Options, checked_seed
 from imdac.facade import Fit, result_of
 from imdac.observations.blocks import BlockSizes

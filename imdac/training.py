@@ -25,7 +25,7 @@ from emulators.simulators.simulator import Simulator
 from emulators.simulators.table import Runs, Simulations, TableModel
 from emulators.summarizers.emulator import Emulator
 from imdac.catalog import ModelOption
-from imdac.engine.calibration.running_time import WORTH_SAYING
+from imdac.engine.learned.running_time import WORTH_SAYING
 from imdac.runtime import parallel
 from imdac.runtime.progress import Progress, showing
 

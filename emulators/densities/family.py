@@ -10,8 +10,11 @@ from emulators.arrays import Array, Weights
 from emulators.densities import mixture, network
 from emulators.densities.mixture import Linearized, Mixture
 from emulators.densities.support import FARTHEST, Placed, Support
+from emulators.families.by_quantiles import OfShape
 from emulators.models.family import FARTHEST_SCORE, ContinuousFamily, Derivatives, Family, Shape
 from emulators.models.model import Model, options_of
+from emulators.models.protocols import HasDistribution
+from emulators.models.quantity import Quantity
 from emulators.models.rows import draw_by_rows, groups_of
 from emulators.models.scales import Scale
 from emulators.networks.network import group
@@ -58,6 +61,13 @@ class EmulatedFamily(Family):
 
     def draw(self, rng: np.random.Generator, shape: Shape, size: tuple[int, int]) -> Array:
         return draw_by_rows(self.model, rng, list(map(Scale.working, self.shapes.values(), shape)), size)
+
+    def function_for(self, quantity: Quantity) -> OfShape | None:
+        """The network's quantiles are not the simulator's, so only a built-in model's own formulas will do."""
+        model, standard = self.model, self.model.space.standard_theta
+        if not isinstance(model, HasDistribution):
+            return None
+        return lambda shape: quantity.of(model, standard(np.hstack(shape)))[:, None]
 
     def _pass(self, shape: Shape, size: tuple[int, ...]) -> network.Pass:
         """Run the network on shapes that broadcast to a size, in a flat row."""

@@ -13,11 +13,13 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.densities.family import ContinuousEmulatedFamily
 from emulators.errors import InputError
+from emulators.families.by_quantiles import OfShape
 from emulators.families.stable.model import Stable
 from emulators.likelihood.model import RegressionModel, Terms
 from emulators.likelihood.zeros import WithZeros, without_zeros
 from emulators.models.family import ContinuousFamily, Derivatives, Family, Shape
 from emulators.models.feature import Feature, Function
+from emulators.models.quantity import Quantity
 from emulators.models.scales import Scale
 from emulators.models.space import ParameterSpace
 
@@ -46,6 +48,11 @@ class MovedToS1(ContinuousFamily):
     def gap(self, shape: Shape) -> Array:
         """Return a standard S1 value less its S0 value."""
         return shape[0] * self._tangent(shape)
+
+    def function_for(self, quantity: Quantity) -> OfShape | None:
+        """Return a quantity of the S0 law, moved by that gap."""
+        in_s0 = self.s0.function_for(quantity)
+        return in_s0 and (lambda shape: in_s0(shape) + self.gap(shape))
 
     def _moved(self, found: Derivatives, shape: Shape) -> Derivatives:
         tangent = self._tangent(shape)

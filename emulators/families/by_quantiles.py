@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from emulators.arrays import Array
 from emulators.families.numerics import Axis, Grid, tail_of
-from emulators.models.family import ContinuousFamily, Shape
+from emulators.models.family import ContinuousFamily, Family, Shape
 from emulators.models.quantity import Quantity
 
 DEPTH, NODES = 10.0, 16
@@ -22,6 +23,21 @@ GRID_POINTS = {1: 257, 2: 49}
 """With one shape or two, a mean is read from a grid with so many points on each axis."""
 
 OfShape = Callable[[Shape], Array]
+
+
+@runtime_checkable
+class HasQuantities(Protocol):
+    """A family whose quantile function is not the way to its quantiles and means, as an emulated one's is not."""
+
+    def function_for(self, quantity: Quantity) -> OfShape | None:
+        """Return a quantity of the standard law, as a function of the shape; None if it must be simulated."""
+
+
+def formula_for(family: Family, quantity: Quantity) -> OfShape | None:
+    """Return that function for any family."""
+    if isinstance(family, HasQuantities):
+        return family.function_for(quantity)
+    return function_for(family, quantity) if isinstance(family, ContinuousFamily) else None
 
 
 def _in_tail(family: ContinuousFamily, shape: Shape, chances: Array, side: int) -> Array:

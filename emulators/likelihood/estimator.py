@@ -7,7 +7,6 @@ import numpy as np
 
 from emulators.arrays import Array, solve
 from emulators.likelihood import climbing
-from emulators.likelihood.censoring import CensoredLikelihood
 from emulators.likelihood.dependence import PARTIAL_CORRELATION
 from emulators.likelihood.information import (
     expectation_is_exact,
@@ -105,7 +104,7 @@ def _typical_shape(family: Family) -> dict[str, Array]:
 def _standardize(likelihood: Likelihood, values: Array) -> tuple[Array, Array]:
     """Return data sets (m, n) in units of their own, and the thetas (m, p) that lead back."""
     family, predictors = likelihood.family, likelihood.predictors
-    units, marks = np.zeros((len(values), likelihood.space.n_parameters)), likelihood.marks(values)
+    units, marks = np.zeros((len(values), likelihood.space.n_parameters)), likelihood.scheme.marks(values)
     exact = None if marks is None else marks == 0
     if family.location:
         coefficients, residuals = _robust_regression(values, likelihood.design(family.location), exact)
@@ -229,7 +228,7 @@ def maximize(likelihood: Likelihood, values: Array, observed: bool = False) -> M
                 return expected
             return observed_information(lambda at: problem.objective(rows, at)[1], theta, expected, problem.bounds)
 
-        if isinstance(likelihood, CensoredLikelihood):  # its expected information is too large, so scoring stops short
+        if likelihood.scheme.hides_information:  # scoring steps are then too short, and stop before the top
             theta, height = climbing.climb(problem._replace(far=np.inf), theta, curvature(theta), TOLERANCE)
         information = curvature(theta)
         units[~usable | ~np.isfinite(height)] = np.nan

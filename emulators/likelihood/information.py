@@ -7,7 +7,6 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from emulators.arrays import Array, apply, cholesky, invert, transpose
-from emulators.likelihood.censoring import CensoredLikelihood
 from emulators.likelihood.quadrature import SCORES, WEIGHTS, nodes_of
 from emulators.likelihood.regression import Likelihood, Rows
 from emulators.models.family import ContinuousFamily, HasQuadrature
@@ -178,7 +177,7 @@ def expectation_is_exact(likelihood: Likelihood) -> bool:
     """Whether `expected_information` makes no approximation."""
     family, dependence = likelihood.family, likelihood.dependence
     constant_shape = not any(likelihood.predictors[name].has_terms for name in family.shapes)
-    has_nodes = isinstance(family, ContinuousFamily | HasQuadrature) and not isinstance(likelihood, CensoredLikelihood)
+    has_nodes = isinstance(family, ContinuousFamily | HasQuadrature) and not likelihood.scheme.hides_information
     return has_nodes and constant_shape and (dependence is None or dependence.order == 1)
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from emulators.arrays import Array, digest
 from emulators.errors import InputError
-from emulators.likelihood.censoring import CensoredLikelihood
+from emulators.likelihood.censoring import AtLimits
 from emulators.likelihood.dependence import PARTIAL_CORRELATION, Autoregression
-from emulators.likelihood.regression import Likelihood, Predictor
-from emulators.likelihood.zeros import LikelihoodWithZeros, WithZeros
+from emulators.likelihood.regression import Likelihood, Predictor, Scheme
+from emulators.likelihood.zeros import WithZeros, Zeros
 from emulators.models.dependence import Series, steps_of
 from emulators.models.family import ContinuousFamily, Family
 from emulators.models.feature import Feature
@@ -165,18 +165,18 @@ class RegressionModel(Model):
 
     def likelihood(self, n: int, covariates: Array | None) -> Likelihood:
         own = self.own_covariates(covariates)
-        parts = self.family, self.space, self.predictors, np.zeros((n, 0)) if own is None else own
+        likelihood = self.at_rows(np.zeros((n, 0)) if own is None else own)
         if self.censored:
             assert covariates is not None
-            return CensoredLikelihood(*parts, limits=covariates[:, -2:])
-        if isinstance(self.family, WithZeros):
-            return LikelihoodWithZeros(*parts)
-        return Likelihood(*parts, Autoregression(self.order, steps_of(covariates, n)) if self.order else None)
+            return replace(likelihood, scheme=AtLimits(covariates[:, -2:]))
+        return replace(
+            likelihood, dependence=Autoregression(self.order, steps_of(covariates, n)) if self.order else None
+        )
 
     def at_rows(self, covariates: Array) -> Likelihood:
         """Return the likelihood of new rows with these covariates (k, q), which are independent and not censored."""
-        kind = LikelihoodWithZeros if isinstance(self.family, WithZeros) else Likelihood
-        return kind(self.family, self.space, self.predictors, covariates)
+        scheme = Zeros() if isinstance(self.family, WithZeros) else Scheme()
+        return Likelihood(self.family, self.space, self.predictors, covariates, scheme=scheme)
 
     def simulate(self, rng: np.random.Generator, theta: Array, n: int, covariates: Array | None = None) -> Array:
         return self.likelihood(n, covariates).draw(rng, theta)

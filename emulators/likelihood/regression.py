@@ -1,7 +1,7 @@
 """The log likelihood of a regression: each of a family's parameters is a linear predictor, through its link."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -46,6 +46,35 @@ class Rows(NamedTuple):
     link_slopes: list[Array]  # each shape parameter's derivative in its predictor
 
 
+class Scheme:
+    """What is recorded of each value, and how to simulate that. This one records the value itself."""
+
+    hides_information = False
+    """Whether the data hold less information than the family's expected information says."""
+
+    def take(self, rows: Array) -> "Scheme":
+        """Return the scheme of some of the rows."""
+        return self
+
+    def marks(self, values: Array) -> Array | None:
+        """Return marks (m, n) that are not zero where a value has a chance and no density; None if none can have."""
+        return None
+
+    def recorded(self, draws: Array) -> Array:
+        """Return what is recorded of the family's draws (m, n)."""
+        return draws
+
+    def terms(self, likelihood: "Likelihood", values: Array, rows: Rows) -> tuple[Array, Sequence[Array]]:
+        """As `Likelihood.terms`."""
+        x = likelihood.standardized(values, rows)
+        density = likelihood.family.derivatives(x, rows.shape)
+        return density.value - rows.log_scale, likelihood.by_predictors(x, density, rows)
+
+    def residuals(self, rng: np.random.Generator, values: Array, of_exact: Callable[[Array], Array]) -> Array:
+        """Return the quantile residuals (m, n) of recorded values, given the function that gives those of draws."""
+        return of_exact(values)
+
+
 @dataclass(frozen=True, eq=False)
 class Likelihood:
     """The penalised log likelihood of n observations with these covariates (n, q).
@@ -59,6 +88,7 @@ class Likelihood:
     predictors: dict[str, Predictor]
     covariates: Array
     dependence: Autoregression | None = None
+    scheme: Scheme = field(default_factory=Scheme)
 
     @property
     def n(self) -> int:
@@ -77,7 +107,7 @@ class Likelihood:
     def take(self, rows: Array) -> "Likelihood":
         """Return the likelihood of some of the rows. Those of a series must start with its first."""
         dependence = self.dependence and Autoregression(self.dependence.order, self.dependence.steps[rows])
-        return replace(self, covariates=self.covariates[rows], dependence=dependence)
+        return replace(self, covariates=self.covariates[rows], dependence=dependence, scheme=self.scheme.take(rows))
 
     def design(self, name: str) -> Array:
         """Return a parameter's design matrix (n, 1 + slopes)."""
@@ -121,28 +151,24 @@ class Likelihood:
             assert isinstance(self.family, ContinuousFamily)
             scores = self.dependence.draw(rng, theta[:, self.partials]).astype(float)
             x = self.family.with_scores(rng, scores, rows.shape)
-        return rows.location + np.exp(rows.log_scale) * x if self.family.scale else x
+        return self.scheme.recorded(rows.location + np.exp(rows.log_scale) * x if self.family.scale else x)
 
     def residuals(self, rng: np.random.Generator, values: Array, theta: Array) -> Array:
         """Return the quantile residuals (m, n) of data sets (m, n), each at its own theta (m, p)."""
         rows = self.rows(theta)
         with np.errstate(all="ignore"):
-            return self.family.residuals(rng, self.standardized(values, rows), rows.shape)
-
-    def marks(self, values: Array) -> Array | None:
-        """Return marks (m, n) that are not zero where a value has a chance and no density; None if none can have."""
-        return None
+            return self.scheme.residuals(
+                rng, values, lambda draws: self.family.residuals(rng, self.standardized(draws, rows), rows.shape)
+            )
 
     def marked(self, values: Array, in_other_units: Array | None = None) -> Array:
         """Return data sets (m, n) as the likelihood takes them: with any marks on a last axis."""
-        marks, values = self.marks(values), values if in_other_units is None else in_other_units
+        marks, values = self.scheme.marks(values), values if in_other_units is None else in_other_units
         return values if marks is None else np.stack([values, marks.astype(values.dtype)], axis=-1)
 
     def terms(self, values: Array, rows: Rows) -> tuple[Array, Sequence[Array]]:
         """Return the log densities (m, n) of independent, `marked` values, and their derivatives in each predictor."""
-        x = self.standardized(values, rows)
-        density = self.family.derivatives(x, rows.shape)
-        return density.value - rows.log_scale, self.by_predictors(x, density, rows)
+        return self.scheme.terms(self, values, rows)
 
     @cached_property
     def penalty(self) -> tuple[Array, Array]:

@@ -1,13 +1,13 @@
 """A continuous family with a chance of an exact zero: y is zero with chance `zero`, and otherwise from the family."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.likelihood.quadrature import nodes_of
-from emulators.likelihood.regression import Likelihood, Rows
+from emulators.likelihood.regression import Likelihood, Rows, Scheme
 from emulators.models.family import ContinuousFamily, Derivatives, Family, Shape
 from emulators.models.scales import Scale
 from emulators.normal import normal_cdf, normal_quantile
@@ -73,20 +73,19 @@ def without_zeros(family: Family) -> Family:
     return family.others if isinstance(family, WithZeros) else family
 
 
-class LikelihoodWithZeros(Likelihood):
-    """The likelihood of independent values from a family `WithZeros`."""
+class Zeros(Scheme):
+    """Independent values from a family `WithZeros`, whose draws are NaN for a zero."""
 
     def marks(self, values: Array) -> Array:
         return values == 0
 
-    def terms(self, values: Array, rows: Rows) -> tuple[Array, Sequence[Array]]:
-        x, exact = self.standardized(values[..., 0], rows), 1 - values[..., 1]
-        density = self.family.derivatives(np.where(exact, x, np.nan), rows.shape)
-        return density.value - exact * rows.log_scale, self.by_predictors(x, density, rows, exact)
+    def recorded(self, draws: Array) -> Array:
+        return np.where(np.isnan(draws), 0, draws)
 
-    def draw(self, rng: np.random.Generator, theta: Array) -> Array:
-        values = super().draw(rng, theta)
-        return np.where(np.isnan(values), 0, values)
+    def terms(self, likelihood: Likelihood, values: Array, rows: Rows) -> tuple[Array, Sequence[Array]]:
+        x, exact = likelihood.standardized(values[..., 0], rows), 1 - values[..., 1]
+        density = likelihood.family.derivatives(np.where(exact, x, np.nan), rows.shape)
+        return density.value - exact * rows.log_scale, likelihood.by_predictors(x, density, rows, exact)
 
-    def residuals(self, rng: np.random.Generator, values: Array, theta: Array) -> Array:
-        return super().residuals(rng, np.where(values == 0, np.nan, values), theta)
+    def residuals(self, rng: np.random.Generator, values: Array, of_exact: Callable[[Array], Array]) -> Array:
+        return of_exact(np.where(values == 0, np.nan, values))

@@ -20,7 +20,7 @@ from emulators.models.closed_form import ClosedForm
 from imdac import catalog, fitting
 from imdac.cli import inputs
 from imdac.cli.inputs import picked
-from imdac.engine.calibration.contracts import checked_level
+from imdac.engine.calibration import checked_level
 from imdac.engine.options import Options
 from imdac.engine.ranking import fixing
 from imdac.facade import Fit, result_of

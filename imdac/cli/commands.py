@@ -1,15 +1,17 @@
 """The subcommands' signatures. Each hands its arguments, by name, to the function of the same name in `actions`."""
 
-from contextlib import nullcontext
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Annotated, Any
+from typing import IO, Annotated, Any
 
 import typer
 
 from imdac.cli import options as o
-from imdac.cli.standard_output import reserved_output
 from imdac.runtime.version import __version__
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
@@ -268,3 +270,20 @@ def train(
 def models() -> None:
     """List the built-in models, their parameters and ranges."""
     _run("models", {})
+
+
+@contextmanager
+def reserved_output() -> Iterator[IO[str]]:
+    """Yield standard output, and send whatever else is printed to standard error.
+
+    Libraries, compiled simulators and worker processes write to the file descriptor itself, so that moves too.
+    """
+    own, taken_over = sys.stdout, sys.stdout is not sys.__stdout__
+    with redirect_stdout(sys.stderr):
+        if taken_over:  # by a caller in this process
+            yield own
+            return
+        own.flush()
+        with open(os.dup(own.fileno()), "w", encoding="utf-8") as reserved:
+            os.dup2(sys.stderr.fileno(), own.fileno())
+            yield reserved  # it is not put back, since C's buffers are flushed only as the process ends

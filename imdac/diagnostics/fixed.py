@@ -8,7 +8,7 @@ from emulators.models.space import ParameterSpace
 from imdac.diagnostics import levels
 from imdac.diagnostics.check import Check
 from imdac.engine import validification
-from imdac.engine.calibration.contracts import Calibration
+from imdac.engine.calibration import Calibration
 from imdac.engine.ranking import fixing, targets
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.validification import Combined

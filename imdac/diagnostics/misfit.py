@@ -1,5 +1,7 @@
 """Checks of the data against data sets simulated around the estimate."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from emulators.arrays import Array, diagonal, outer
@@ -45,6 +47,14 @@ def data_like(model: Model, rng: np.random.Generator, thetas: Array, layout: Lay
     return data[refilled(finite_rows(data))]
 
 
+def first_clear(looks: Iterator[list[Check]]) -> list[Check]:
+    """Take looks at the data, each among more simulations than the last. Stop at one that leaves no check in doubt."""
+    for checks in looks:
+        if not any(check.warning or (check.pvalue or 1) <= IN_DOUBT for check in checks):
+            break
+    return checks
+
+
 def check_data(summarizer: Summarizer, observed: Observations, sample: Run, ranking: Ranking, seed: int) -> list[Check]:
     """Run every check that needs the observations."""
     with np.errstate(all="ignore"):
@@ -75,17 +85,22 @@ def _checks(
     thetas = thetas_around(model, rng, theta, ranking.covariance[0])
     values, stretches = sample.values[None], _stretches(model, observed, sample)
     summaries = [summarizer.summarize_rows(values, layout)]
-    for some in [thetas] if model.most_runs else np.split(thetas, [FIRST_LOOK]):  # a table would repeat its nearest
-        others = data_like(model, rng, some, layout)
-        if not finite_rows(others).all():
-            return [implausible(model, "the simulator always fails near the estimate, or gives infinite values")]
-        values = np.concatenate([values, others])
-        summaries.append(summarizer.summarize_rows(others, layout))
-        estimate, information = map(np.concatenate, zip(*summaries))
-        checks = _among_simulations(summarizer, observed, layout, theta, values, estimate, information)
-        checks.append(check_plausibility(model, stretches, values[1:]))
-        if not any(check.warning or (check.pvalue or 1) <= IN_DOUBT for check in checks):
-            break
+
+    def looks() -> Iterator[list[Check]]:
+        nonlocal values
+        for some in [thetas] if model.most_runs else np.split(thetas, [FIRST_LOOK]):  # a table would repeat its nearest
+            others = data_like(model, rng, some, layout)
+            if not finite_rows(others).all():
+                yield [implausible(model, "the simulator always fails near the estimate, or gives infinite values")]
+                return
+            values = np.concatenate([values, others])
+            summaries.append(summarizer.summarize_rows(others, layout))
+            estimate, information = map(np.concatenate, zip(*summaries))
+            checks = _among_simulations(summarizer, observed, layout, theta, values, estimate, information)
+            yield [*checks, check_plausibility(model, stretches, values[1:])]
+
+    if len(checks := first_clear(looks())) == 1:
+        return checks
     if not model.series and not _one_vector(model, layout):
         checks[1:1] = check_dependence(model, observed, theta, rng, values[1:] if model.most_runs else None)
     return [checks[-1], *checks[:-1]]

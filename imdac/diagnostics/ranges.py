@@ -8,8 +8,8 @@ from emulators.models.model import Model
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics.check import Check
-from imdac.engine.calibration import stored
-from imdac.engine.calibration.contracts import Calibration
+from imdac.engine.calibration import Calibration
+from imdac.engine.learned import stored
 from imdac.engine.ranking import targets
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.fixing import Fixed

@@ -1,5 +1,6 @@
 """Checks of a regression on its quantile residuals, which are standard normal if the model is right."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -41,7 +42,9 @@ def check_residuals(procedure: LikelihoodProcedure, observed: Observations, rank
         checks = _checks(procedure, observed, ranking, stream(seed, "checks"))
     first = procedure.likelihood.predictors[procedure.likelihood.family.parameters[0]]
     # Data with a fitted trend may well look sorted, or like prices.
-    has_ties = procedure.likelihood.family.discrete or procedure.likelihood.marks(np.zeros(observed.n)) is not None
+    has_ties = (
+        procedure.likelihood.family.discrete or procedure.likelihood.scheme.marks(np.zeros(observed.n)) is not None
+    )
     return checks if first.has_terms else misfit.with_resemblance(checks, observed, has_ties)
 
 
@@ -59,31 +62,31 @@ def _checks(
     rows = np.arange(min(observed.n, SAMPLE_POINTS)) * (1 if whole or model.series else observed.n // SAMPLE_POINTS)
     likelihood = procedure.likelihood.take(rows)
     thetas = misfit.thetas_around(model, rng, theta[0], ranking.covariance[0])
-    data, residuals, estimates = values[None, rows], everywhere[None, rows], theta
-    for some in np.split(thetas, [misfit.FIRST_LOOK]):
-        others = likelihood.draw(rng, some)
-        if whole:
-            found = maximize(likelihood, others)
-            some = np.where(np.isnan(found.offset), some, found.offset + found.factor * found.top)
-        data, estimates = np.vstack([data, others]), np.vstack([estimates, some])
-        residuals = np.vstack([residuals, np.nan_to_num(likelihood.residuals(rng, others, some))])
-        # The residuals' law depends a little on the shapes, and not on the slopes.
-        places = [likelihood.predictors[name].intercept for name in likelihood.family.shapes]
-        shapes = estimates[:, [*places, *np.arange(theta.size)[likelihood.partials]]] * whole
-        checks = [
-            _plausibility(model, data, everywhere),
-            misfit.goodness_of_fit(model, residuals, shapes, pointwise=False),
-        ]
-        if likelihood.dependence is not None:
-            checks += check_leftover(
-                model, _shocks(likelihood, residuals, estimates), likelihood.dependence.steps, shapes, None
-            )
-        checks += check_pattern(likelihood, observed, rows, theta, residuals, shapes)
-        checks += [*check_joint_law(model.name, data, shapes), _rounding(data)]
-        if misfit.are_counts(model):
-            checks.append(misfit.dispersion(model, _pearson(likelihood, data, estimates), shapes))
-        if not any(check.warning or (check.pvalue or 1) <= misfit.IN_DOUBT for check in checks):
-            break
+
+    def looks() -> Iterator[list[Check]]:
+        data, residuals, estimates = values[None, rows], everywhere[None, rows], theta
+        for some in np.split(thetas, [misfit.FIRST_LOOK]):
+            others = likelihood.draw(rng, some)
+            if whole:
+                found = maximize(likelihood, others)
+                some = np.where(np.isnan(found.offset), some, found.offset + found.factor * found.top)
+            data, estimates = np.vstack([data, others]), np.vstack([estimates, some])
+            residuals = np.vstack([residuals, np.nan_to_num(likelihood.residuals(rng, others, some))])
+            # The residuals' law depends a little on the shapes, and not on the slopes.
+            places = [likelihood.predictors[name].intercept for name in likelihood.family.shapes]
+            shapes = estimates[:, [*places, *np.arange(theta.size)[likelihood.partials]]] * whole
+            checks = [_plausibility(model, data, everywhere)]
+            checks.append(misfit.goodness_of_fit(model, residuals, shapes, pointwise=False))
+            if likelihood.dependence is not None:
+                shocks = _shocks(likelihood, residuals, estimates)
+                checks += check_leftover(model, shocks, likelihood.dependence.steps, shapes, None)
+            checks += check_pattern(likelihood, observed, rows, theta, residuals, shapes)
+            checks += [*check_joint_law(model.name, data, shapes), _rounding(data)]
+            if misfit.are_counts(model):
+                checks.append(misfit.dispersion(model, _pearson(likelihood, data, estimates), shapes))
+            yield checks
+
+    checks = misfit.first_clear(looks())
     if not model.series:
         in_order = replace(observed, spool=spooled(everywhere), covariates=None)
         checks[2:2] = check_dependence(model, in_order, theta[0], rng, None)

@@ -17,17 +17,17 @@ from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.engine import choice
 from imdac.engine.approximate import anchors
-from imdac.engine.calibration import boxes, budget, cache, narrowing, stored
-from imdac.engine.calibration.contracts import Calibration
-from imdac.engine.calibration.local import REPLICATES, LocalLearner, NullLearner, held_out_shapes
-from imdac.engine.calibration.running_time import warn_if_slow
-from imdac.engine.calibration.simulation import Pipeline, Source, limit_source, simulate_summaries, source_of
-from imdac.engine.calibration.stored_runs import StoredRunsLearner
-from imdac.engine.calibration.supremum import Supremum
+from imdac.engine.calibration import Calibration
 from imdac.engine.choice import Choice
 from imdac.engine.combining import bias_regression, block_pool
 from imdac.engine.combining.blocks import weighted_mean
 from imdac.engine.combining.lattice import rows_by_box
+from imdac.engine.learned import boxes, budget, cache, narrowing, stored
+from imdac.engine.learned.local import REPLICATES, LocalLearner, NullLearner, held_out_shapes
+from imdac.engine.learned.running_time import warn_if_slow
+from imdac.engine.learned.simulation import Pipeline, Source, limit_source, simulate_summaries, source_of
+from imdac.engine.learned.stored_runs import StoredRunsLearner
+from imdac.engine.learned.supremum import Supremum
 from imdac.engine.options import Options
 from imdac.engine.ranking import fixing
 from imdac.engine.ranking.contract import Ranking

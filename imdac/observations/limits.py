@@ -198,7 +198,9 @@ def require_not_binary(values: Array, model: str) -> None:
 
 
 def _require_enough_unmarked(observed: Observations, model: RegressionModel, zeros: bool) -> None:
-    exact = int((np.asarray(model.likelihood(observed.n, observed.covariates).marks(observed.values)) == 0).sum())
+    exact = int(
+        (np.asarray(model.likelihood(observed.n, observed.covariates).scheme.marks(observed.values)) == 0).sum()
+    )
     needed = ROWS_PER_COEFFICIENT * sum(len(own.coordinates) for name, own in model.predictors.items() if name != ZERO)
     if exact < needed:
         raise InputError(

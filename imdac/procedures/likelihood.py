@@ -14,11 +14,11 @@ from emulators.likelihood.zeros import without_zeros
 from emulators.models.dependence import steps_of, with_steps
 from emulators.models.family import ContinuousFamily
 from emulators.models.model import Model
-from imdac.engine.calibration.simulation import require_affordable
 from imdac.engine.hypothesis import centre
 from imdac.engine.hypothesis.calibration import AtHypothesis
 from imdac.engine.hypothesis.null import Effort
 from imdac.engine.hypothesis.simulation import Scores
+from imdac.engine.learned.simulation import require_affordable
 from imdac.engine.ranking import fixing
 from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio, QuadraticRatio
 from imdac.runtime.streams import stream

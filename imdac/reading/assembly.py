@@ -164,18 +164,12 @@ def _ordered(
         notes.append("no dates found, so rows are taken to be oldest first")
         return data
     data = series.timed(data, cells, name, date_order, not (request.time or aggregation))
-    if series.newest_first(data.time):
-        data = data.take(slice(None, None, -1))
-    time, clock_warnings = without_clock_changes(np.asarray(data.time))
+    data, clock_warnings = series.in_time_order(data, name, notes)
     warnings += clock_warnings
     if unknown := sum(bool(UNKNOWN_DAY.match(cell)) for cell in cells):
         warnings.append(f"{unknown:,} dates lack their day or month, and were put at the start of their month or year.")
-    data = data._replace(time=time).take(np.argsort(time, kind="stable")[: (~np.isnan(time)).sum()])
-    if not len(data.values):
-        raise InputError(f"Column {name} holds no dates. Name another with --time.")
-    notes.append(f"in the order of {name}")
-    if repeats := series.repeated(data):
-        if not aggregation:
-            raise series.RepeatedTimes(f"{repeats} {series.WHERE}; to pool each day's rows, pass --daily median.")
-        warnings.append(f"{repeats} They were pooled within each {aggregation.period}. {series.WHERE}.")
+    if aggregation:
+        warnings += series.pooling(data, aggregation)
+    elif repeats := series.repeated(data):
+        raise series.RepeatedTimes(f"{repeats} {series.WHERE}; to pool each day's rows, pass --daily median.")
     return data

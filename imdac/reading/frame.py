@@ -11,7 +11,6 @@ from emulators.arrays import Array
 from emulators.atomic import PathLike
 from emulators.errors import InputError
 from imdac.observations import codes, dates, numbers, zones
-from imdac.observations.clock_changes import without_clock_changes
 from imdac.observations.times import checked_time
 from imdac.observations.zones import Moments
 from imdac.reading import assembly, partitions, series
@@ -188,19 +187,13 @@ def _in_time_order(
         frame = frame.iloc[data.values]
         steady = data.day is not None and data.time is not None and (data.time[1:] > data.time[:-1]).all()
         return frame.set_axis(_in_its_zone(data.moments, zone)) if steady and data.moments else frame, None
-    data = series.timed(data, cells, label, request.date_order, False)
-    data = data.take(slice(None, None, -1)) if series.newest_first(data.time) else data
-    time, said = without_clock_changes(np.asarray(data.time))
-    data = data._replace(time=time).take(np.argsort(time, kind="stable")[: (~np.isnan(time)).sum()])
-    if not len(data.values):
-        raise InputError(f"Column {label} holds no dates. Name another with --time.")
+    data, said = series.in_time_order(series.timed(data, cells, label, request.date_order, False), label, notes)
     if request.aggregation:  # otherwise the rows keep their own clock, and the fit says this
         warnings += said
     if undated := len(frame) - len(data.values):
         warnings.append(f"Dropped {undated:,} rows that have no time.")
-    notes.append(f"in the order of {label}")
-    if request.aggregation and data.day is not None and (repeats := series.repeated(data)):
-        warnings.append(f"{repeats} They were pooled within each {request.aggregation.period}. {series.WHERE}.")
+    if request.aggregation and data.day is not None:
+        warnings += series.pooling(data, request.aggregation)
     frame, name = frame.iloc[data.values].copy(), request.time or label.strip("'")
     frame[name] = data.moments and _in_its_zone(data.moments, zone)
     if data.day is not None:

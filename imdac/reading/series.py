@@ -9,6 +9,7 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError
 from imdac.observations import dates, numbers
+from imdac.observations.clock_changes import without_clock_changes
 from imdac.observations.zones import Moments
 from imdac.reading.aggregation import SUMMARIES, Aggregation
 
@@ -85,6 +86,23 @@ def newest_first(time: Array | None) -> bool:
         return False
     time = time[~np.isnan(time)]
     return len(time) > 1 and bool((time[1:] <= time[:-1]).all() and time[-1] < time[0])
+
+
+def in_time_order(series: Series, name: str, notes: list[str]) -> tuple[Series, list[str]]:
+    """Return the rows that have a time, oldest first; and any warnings about a clock that goes back."""
+    series = series.take(slice(None, None, -1)) if newest_first(series.time) else series
+    time, warnings = without_clock_changes(np.asarray(series.time))
+    series = series._replace(time=time).take(np.argsort(time, kind="stable")[: (~np.isnan(time)).sum()])
+    if not len(series.values):
+        raise InputError(f"Column {name} holds no dates. Name another with --time.")
+    notes.append(f"in the order of {name}")
+    return series, warnings
+
+
+def pooling(series: Series, aggregation: Aggregation) -> list[str]:
+    """Return the warning that repeated times are pooled, if a series in time order has any."""
+    repeats = repeated(series)
+    return [f"{repeats} They were pooled within each {aggregation.period}. {WHERE}."] * bool(repeats)
 
 
 def repeated(series: Series) -> str | None:

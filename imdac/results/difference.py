@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from emulators.arrays import Array
 from emulators.errors import FitWarning
 from emulators.normal import chi_tail, normal_quantile
-from imdac.engine.calibration.contracts import Calibration
+from imdac.engine.calibration import Calibration
 from imdac.results.marginal import DEFAULT_LEVEL, Hypothesis, Interval, Marginal, ends, numbers
 
 STEPS = np.sinh(np.sinh(np.linspace(0, 3.3, 200)))

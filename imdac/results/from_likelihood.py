@@ -15,7 +15,7 @@ from imdac import diagnostics
 from imdac.diagnostics import Check
 from imdac.engine import choice
 from imdac.engine.approximate.large_sample import LargeSample
-from imdac.engine.calibration.contracts import Calibration
+from imdac.engine.calibration import Calibration
 from imdac.engine.hypothesis.null import Effort
 from imdac.engine.options import Options
 from imdac.engine.ranking import fixing

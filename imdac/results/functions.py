@@ -9,7 +9,7 @@ from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.models.feature import Feature
 from emulators.models.model import Model
-from imdac.engine.calibration.contracts import Calibration
+from imdac.engine.calibration import Calibration
 from imdac.engine.ranking import targets
 from imdac.engine.ranking.contract import Ranking
 from imdac.results.joint import contour

@@ -15,7 +15,7 @@ from emulators.arrays import Array
 from emulators.errors import FitWarning, InputError, require_choice
 from emulators.models.feature import Feature
 from emulators.models.model import Model
-from imdac.engine.calibration.contracts import Calibration
+from imdac.engine.calibration import Calibration
 from imdac.engine.ranking import targets
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.targets import Profile

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from emulators.arrays import Array
-from imdac.engine.calibration.contracts import Calibration
+from imdac.engine.calibration import Calibration
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.targets import Profile
 

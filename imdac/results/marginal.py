@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from emulators.arrays import Array
 from emulators.errors import FitWarning, InputError
-from imdac.engine.calibration.contracts import Calibration
+from imdac.engine.calibration import Calibration
 from imdac.engine.ranking import level_sets
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.least_distance import CANDIDATES

@@ -17,8 +17,8 @@ from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics import IN_MAGNITUDES, IN_VALUES, PLAUSIBLE, Check
 from imdac.engine.approximate.jackknife import long_run_covariance
-from imdac.engine.calibration.contracts import checked_level
-from imdac.engine.calibration.supremum import Supremum
+from imdac.engine.calibration import checked_level
+from imdac.engine.learned.supremum import Supremum
 from imdac.engine.options import Options
 from imdac.engine.validification import validify
 from imdac.observations.checked import Observations

@@ -6,7 +6,7 @@ import numpy as np
 
 from emulators.arrays import Array, diagonal, outer
 from imdac.engine.approximate.jackknife import COSINES
-from imdac.engine.calibration.contracts import Calibration, NullDistribution
+from imdac.engine.calibration import Calibration, NullDistribution
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.gaussian import GaussianLikelihood
 from imdac.engine.ranking.targets import Profile, ScaleCurve, Target

@@ -10,33 +10,16 @@ from emulators.densities.family import EmulatedFamily
 from emulators.densities.stable import MovedToS1
 from emulators.families import by_quantiles
 from emulators.families.by_quantiles import OfShape
-from emulators.families.g_and_k.family import GAndKFamily
-from emulators.families.g_and_k.model import GAndK
 from emulators.families.stable.model import Stable
 from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.regression import Likelihood, Rows
 from emulators.likelihood.zeros import WithZeros, without_zeros
 from emulators.models.family import ContinuousFamily, Family, Shape
 from emulators.models.feature import Function
-from emulators.models.protocols import HasDistribution
 from emulators.models.quantity import MEAN, Quantity
 
 NEAR_THE_ZEROS = 1e-3
 """A quantile within this share of the other values from the zeros is joined to them by a straight line."""
-
-
-def _by_formula(family: Family, quantity: Quantity) -> OfShape | None:
-    """Return a quantity of the standard law as a function of the shape; None if it must be simulated."""
-    if isinstance(family, MovedToS1):
-        in_s0 = _by_formula(family.s0, quantity)
-        return in_s0 and (lambda shape: in_s0(shape) + family.gap(shape))
-    own = GAndK() if isinstance(family, GAndKFamily) else family.model if isinstance(family, EmulatedFamily) else None
-    if isinstance(own, GAndK | Stable):
-        assert isinstance(own, HasDistribution)
-        return lambda shape: quantity.of(own, own.space.standard_theta(np.hstack(shape)))[:, None]
-    if isinstance(family, ContinuousFamily) and family.checksum is None:
-        return by_quantiles.function_for(family, quantity)
-    return None
 
 
 def _with_zeros(family: ContinuousFamily, quantity: Quantity, rows: Rows) -> Array:
@@ -45,7 +28,7 @@ def _with_zeros(family: ContinuousFamily, quantity: Quantity, rows: Rows) -> Arr
 
     (*shape, zero), location, scale = rows.shape, rows.location, np.exp(rows.log_scale)
     if quantity == MEAN:
-        mean = _by_formula(family, MEAN) or partial(by_quantiles.mean, family)
+        mean = by_quantiles.formula_for(family, MEAN) or partial(by_quantiles.mean, family)
         return (1 - zero) * (location + scale * mean(shape))
     among_others = (quantity.probability - zero) / (1 - zero)
     if quantity.kind == "quantile":
@@ -81,7 +64,7 @@ class RowLaw:
         """Return a quantity as a function of theta, if there is a formula for it."""
         if isinstance(self.likelihood.family, WithZeros):
             return partial(self._at_rows, partial(_with_zeros, self.likelihood.family.others, quantity))
-        standard = _by_formula(self.family, quantity)
+        standard = by_quantiles.formula_for(self.family, quantity)
         return standard and partial(self._at_rows, partial(_in_own_units, standard))
 
     def tail_index(self, side: int) -> Function:

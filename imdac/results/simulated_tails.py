@@ -18,9 +18,9 @@ from emulators.models.sampling import draw_observations
 from emulators.networks.learned_null import Regression
 from emulators.networks.quantile_network import Effort
 from emulators.simulators import pace
-from imdac.engine.calibration import boxes
-from imdac.engine.calibration.running_time import WORTH_SAYING
-from imdac.engine.calibration.simulation import require_affordable
+from imdac.engine.learned import boxes
+from imdac.engine.learned.running_time import WORTH_SAYING
+from imdac.engine.learned.simulation import require_affordable
 from imdac.engine.ranking.contract import Ranking
 from imdac.runtime.streams import stream
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from emulators.arrays import Array
-from imdac.engine.calibration.contracts import Calibration
+from imdac.engine.calibration import Calibration
 from imdac.engine.ranking import level_sets
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.targets import Profile

@@ -12,8 +12,8 @@ from emulators.models.protocols import VaryingScale
 from emulators.networks.learned_null import Place, StoredNull
 from emulators.summarizers.emulator import Emulator
 from emulators.summarizers.layout import Layout
-from imdac.engine.calibration.stored import design_of, is_unequal, usual_layout
 from imdac.engine.choice import FEW_BLOCKS, by_modes
+from imdac.engine.learned.stored import design_of, is_unequal, usual_layout
 from imdac.engine.options import Options
 from imdac.runtime import parallel
 from imdac.studies import search, whole_range

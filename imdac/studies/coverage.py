@@ -10,9 +10,9 @@ from emulators.simulators.failures import refilled
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.engine.approximate.large_sample import LargeSample
-from imdac.engine.calibration.contracts import Calibration
-from imdac.engine.calibration.running_time import warn_if_slow
-from imdac.engine.calibration.simulation import cost, require_affordable
+from imdac.engine.calibration import Calibration
+from imdac.engine.learned.running_time import warn_if_slow
+from imdac.engine.learned.simulation import cost, require_affordable
 from imdac.engine.options import Options
 from imdac.engine.ranking import level_sets, targets
 from imdac.engine.ranking.contract import Ranking

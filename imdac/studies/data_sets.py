@@ -14,11 +14,11 @@ from emulators.summarizers.layout import Layout
 from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.summarizer import Summarizer, all_ran
 from imdac.engine import choice, validification
-from imdac.engine.calibration.simulation import simulate_summaries
 from imdac.engine.combining.blocks import succeeded
 from imdac.engine.hypothesis.monte_carlo import MonteCarloTests
 from imdac.engine.hypothesis.null import Effort
 from imdac.engine.hypothesis.simulation import task_count
+from imdac.engine.learned.simulation import simulate_summaries
 from imdac.engine.options import Options
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.gaussian import GaussianLikelihood

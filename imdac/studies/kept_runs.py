@@ -14,10 +14,10 @@ from emulators.networks.learned_null import Place, StoredNull
 from emulators.simulators.simulator import often_tied
 from emulators.simulators.table import Runs, TableModel
 from emulators.summarizers.emulator import Emulator
-from imdac.engine.calibration import boxes, stored
-from imdac.engine.calibration.simulation import Pipeline
-from imdac.engine.calibration.stored_runs import StoredRunsLearner, to_stored
 from imdac.engine.combining.blocks import weighted_mean
+from imdac.engine.learned import boxes, stored
+from imdac.engine.learned.simulation import Pipeline
+from imdac.engine.learned.stored_runs import StoredRunsLearner, to_stored
 from imdac.engine.options import Options
 from imdac.engine.validification import validify
 from imdac.output.tables import Table

@@ -11,10 +11,10 @@ from emulators.models.protocols import VaryingScale
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.summarizer import Summarizer
-from imdac.engine.calibration import boxes
-from imdac.engine.calibration.contracts import Calibration
-from imdac.engine.calibration.running_time import warn_if_slow
-from imdac.engine.calibration.simulation import cost, require_affordable
+from imdac.engine.calibration import Calibration
+from imdac.engine.learned import boxes
+from imdac.engine.learned.running_time import warn_if_slow
+from imdac.engine.learned.simulation import cost, require_affordable
 from imdac.engine.options import Options
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.targets import Profile, ScaleCurve, Target, column_slices, joint, named

@@ -9,7 +9,7 @@ from scipy.special import bdtr
 from emulators.arrays import Array
 from emulators.atomic import PathLike
 from emulators.errors import require_choice
-from imdac.engine.calibration.contracts import checked_level
+from imdac.engine.calibration import checked_level
 from imdac.output.tables import Table
 
 if TYPE_CHECKING:

@@ -15,10 +15,10 @@ from emulators.networks.quantile_network import Effort
 from emulators.summarizers.emulator import Emulator
 from emulators.summarizers.layout import Layout
 from imdac.engine import choice
-from imdac.engine.calibration import boxes, learning, margin, stored
-from imdac.engine.calibration.simulation import COPIES, MIXTURES, Pipeline
-from imdac.engine.calibration.statistic import Sample, sample_of
 from imdac.engine.combining.blocks import weighted_mean
+from imdac.engine.learned import boxes, learning, margin, stored
+from imdac.engine.learned.simulation import COPIES, MIXTURES, Pipeline
+from imdac.engine.learned.statistic import Sample, sample_of
 from imdac.engine.options import Options
 from imdac.engine.ranking.targets import Target, standard_targets
 from imdac.runtime import parallel

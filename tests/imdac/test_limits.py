@@ -47,6 +47,7 @@ def test_one_singular_matrix_does_not_fail_the_others():
     assert np.isnan(found[1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_splines_in_a_skewed_covariate_end_in_a_fit_or_in_our_own_error(seed):
     rng = np.random.default_rng(seed)

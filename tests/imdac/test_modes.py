@@ -97,6 +97,7 @@ def test_modes_survive_saving_and_fixing(emulator, two_modes, tmp_path):
     assert len(imdac.fit([4.0, 1.0], emulator, fixed={"b": 1}, simulations=200).confidence_set("a")) == 2
 
 
+@pytest.mark.slow
 def test_one_mode_keeps_one_gaussian_and_several_blocks_say_that_modes_matter():
     assert not imdac.train(SHIFTED, n=5, steps=300, **TINY).has_modes
     emulator = imdac.train(SQUARED, steps=700, block_sizes=(5, 10), combiner_steps=0, **TINY)
@@ -149,6 +150,7 @@ def test_bad_draws_are_refused_by_name(draw, cause):
         imdac.fit(np.arange(10.0), SHIFTED, summaries=imdac.Posterior(draw))
 
 
+@pytest.mark.slow
 def test_a_bayesflow_workflow_is_calibrated():
     from emulators.networks.backend import bayesflow, keras
 
@@ -167,6 +169,7 @@ def test_a_bayesflow_workflow_is_calibrated():
     assert 0.88 < np.ptp(stats.norm.cdf(fit.interval("a", 0.9), 0.5, 0.3)) < 0.995
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adding", [lambda each: each.expand_dims("y", axis=-1), lambda each: each.as_set("y")])
 def test_an_axis_that_the_adapter_adds_is_not_added_twice(adding):
     from emulators.networks.backend import bayesflow

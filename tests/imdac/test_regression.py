@@ -189,6 +189,7 @@ def test_poisson_regression_agrees_from_scipy_and_from_a_simulator(tmp_path):
     assert pickle.loads(pickle.dumps(fits[1])).to_dict() == fits[1].to_dict()
 
 
+@pytest.mark.slow
 def test_intervals_hold_their_level_with_a_group_of_five_rows():
     rng, count = np.random.default_rng(0), 2500
     data = {"y": rng.gamma(2, size=25), "group": ["rare"] * 5 + ["usual"] * 20}

@@ -46,6 +46,7 @@ OWN = imdac.Simulator(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("file", "reading", "model", "exact"), EXACT)
 def test_real_series_hold_their_exact_estimates_with_no_dependence_left(real_data, file, reading, model, exact):
     fit = imdac.fit(imdac.read(real_data / file, **reading), model, alpha=2 if model == "stable-sv" else None)
@@ -81,6 +82,7 @@ def test_a_series_with_gaps_is_fitted_on_its_full_grid_and_saved_whole(autoregre
     assert "Observed autocorrelations" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "truth"),
     [
@@ -92,6 +94,7 @@ def test_intervals_from_dependent_blocks_cover(model, truth):
     assert imdac.coverage(model, truth | {"mu": 1}, blocks=[100] * 3, levels=[0.9]).undercovered().empty
 
 
+@pytest.mark.slow
 def test_intervals_with_gaps_cover_where_the_quantile_function_folds():
     truth, replicates = {"mu": 0, "sigma": 1, "g": -3.3, "k": -0.5, "rho": 0.29}, 1000
     days = np.r_[0:120, 165:410]
@@ -176,6 +179,7 @@ def test_a_constraint_holds_in_the_null_and_in_the_answers_of_a_saved_fit(tmp_pa
         assert each.interval("a", 0.99)[1] == pytest.approx(0.9, abs=2e-4)
 
 
+@pytest.mark.slow
 def test_a_users_constrained_series_trains_and_covers_on_its_boundary():
     emulator = imdac.train(OWN, steps=150, combiner_steps=0, block_sizes=(60, 60), card=False, progress=False)
     side_and_corner = [{"a": 0.4, "b": 0.4999}, {"a": 0.8999, "b": 0}]

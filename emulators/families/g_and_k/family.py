@@ -13,8 +13,11 @@ from functools import cache
 import numpy as np
 
 from emulators.arrays import Array
+from emulators.families.by_quantiles import OfShape
+from emulators.families.g_and_k import distribution
 from emulators.families.g_and_k.distribution import transform
 from emulators.models.family import ContinuousFamily, Derivatives, Shape
+from emulators.models.quantity import Quantity
 from emulators.models.scales import Scale
 
 RANGES = {"g": (-5.0, 5.0), "k": (-0.5, 5.0)}
@@ -117,6 +120,13 @@ class GAndKFamily(ContinuousFamily):
     def quantile(self, z: Array, shape: Shape) -> Array:
         """This is the formula, which gives the law whether it turns back or not."""
         return transform(z, *shape)
+
+    def function_for(self, quantity: Quantity) -> OfShape:
+        """Where the formula turns back, it is not the law's quantile function."""
+        if quantity.kind == "mean":
+            return lambda shape: distribution.mean(*shape)
+        function = distribution.quantile if quantity.kind == "quantile" else distribution.shortfall
+        return lambda shape: function(quantity.probability, *shape)
 
     def derivatives_with_score(self, x: Array, shape: Shape) -> tuple[Derivatives, Derivatives]:
         g, k = np.broadcast_arrays(*shape)

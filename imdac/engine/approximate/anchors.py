@@ -15,9 +15,9 @@ from emulators.arrays import Array, apply, digest, invert, transpose
 from emulators.errors import InputError
 from emulators.models.protocols import HasDensity
 from emulators.models.space import ParameterSpace
-from imdac.engine.calibration.contracts import ByTarget, Calibration, NullDistribution
-from imdac.engine.calibration.quantiles import locate
-from imdac.engine.calibration.simulation import Pipeline, cost, require_affordable
+from imdac.engine.calibration import ByTarget, Calibration, NullDistribution
+from imdac.engine.learned.quantiles import locate
+from imdac.engine.learned.simulation import Pipeline, cost, require_affordable
 from imdac.engine.options import Options
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.targets import Profile, Target, standard_targets

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from emulators.arrays import Array
 from emulators.normal import chi_quantile, chi_tail
-from imdac.engine.calibration.contracts import Calibration, NullDistribution
+from imdac.engine.calibration import Calibration, NullDistribution
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.targets import ScaleCurve, Target
 

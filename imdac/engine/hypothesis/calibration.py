@@ -17,12 +17,12 @@ from emulators.arrays import Array, digest
 from emulators.models.model import Model
 from emulators.networks.learned_null import MonteCarloNull
 from emulators.normal import chi_quantile, chi_tail, normal_quantile
-from imdac.engine.calibration.budget import RESOLUTION
-from imdac.engine.calibration.contracts import ByTarget, Calibration, NullDistribution
-from imdac.engine.calibration.quantiles import Quantiles
+from imdac.engine.calibration import ByTarget, Calibration, NullDistribution
 from imdac.engine.hypothesis import centre, null
 from imdac.engine.hypothesis.null import Effort, Law, Test
 from imdac.engine.hypothesis.simulation import Hypothesis, Procedure, efficient_directions
+from imdac.engine.learned.budget import RESOLUTION
+from imdac.engine.learned.quantiles import Quantiles
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.gaussian import GaussianLikelihood
 from imdac.engine.ranking.gradients import tangent_at

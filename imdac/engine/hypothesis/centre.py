@@ -6,10 +6,10 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.networks.learned_null import MonteCarloNull
-from imdac.engine.calibration.learning import monte_carlo_null
 from imdac.engine.hypothesis import null, simulation
 from imdac.engine.hypothesis.null import Effort
 from imdac.engine.hypothesis.simulation import BATCH, Batches, Hypothesis, Procedure
+from imdac.engine.learned.learning import monte_carlo_null
 from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio
 from imdac.engine.ranking.targets import ScaleCurve
 

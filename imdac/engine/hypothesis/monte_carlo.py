@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from emulators.arrays import Array
-from imdac.engine.calibration.contracts import Calibration, NullDistribution
+from imdac.engine.calibration import Calibration, NullDistribution
 from imdac.engine.hypothesis.null import TIE
 from imdac.engine.hypothesis.simulation import Procedure, roots_at_truth, task_count
 from imdac.engine.ranking.contract import Ranking

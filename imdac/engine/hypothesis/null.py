@@ -109,7 +109,7 @@ class Empirical:
         return (1 + self._exceedances(roots)) / (1 + len(self.roots))
 
     def score(self, root: float) -> float:
-        return -float(normal_quantile(min(self.tail(np.array(root)), 1 - 1e-16)))
+        return -float(normal_quantile(np.minimum(self.tail(np.array(root)), 1 - 1e-16)))
 
     @property
     def highest_score(self) -> float:

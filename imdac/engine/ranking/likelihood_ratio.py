@@ -167,7 +167,7 @@ class LikelihoodRatio(GaussianLikelihood):
             return Constrained(found.theta, np.copysign(distances, signs))
         weights, levels = self._planes(profile, chosen, rows, values)
         found, distances = self._on_planes(rows, weights, levels, start)
-        signs = (levels - apply(weights, offset + factor * top))[:, 0] if chosen.shape[1] == 1 else 1
+        signs = (levels - apply(weights, offset + factor * top))[:, 0] if chosen.shape[1] == 1 else distances
         return Constrained(found.theta, np.copysign(distances, signs))
 
     def constrained(
@@ -234,7 +234,8 @@ class LikelihoodRatio(GaussianLikelihood):
             return Constrained(found.theta, np.copysign(distances, at[:, 0] - values(features, self.top[rows])))
 
         # Where a shape has a formula, it is only the search for its coefficients that has ends.
-        reported = np.isin(np.arange(len(offset)), [feature.coordinate for feature in profile.space.features.values()])
+        coordinates = {feature.coordinate for feature in profile.space.features.values()}
+        reported = [place in coordinates for place in range(len(offset))]
         limits = np.where(reported, bounds, [[-np.inf], [np.inf]])
         held = self.held[0]
         return traces.Surface(

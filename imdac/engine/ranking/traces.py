@@ -236,7 +236,9 @@ def trace(surface: Surface, estimate: Array, errors: Array) -> list[Trace]:
     features = np.arange(len(errors))
     best, centres = surface.maximize(features, np.tile(estimate, (len(errors), 1)), True)
     centres = np.nan_to_num(centres, posinf=0, neginf=0)
-    sides = [_Side(j, sign, best[j], centres[j], ended=not errors[j] > 0) for j in features for sign in (-1, 1)]
+    sides = [
+        _Side(j, sign, best[j], centres[j], ended=not errors[j] > 0) for j in range(len(errors)) for sign in (-1, 1)
+    ]
     for _ in range(MOST_STEPS):
         if not (going := [side for side in sides if not side.ended]):
             break

@@ -26,10 +26,10 @@ from imdac.diagnostics import WITHIN_RANGES, Check, check_ranges, check_stored
 from imdac.engine import choice
 from imdac.engine.approximate.anchors import OneAnchor
 from imdac.engine.approximate.large_sample import LargeSample
-from imdac.engine.calibration.contracts import Calibration
-from imdac.engine.calibration.supremum import Supremum
+from imdac.engine.calibration import Calibration
 from imdac.engine.hypothesis.calibration import AtHypothesis
 from imdac.engine.hypothesis.null import Effort
+from imdac.engine.learned.supremum import Supremum
 from imdac.engine.options import Options
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.fixing import conditioned, holding

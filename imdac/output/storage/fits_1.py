@@ -7,8 +7,8 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.models.model import Model
-from imdac.engine.calibration.contracts import Calibration, NullDistribution
-from imdac.engine.calibration.quantiles import UNBOUNDED, Quantiles
+from imdac.engine.calibration import Calibration, NullDistribution
+from imdac.engine.learned.quantiles import UNBOUNDED, Quantiles
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.targets import Profile, Target
 from imdac.output.storage import tables_1

@@ -37,7 +37,7 @@ def read_procedure(record: Record, model: Model, evidence: Evidence, fixed: Fixe
     if not (part := record.get("part")):
         return kept.part
     own = part["covariates"] and unpacked(part["covariates"])
-    if np.shape(own)[1:] != np.shape(covariates)[1:] or not 0 < part["n"] <= kept.n:
+    if np.asarray(own).shape[1:] != np.asarray(covariates).shape[1:] or not 0 < part["n"] <= kept.n:
         raise ValueError("the rows that it simulates do not match its data")
     return replace(kept, n=int(part["n"]) if own is None else len(own), covariates=own)
 

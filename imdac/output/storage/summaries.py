@@ -11,7 +11,6 @@ from emulators.summarizers.description import skeleton
 from emulators.versioning import parse_versioned
 from imdac.observations.grid import MAX_SERIES, SPARSEST
 from imdac.observations.site import Site
-from imdac.output.storage import summaries_1
 from imdac.output.storage.records import Record, reading
 
 FORMAT, VERSION = "imdac-summaries", 3
@@ -77,7 +76,7 @@ def _modes(record: Record, p: int) -> Modes | None:
 
 def from_record(record: Record) -> Site:
     """Undo `to_record`; raise `ValueError` or `KeyError` if the record is not sound."""
-    record = record if "failed" in record else summaries_1.migrated(record)
+    record = record if "failed" in record else _from_version_1(record)
     reference = {key: record[key] for key in ("model", "checkpoint", "summaries")}
     p = skeleton(reference["model"]).space.n_parameters
     sizes = np.array(record["sizes"])
@@ -105,3 +104,19 @@ def from_record(record: Record) -> Site:
         _steps(record),
         _modes(record, p),
     )
+
+
+_PHRASES = {
+    "goodness of fit": "model does not fit these data",
+    "serial dependence": "Serial dependence: neighbouring values",
+    "dependence in magnitude": "Serial dependence: neighbouring magnitudes",
+    "blocks agree": "The blocks disagree",
+    "like the training data": "These data are unlike the emulator's training data",
+    "rounding": "The data are heavily rounded",
+}
+
+
+def _from_version_1(record: Record) -> Record:
+    """Name the checks that failed. Version 1 kept only their warnings, which hold the _PHRASES."""
+    warnings = " ".join(map(str, record["warnings"]))
+    return record | {"failed": [name for name, phrase in _PHRASES.items() if phrase in warnings], "gaps": []}

@@ -63,6 +63,7 @@ def test_a_point_mass_gets_its_chance_under_a_cap():
     )
 
 
+@pytest.mark.slow
 def test_a_number_with_a_category_takes_formulas_groups_and_a_report(tmp_path):
     emulator, rng = imdac.train(CHOICES, steps=500, card=False, **TINY), np.random.default_rng(0)
     assert emulator.log_density([0.7, 1], rate=2, chance=0.3) == pytest.approx(np.log(0.3 * 2) - 1.4, abs=0.1)

@@ -84,6 +84,7 @@ def test_workers_draw_the_same_runs_and_an_interruption_loses_none(tmp_path):
     assert np.array_equal(resumed.data, alone.data)
 
 
+@pytest.mark.slow
 def test_a_table_of_vectors_trains_from_the_command_and_fits_with_no_simulator(command, tmp_path):
     rng, weeks = np.random.default_rng(0), np.arange(12)
     growth = rng.uniform(0, 0.3, 3000)

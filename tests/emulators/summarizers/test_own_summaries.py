@@ -35,6 +35,7 @@ def test_maximum_likelihood_stays_in_the_range():
     assert (shape, scale) == pytest.approx((8, best), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_maximum_likelihood_gives_valid_intervals_from_tiny_blocks():
     assert imdac.coverage(GAMMA, 6, blocks=[10, 10], summaries="mle", replicates=300).undercovered().empty
 

@@ -127,6 +127,7 @@ def test_exchange_rates_against_exact_maximum_likelihood(command, real_data):
     assert all(contains(record, {"mu": -8.49e-5, "sigma": 1.665e-3, "g": 0.020, "k": 0.344}).values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "days", "exact"),
     [

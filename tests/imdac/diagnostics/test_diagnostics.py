@@ -13,6 +13,7 @@ def failed(y, **options):
     return {name for name, check in imdac.fit(y, **QUICK | options).checks.items() if check.warning}
 
 
+@pytest.mark.slow
 def test_data_from_the_model_seldom_warn(g_and_k):
     rng, count = np.random.default_rng(0), 300
     samples = (g_and_k(100, rng.uniform(-5, 5), rng.uniform(-0.5, 5), seed=seed) for seed in range(count))
@@ -41,6 +42,7 @@ def test_discrete_models_are_not_called_rounded():
     assert failed(y, model=model, summaries=lambda block: (block.mean(), 100.0), ranking="weighted") == set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [0, 0.7])
 def test_the_site_test_is_calibrated_and_has_power(g_and_k, shift):
     def pvalue(seed):

@@ -58,6 +58,7 @@ def test_no_likelihood_passes_data_of_a_wrong_kind(model):
     assert passed == ["prices"] * (model == "g-and-k-ar")  # a rho near one could have produced those
 
 
+@pytest.mark.slow
 def test_prices_cannot_be_told_from_a_random_walk():
     fit = imdac.fit(WRONG["prices"](np.random.default_rng(1)), "g-and-k-ar", simulations=40)
     assert "add --log-returns" in fit.checks["stationarity"].warning

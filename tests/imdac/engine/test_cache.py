@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import imdac
-from imdac.engine.calibration import cache, simulation
+from imdac.engine.learned import cache, simulation
 
 
 @pytest.fixture

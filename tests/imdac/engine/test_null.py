@@ -11,11 +11,11 @@ from scipy import stats
 import imdac
 from emulators.networks import quantile_network
 from emulators.networks.learned_null import TAILS, Margin
-from imdac.engine.calibration import boxes, learning, margin
-from imdac.engine.calibration.quantiles import Quantiles
-from imdac.engine.calibration.simulation import SimulatedRankings
-from imdac.engine.calibration.statistic import SHIFT, sample_of
-from imdac.engine.calibration.supremum import Supremum
+from imdac.engine.learned import boxes, learning, margin
+from imdac.engine.learned.quantiles import Quantiles
+from imdac.engine.learned.simulation import SimulatedRankings
+from imdac.engine.learned.statistic import SHIFT, sample_of
+from imdac.engine.learned.supremum import Supremum
 from imdac.engine.ranking.gaussian import GaussianLikelihood
 from imdac.engine.ranking.targets import standard_targets
 

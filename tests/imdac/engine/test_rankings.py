@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import imdac
-from imdac.engine.calibration import boxes, budget, learning
-from imdac.engine.calibration.simulation import SimulatedRankings
-from imdac.engine.calibration.statistic import sample_of
-from imdac.engine.calibration.supremum import Supremum
+from imdac.engine.learned import boxes, budget, learning
+from imdac.engine.learned.simulation import SimulatedRankings
+from imdac.engine.learned.statistic import sample_of
+from imdac.engine.learned.supremum import Supremum
 from imdac.engine.ranking import level_sets
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.gaussian import GaussianLikelihood

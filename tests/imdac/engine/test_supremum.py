@@ -9,7 +9,7 @@ from scipy import stats
 import imdac
 from emulators.models.feature import Feature
 from emulators.summarizers.layout import Layout
-from imdac.engine.calibration import simulation
+from imdac.engine.learned import simulation
 from imdac.engine.options import Options
 from imdac.engine.ranking import level_sets
 from imdac.engine.ranking.targets import Profile
@@ -40,6 +40,7 @@ def test_the_learned_null_agrees_with_fresh_simulation(fit, g_and_k):
     assert fit.contour("g", points["g"][:1]) > fresh.contour("g", points["g"][:1]) - 3 * 0.5 / np.sqrt(2000)
 
 
+@pytest.mark.slow
 def test_g_and_k_is_valid_and_short():
     assert imdac.coverage("g-and-k", 12, blocks=[50] * 4, replicates=500).undercovered().empty
     study = imdac.coverage("g-and-k", {"mu": 3, "sigma": 1, "g": 2, "k": 0.5}, blocks=[50] * 4, levels=[0.9])
@@ -69,6 +70,7 @@ def test_stable_with_alpha_unknown_is_valid_across_the_jump():
     assert imdac.coverage("stable", points, blocks=[100], replicates=500, simulations=300).undercovered().empty
 
 
+@pytest.mark.slow
 def test_many_blocks_lose_their_bias():
     truth = {"mu": 3, "sigma": 1, "g": 2, "k": 0.5}
     study = imdac.coverage("g-and-k", truth, blocks=[50] * 200, replicates=200, levels=[0.5, 0.9], simulations=400)
@@ -98,6 +100,7 @@ def mean_count(block):
 RARE = imdac.Simulator("rare", poisson, {"rate": (0.01, 50)})
 
 
+@pytest.mark.slow
 def test_rare_counts_are_covered_and_no_longer_than_garwoods():
     rates, totals = np.array([0.02, 0.047, 0.1, 0.3]), np.arange(60)
     garwood = (stats.gamma.ppf(0.95, totals + 1) - np.nan_to_num(stats.gamma.ppf(0.05, totals))) / 50

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import imdac
-from imdac.engine.calibration import cache, simulation
+from imdac.engine.learned import cache, simulation
 from imdac.procedures.likelihood import LikelihoodProcedure
 
 
@@ -87,6 +87,7 @@ def test_version_1_checkpoint_summarises_and_draws(v1):
     assert imdac.load(v1[0] / "own-fit.json", model=emulator).region("mu", "shape", 0.8).n_parts == 1
 
 
+@pytest.mark.slow
 def test_version_1_unfinished_run_resumes(v1, tmp_path, monkeypatch):
     shutil.copytree(v1[0] / "unfinished", tmp_path / "run")
     emulator = imdac.train(v1[2], output=tmp_path / "run", resume=True, progress=False, card=False)

@@ -26,6 +26,7 @@ def test_intervals_hold_their_level_with_zeros():
     assert large_n.min() < 0.9 - noise(count)
 
 
+@pytest.mark.slow
 def test_intervals_hold_their_level_with_censoring():
     x, count = np.linspace(-1, 1, 16), 1500
     frame = {"x": x, "y": np.exp(x) * np.random.default_rng(0).gamma(2, 0.5, 16)}
@@ -35,6 +36,7 @@ def test_intervals_hold_their_level_with_censoring():
     assert large_n.min() < 0.9 - noise(count)
 
 
+@pytest.mark.slow
 def test_intervals_hold_their_level_with_an_emulated_likelihood_that_is_biased():
     """The network learns values that are 5% too small, which biases the estimate by 1.5 standard errors."""
     factor = [0.95]

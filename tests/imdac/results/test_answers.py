@@ -87,6 +87,7 @@ def test_series_are_predicted_from_their_past(autoregression):
     assert lengths[1] > 3 * lengths[0]
 
 
+@pytest.mark.slow
 def test_a_fixed_parameter_is_held_shortens_the_others_and_is_checked(fit, g_and_k, tmp_path):
     held = imdac.fit(g_and_k(200), blocks=4, fixed={"k": 0.5})
     assert (held.estimate["k"], held.interval("k"), held.contour("k", 0.6)) == (0.5, (0.5, 0.5), 0)

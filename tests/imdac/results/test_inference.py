@@ -73,6 +73,7 @@ def test_a_function_that_is_a_parameter_has_its_interval(fit):
     assert fit.quantile(0.5).interval() == pytest.approx(fit.interval("mu"), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_quantiles_interval_holds_its_level():
     """Data sets that share a box share its null, so an audit's way is hundreds of times quicker than a fit each."""
     shipped, count = imdac.load_emulator("g-and-k"), 3000
@@ -138,12 +139,14 @@ def test_on_uneven_dates_the_emulators_band_holds_the_curve_and_each_interval_en
         spline.scale_curve(time=["2030-01-01"])
 
 
+@pytest.mark.slow
 def test_the_spline_fit_ignores_units_and_row_order(spline, seasons):
     series = pandas.Series(seasons[2] * 1e-6 + 5, index=seasons[0])[::-1]
     other = imdac.fit(series, "spline-g-and-k", simulations=100).scale_curve()
     assert other.high.to_numpy() == pytest.approx(1e-6 * spline.scale_curve().high.to_numpy(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_emulators_daily_scales_and_band_hold_their_level(spline, seasons):
     truth = {"mu": 1, **{f"b{j}": np.cos(j) for j in range(1, 9)}, "g": -1, "k": 0.6}
     study = imdac.coverage(
@@ -153,6 +156,7 @@ def test_the_emulators_daily_scales_and_band_hold_their_level(spline, seasons):
     assert study.undercovered().empty
 
 
+@pytest.mark.slow
 def test_the_emulator_covers_a_curve_near_a_corner_of_the_range():
     coefficients = [-2, 2, 2, -2, -2, 2, -2, 2]
     truth = {"mu": 0, **{f"b{j}": value for j, value in enumerate(coefficients, 1)}, "g": 0, "k": 2}
@@ -160,12 +164,14 @@ def test_the_emulator_covers_a_curve_near_a_corner_of_the_range():
     assert study.undercovered().empty
 
 
+@pytest.mark.slow
 def test_a_curve_beyond_the_range_is_announced(spline, seasons, g_and_k):
     y = np.exp(np.linspace(-3.4, 3.4, 130)) * g_and_k(130, 0.7, 0.2, mu=0)
     steep = imdac.fit(y, "spline-g-and-k", time=seasons[0], simulations=100)
     assert [any("range allows" in text for text in each.warnings) for each in (spline, steep)] == [False, True]
 
 
+@pytest.mark.slow
 def test_a_spline_fit_keeps_its_band_when_saved_and_reports_seven_pictures(spline, tmp_path):
     spline.save(tmp_path / "fit.json")
     again = imdac.load(tmp_path / "fit.json")

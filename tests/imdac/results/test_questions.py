@@ -213,6 +213,7 @@ def test_a_distant_forecast_forgets_the_past(model, autoregression):
         fit.forecast(steps=10_001)
 
 
+@pytest.mark.slow
 def test_the_report_picks_the_pictures_that_suit_its_fit(gev, seasonal, tmp_path):
     for fit, wanted, unwanted in (
         (gev, "exceeded once", "next observations"),

@@ -8,7 +8,7 @@ import pandas
 import pytest
 
 import imdac
-from imdac.engine.calibration import cache
+from imdac.engine.learned import cache
 from imdac.runtime import parallel, progress
 
 distributed = pytest.importorskip("distributed")
@@ -32,6 +32,7 @@ def empty_cache(tmp_path, monkeypatch):
     return empty
 
 
+@pytest.mark.slow
 def test_partitioned_files_through_the_command(client, command, g_and_k, tmp_path, empty_cache):
     (tmp_path / "parts").mkdir()
     for index, part in enumerate(np.split(np.sort(g_and_k(9000)), 3)):
@@ -48,6 +49,7 @@ def test_partitioned_files_through_the_command(client, command, g_and_k, tmp_pat
     assert all(after[worker] > before[worker] for worker in before)
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_mid_run_changes_nothing(client, empty_cache, monkeypatch):
     settings = {"blocks": [30, 30], "replicates": 100, "simulations": 1000}
     empty_cache("alone")

@@ -10,7 +10,7 @@ from scipy import stats
 import imdac
 from emulators.networks import null_file
 from emulators.networks.learned_null import MonteCarloNull, Place, StoredNull
-from imdac.engine.calibration import simulation
+from imdac.engine.learned import simulation
 from imdac.engine.options import Options
 from imdac.studies import data_sets, search
 from imdac.studies.settings import study_layout

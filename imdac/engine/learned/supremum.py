@@ -14,10 +14,10 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.models.model import Model
 from emulators.networks.learned_null import TAILS, TYPICAL, LearnedNull, MonteCarloNull, Null, axes_of
-from imdac.engine.calibration.contracts import ByTarget, Calibration, NullDistribution
-from imdac.engine.calibration.margin import margin_at, raised_quantiles
-from imdac.engine.calibration.quantiles import Quantiles, locate
-from imdac.engine.calibration.statistic import distance_of, penalty, where_learned
+from imdac.engine.calibration import ByTarget, Calibration, NullDistribution
+from imdac.engine.learned.margin import margin_at, raised_quantiles
+from imdac.engine.learned.quantiles import Quantiles, locate
+from imdac.engine.learned.statistic import distance_of, penalty, where_learned
 from imdac.engine.ranking.contract import Ranking, rank_alike
 from imdac.engine.ranking.targets import Profile, Target, column_slices, standard_targets
 

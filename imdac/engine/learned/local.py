@@ -12,9 +12,9 @@ from emulators.arrays import Array, digest
 from emulators.models.space import ParameterSpace
 from emulators.networks import null_arrays
 from emulators.networks.learned_null import LearnedNull, Margin, Null, axes_of
-from imdac.engine.calibration import boxes, cache, learning, margin
-from imdac.engine.calibration.simulation import Pipeline, SimulatedRankings, Source
-from imdac.engine.calibration.statistic import Sample, sample_of
+from imdac.engine.learned import boxes, cache, learning, margin
+from imdac.engine.learned.simulation import Pipeline, SimulatedRankings, Source
+from imdac.engine.learned.statistic import Sample, sample_of
 from imdac.engine.ranking import fixing
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.fixing import Fixed

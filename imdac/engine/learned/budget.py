@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from imdac.engine.calibration.simulation import MIXING_GAIN, POINT_BUDGET, Pipeline, cost, require_affordable
+from imdac.engine.learned.simulation import MIXING_GAIN, POINT_BUDGET, Pipeline, cost, require_affordable
 
 FEWEST, MOST = 16_000, 36_000
 """By default, as many as POINT_BUDGET observations make, within these limits: a second or two of work."""

@@ -18,7 +18,7 @@ from emulators.arrays import Array
 from emulators.models.space import ParameterSpace
 from emulators.networks.learned_null import PENALTY, Regression, axes_of
 from emulators.networks.polynomial import Polynomial
-from imdac.engine.calibration.simulation import SimulatedRankings
+from imdac.engine.learned.simulation import SimulatedRankings
 from imdac.engine.ranking.targets import Target, column_slices
 
 SHIFT = 0.5

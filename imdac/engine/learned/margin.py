@@ -20,7 +20,7 @@ from emulators.arrays import Array, Numbers
 from emulators.networks.learned_null import PENALTY, TAILS, TYPICAL, FormerMargin, LearnedNull, Regression
 from emulators.networks.polynomial import Polynomial
 from emulators.networks.quantile_network import Effort
-from imdac.engine.calibration.statistic import Sample, statistic_at_truth
+from imdac.engine.learned.statistic import Sample, statistic_at_truth
 from imdac.engine.ranking.targets import Target
 
 MOST_AXES = 3

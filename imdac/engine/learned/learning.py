@@ -8,7 +8,7 @@ from emulators.arrays import Array
 from emulators.networks.learned_null import TAILS, TYPICAL, LearnedNull, Margin, MonteCarloNull, Regression
 from emulators.networks.quantile_network import Effort
 from emulators.normal import chi_quantile
-from imdac.engine.calibration.statistic import Sample, log_distance, statistic_at_truth
+from imdac.engine.learned.statistic import Sample, log_distance, statistic_at_truth
 from imdac.engine.ranking.targets import Target
 
 SIMULATIONS_PER_WAVE, MAX_OCTAVES = 4000, 4

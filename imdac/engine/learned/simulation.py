@@ -13,9 +13,9 @@ from emulators.models.space import ParameterSpace
 from emulators.simulators.failures import finite_rows, refilled
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Combiner, Summarizer, all_ran
-from imdac.engine.calibration import cache
 from imdac.engine.combining.blocks import combine_blocks
 from imdac.engine.combining.many_blocks import BiasModel
+from imdac.engine.learned import cache
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.fixing import Fixed
 from imdac.engine.ranking.gaussian import GaussianLikelihood, working_likelihood

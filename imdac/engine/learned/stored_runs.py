@@ -14,10 +14,10 @@ from emulators.arrays import Array, digest
 from emulators.models.constraint import Outline
 from emulators.networks.learned_null import TAILS, TYPICAL, LearnedNull, Margin, Regression, StoredRuns, axes_of
 from emulators.networks.quantile_network import Effort
-from imdac.engine.calibration import learning, margin
-from imdac.engine.calibration.local import NullLearner
-from imdac.engine.calibration.simulation import SimulatedRankings
-from imdac.engine.calibration.statistic import Sample, statistic_at_truth
+from imdac.engine.learned import learning, margin
+from imdac.engine.learned.local import NullLearner
+from imdac.engine.learned.simulation import SimulatedRankings
+from imdac.engine.learned.statistic import Sample, statistic_at_truth
 from imdac.engine.ranking.gaussian import GaussianLikelihood
 from imdac.engine.ranking.targets import Target
 

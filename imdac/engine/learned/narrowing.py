@@ -13,13 +13,13 @@ import numpy as np
 
 from emulators.arrays import Array, digest
 from emulators.models.space import ParameterSpace
-from imdac.engine.calibration import boxes, cache
-from imdac.engine.calibration.simulation import Pipeline, SimulatedRankings, source_of
-from imdac.engine.calibration.statistic import CEILING, SHIFT
 from imdac.engine.combining import block_pool
 from imdac.engine.combining.block_pool import Moments
 from imdac.engine.combining.lattice import rows_by_box
 from imdac.engine.combining.many_blocks import BiasModel, nodes_in
+from imdac.engine.learned import boxes, cache
+from imdac.engine.learned.simulation import Pipeline, SimulatedRankings, source_of
+from imdac.engine.learned.statistic import CEILING, SHIFT
 from imdac.runtime import parallel
 from imdac.runtime.streams import stream
 

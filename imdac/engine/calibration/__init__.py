@@ -1,1 +1,0 @@
-"""Calibration, the paper's validification: turning a rank into a contour, through its null distribution."""
