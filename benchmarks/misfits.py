@@ -13,7 +13,7 @@ from scipy import stats
 
 import imdac
 
-FITS, LEVEL = 200, 0.9
+FITS, LEVEL = 100, 0.9
 NORMAL, POISSON = imdac.Family(stats.norm), imdac.Family(stats.poisson, mu=(0.01, 500))
 Rng = np.random.Generator
 

@@ -127,10 +127,12 @@ def fit(
     ranking
         "debiased", "weighted" (the information-weighted mean) or "paper" (the same, with the paper's diagonal).
     calibration
-        "supremum" is valid. "anchor", "anchors", "fresh" and "importance" are the paper's approximations.
+        "supremum" is the valid one, which for a fit by the likelihood means simulation at the hypothesis.
+        "anchor", "anchors", "fresh" and "importance" are the paper's approximations.
     simulations
         Data sets to simulate at each anchor. Under "supremum" it asks for a null learned around the data, from 50
-        times as many (16, with one shape or by the likelihood). It resolves levels up to about 1 - 1 / simulations.
+        times as many (16, with one shape); by the likelihood, for so many at each knot of a profile. It resolves levels
+        up to about 1 - 1 / simulations.
     anchors
         The number of anchors under `calibration="anchors"`.
     seed

@@ -71,7 +71,8 @@ def coverage(
     Returns
     -------
     Study
-        Its `table` has the coverage and the mean length at each value and level.
+        Its `table` has the coverage and the mean length at each value and level. By the likelihood, each data set has
+        a Monte Carlo test at the truth, and the valid intervals' lengths are those of the first 16.
 
     Examples
     --------
@@ -115,7 +116,8 @@ def audit(
 
     It tries 200 true values (12, past 16 blocks), edges and corners among them, and spends more on the worst. The
     last few are measured on 10,000 fresh data sets each, so the figure has a standard error of 0.3% at 90%. A fit by
-    the likelihood gets 30 values, and 6,000 data sets. Every data set goes the way that `imdac.fit` would take it.
+    the likelihood gets 30 values, and 6,000 data sets. Every data set goes the way that `imdac.fit` would take it,
+    except that by the likelihood it has a Monte Carlo test at the truth itself, from at most 19 simulations at 90%.
 
     Parameters
     ----------

@@ -98,7 +98,7 @@ def train(
         Show progress on standard error; learn the whole-range null, audit it, and print the quality card. Without
         that, each new size of data is calibrated when it is first fitted.
     **settings
-        Any other setting of a recipe (docs/training.md), such as `block_sizes=(10, 100)`.
+        Any other setting of a recipe (docs/simulators.md), such as `block_sizes=(10, 100)`.
 
     Returns
     -------

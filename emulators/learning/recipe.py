@@ -16,7 +16,7 @@ FEWEST_SIMULATIONS = 300
 
 @dataclass(frozen=True)
 class Recipe:
-    """Training settings; docs/training.md explains each. The budget is `steps` or `minutes`."""
+    """Training settings; docs/simulators.md explains each. The budget is `steps` or `minutes`."""
 
     model: str = ""
     kind: str = "block"

@@ -7,7 +7,7 @@ the margin has a floor: the rate at which N simulations can learn a function of 
 
     margin = max(sqrt(2 d) error, N^(-1 / (2 + d))), with d at most 3 in the second term.
 
-A polynomial is learned at the parametric rate, so for one the second term is 2 / sqrt(N).
+For the polynomials in saved fits of version 3, the second term is 2 / sqrt(N).
 
 The margin is on the scale of a log distance, so 0.05 lengthens an interval by about 6%.
 """
@@ -17,7 +17,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from emulators.arrays import Array, Numbers
-from emulators.networks.learned_null import PENALTY, TAILS, TYPICAL, FormerMargin, LearnedNull, Regression
+from emulators.networks.learned_null import TAILS, TYPICAL, FormerMargin, LearnedNull, Regression
 from emulators.networks.polynomial import Polynomial
 from emulators.networks.quantile_network import Effort
 from imdac.engine.learned.statistic import Sample, statistic_at_truth
@@ -65,13 +65,11 @@ def raised_quantiles(null: LearnedNull, target: Target, values: Array, columns: 
     return quantiles + margin_at(null, target, values, columns) * np.maximum(gap / NORMAL_GAP, 1)
 
 
-def held_out_errors(
-    null: LearnedNull, targets: Sequence[Target], held_out: Sample, replicates: int, weight: float = PENALTY
-) -> Array:
+def held_out_errors(null: LearnedNull, targets: Sequence[Target], held_out: Sample, replicates: int) -> Array:
     """Return how far too low the quantiles are (values, 2, columns), by each half of the replicates at each value."""
     truth, context = held_out.truth[::replicates], held_out.context[::replicates]
     quantiles = null.quantiles(truth, context)[:, None, None, :, AROUND_TYPICAL]
-    statistic = statistic_at_truth(targets, null.units, null.centring, held_out, weight)
+    statistic = statistic_at_truth(targets, null.units, null.centring, held_out)
     misses = (statistic.reshape(len(truth), 2, replicates // 2, -1, 1) > quantiles).mean(axis=2)
     errors = ((misses - TAILS[AROUND_TYPICAL]) / NORMAL_DENSITY).mean(axis=-1)
     never_ran = np.isinf(held_out.distances).reshape(len(truth), -1).all(axis=1)

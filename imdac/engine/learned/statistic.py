@@ -79,7 +79,7 @@ def where_learned(space: ParameterSpace, box: Array, values: Array) -> Array:
 
 
 def statistic_at_truth(
-    targets: Sequence[Target], units: Array, centring: Regression | Polynomial, sample: Sample, weight: float = PENALTY
+    targets: Sequence[Target], units: Array, centring: Regression | Polynomial, sample: Sample
 ) -> Array:
     """Return T (N, columns) for simulated data sets, each at its own theta."""
     statistic = log_distance(sample.distances, units)
@@ -87,5 +87,5 @@ def statistic_at_truth(
     for target, columns in zip(targets, column_slices(targets)):
         nuisance = ~np.isin(axes_of(centring.box), target.pinned)
         statistic[:, columns] -= centring(np.where(nuisance, estimate, sample.truth), sample.context, columns)[..., -1]
-        statistic[:, columns] += penalty(sample.errors, nuisance, weight)[:, None]
+        statistic[:, columns] += penalty(sample.errors, nuisance, PENALTY)[:, None]
     return statistic
