@@ -16,7 +16,7 @@ from emulators.likelihood.information import (
 )
 from emulators.likelihood.regression import LARGEST, Likelihood
 from emulators.likelihood.zeros import without_zeros
-from emulators.models.family import LEAST_LOG_DENSITY, Family
+from emulators.models.family import LEAST_LOG_DENSITY, Family, HasFirstGuess
 
 TOLERANCE = 0.01
 """A maximisation ends when a step promises less log likelihood than this. That last step is still taken."""
@@ -212,11 +212,13 @@ def maximize(likelihood: Likelihood, values: Array, observed: bool = False) -> M
             problem_of(likelihood, standard),
             np.arange(len(values)),
         )
-        if likelihood.dependence is None:
-            information = expected_information(likelihood, start[:1]).repeat(len(start), axis=0)
-        else:
+        if isinstance(likelihood.family, HasFirstGuess) and likelihood.scheme.marks(values) is None:
+            intercepts = [predictor.intercept for predictor in likelihood.predictors.values()]
+            start[:, intercepts] = likelihood.family.first_guess(standard)
+        if likelihood.dependence is not None:
             start = _series_start(likelihood, standard, start)
-            information = expected_information(likelihood, start)
+        information = expected_information(likelihood, start[: 1 if (start == start[0]).all() else None])
+        information = np.broadcast_to(information, (len(start), *information.shape[1:]))
         theta, height = climbing.climb(problem, start, information, TOLERANCE)
         stuck = np.flatnonzero(usable & (height < likelihood.n * LEAST_LOG_DENSITY / 10))
         if len(stuck) and not likelihood.family.scale:

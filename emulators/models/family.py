@@ -165,3 +165,11 @@ class HasQuadrature(Protocol):
 
     def quadrature(self, shape: Shape, m: int) -> tuple[Array, Array]:
         """Return values x (m, J) and their weights (m, J), for shapes (m, 1)."""
+
+
+@runtime_checkable
+class HasFirstGuess(Protocol):
+    """A family with a quick estimator, from which the likelihood's maximum is found sooner and more surely."""
+
+    def first_guess(self, x: Array) -> Array:
+        """Return each parameter on its link's scale (m, J), for samples (m, n) that are roughly in standard units."""

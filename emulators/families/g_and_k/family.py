@@ -19,6 +19,7 @@ from emulators.families.g_and_k.distribution import transform
 from emulators.models.family import ContinuousFamily, Derivatives, Shape
 from emulators.models.quantity import Quantity
 from emulators.models.scales import Scale
+from emulators.normal import normal_cdf
 
 RANGES = {"g": (-5.0, 5.0), "k": (-0.5, 5.0)}
 NATURAL_ENDS = {"k": (-0.5,)}
@@ -33,6 +34,8 @@ FINER = 8
 """The true quantile function is found by sorting the formula's values at this many points to a cell."""
 NEWTON_STEPS = (1, 3)
 """To invert a cell's cubic: for k >= 0, and otherwise, when it may have a sharp bend."""
+GUESS_SCORES, LEAST_GUESS_OF_K = (0.5, 1.3), 0.1
+"""A first guess uses the quantiles at these normal scores. It keeps clear of the spikes that a negative k gives."""
 PADDING = 6
 """The table is continued by this many cells in each direction, so that its spline does not flatten at the ends."""
 POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]], dtype=np.float32) / 6
@@ -120,6 +123,17 @@ class GAndKFamily(ContinuousFamily):
     def quantile(self, z: Array, shape: Shape) -> Array:
         """This is the formula, which gives the law whether it turns back or not."""
         return transform(z, *shape)
+
+    def first_guess(self, x: Array) -> Array:
+        """Match the median, and the half sums and differences of two pairs of quantiles (Hoaglin, 1985)."""
+        z = np.array(GUESS_SCORES)
+        places = np.rint((x.shape[1] - 1) * normal_cdf(np.r_[-z, 0, z])).astype(int)
+        lower, (median,), upper = np.split(np.sort(x)[:, places].T.astype(float), [2, 3])
+        spreads = np.maximum(upper - lower, 1e-6) / (2 * z[:, None])  # sigma (1 + z^2)^k
+        skews = (upper + lower - 2 * median) / np.maximum(upper - lower, 1e-6) / distribution.ASYMMETRY  # tanh(g z / 2)
+        g = np.mean(2 * np.arctanh(np.clip(skews, -0.9, 0.9)) / z[:, None], axis=0)
+        k = np.clip(np.log(spreads[1] / spreads[0]) / np.diff(np.log1p(z**2)), LEAST_GUESS_OF_K, RANGES["k"][1])
+        return np.c_[median, np.log(spreads[0]) - k * np.log1p(z[0] ** 2), g, k]
 
     def function_for(self, quantity: Quantity) -> OfShape:
         """Where the formula turns back, it is not the law's quantile function."""
