@@ -95,15 +95,15 @@ def persistent(seed: int) -> None:
     print(table[table.method == "valid"].set_index("target").coverage.round(3).to_dict())
 
 
-def large(seed: int, fits: int = 4) -> None:
+def large(seed: int, fits: int = 8) -> None:
     """The same for g-and-k at (0.7, 0.2), with slopes in its location and log scale, and many rows."""
     rng, one = np.random.default_rng(seed), exact.g_and_k_information(0.7, 0.2)
     for n in (10**4, 10**5):
         found = []
-        for _ in range(fits):
+        for replicate in range(fits):
             x = rng.normal(size=n)
             frame = {"x": x, "y": x + exact.g_and_k_quantile(rng.normal(size=n), 0.7, 0.2)}
-            fit = imdac.fit(frame, "g-and-k", formula=["y ~ x", "sigma ~ x"], seed=seed)
+            fit = imdac.fit(frame, "g-and-k", formula=["y ~ x", "sigma ~ x"], seed=seed + replicate)
             found.append([np.ptp(fit.interval(name, 0.9)) for name in ("mu_Intercept", "g", "k", "mu_x", "sigma_x")])
         bounds = np.r_[exact.bound(n * one)[[0, 2, 3]], exact.bound(n * one[:2, :2])]
         print(f"n = {n:,}: mu, g, k and the slopes {(np.mean(found, axis=0) / bounds).round(3)}", flush=True)

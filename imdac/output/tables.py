@@ -11,6 +11,7 @@ from typing import Any
 from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.zeros import WithZeros
 from emulators.models.model import options_of
+from emulators.models.protocols import VaryingScale
 from imdac.engine.choice import AT_HYPOTHESIS
 from imdac.results.answers import NONE, Answer, Questions, answers
 from imdac.results.inference import Inference
@@ -216,6 +217,7 @@ def assumptions(result: Result) -> list[str]:
     """Name the values that were given, and those that were taken to be the same throughout."""
     model, fixed, sites = result.model, dict(result.options.fixed), len(result.evidence.sites)
     options = {**options_of(model), **(model.family.options if isinstance(model, RegressionModel) else {})}
+    options = {} if isinstance(model, VaryingScale) else options  # a curve's options set its range, and no value
     given = {name: value for name, value in options.items() if isinstance(value, float)} | fixed
     found = [f"{name} = {value:g}" for name, value in given.items()]
     if isinstance(model, RegressionModel) and model.terms:

@@ -25,7 +25,7 @@ from imdac.runtime.streams import stream
 
 MANY_ROWS = 20_000
 """Past this, the log likelihood is as good as quadratic, and the ranking need not keep the data."""
-ROWS_PER_COEFFICIENT, FEWEST_ROWS, MOST_ROWS = 100, 800, 4000
+ROWS_PER_COEFFICIENT, FEWEST_ROWS, MOST_ROWS = 250, 800, 4000
 """Of more than twice this many rows, only this many are simulated."""
 UNNOTICED, NEGLIGIBLE, REMOVABLE = 0.03, 0.5, 3.0
 """A density's bias, in standard errors: less than the simulations' noise; too little to matter where it is left in;

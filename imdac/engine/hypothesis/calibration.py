@@ -16,7 +16,7 @@ import numpy as np
 from emulators.arrays import Array, digest
 from emulators.models.model import Model
 from emulators.networks.learned_null import MonteCarloNull
-from emulators.normal import chi_quantile, chi_tail, normal_quantile
+from emulators.normal import FARTHEST, chi_quantile, chi_tail, normal_quantile
 from imdac.engine.calibration import ByTarget, Calibration, NullDistribution
 from imdac.engine.hypothesis import centre, null
 from imdac.engine.hypothesis.null import Effort, Law, Test
@@ -31,9 +31,9 @@ from imdac.engine.ranking.targets import Profile, ScaleCurve, Target, named
 from imdac.runtime import parallel
 from imdac.runtime.streams import stream
 
-KNOTS = (2.0, 4.0, 8.0)
-"""The knots' distances from the estimate. A profile that ends sooner has its last knot at its end."""
-REGULAR, REACH = 0.2, 1.5
+KNOTS = (2.0, 3.0, 4.0, 8.0)
+"""The distances from the estimate at which knots may lie. A profile that ends sooner has its last knot at its end."""
+REGULAR, REACH = 0.25, 1.5
 """A knot whose score is within this share of its distance serves out to this multiple of it, in proportion."""
 SHORTEST = 0.5
 """No knot is placed within this distance of the estimate, or of what the last one serves."""
@@ -88,12 +88,11 @@ class _Sides:
 
     def next_distance(self, side: int) -> float | None:
         """Return the distance of a side's next knot; None if it has them all."""
-        found = self.found[side]
-        if len(found) == len(KNOTS) or (found and found[-1].score >= REJECTED):
+        found, reach = self.found[side], self.calibration.ranking.trace(self.profile).reach[SIDES.index(side)]
+        if found and found[-1].score >= REJECTED:
             return None
-        reach = self.calibration.ranking.trace(self.profile).reach[SIDES.index(side)]
-        served = score_curve(found)[0][-1]
-        return min(KNOTS[len(found)], reach) if reach > served + SHORTEST else None
+        places, served = (min(distance, reach) for distance in KNOTS), score_curve(found)[0][-1]
+        return next((place for place in places if place > served + SHORTEST), None)
 
     def _curve(self, side: int, distance: float = np.inf, score: float = np.inf) -> tuple[Array, Array]:
         """Return a side's scores, as far as either a distance or a score."""
@@ -104,12 +103,10 @@ class _Sides:
             if self.next_distance(side) is None:
                 break
             self.calibration.add_knots([(self, side)])
-        last = found[-1] if found else Knot(1, 1, null.FARTHEST)
-        if last.score <= 0 or last.highest <= scores[-1] or (len(found) == len(KNOTS) and last.score < REJECTED):
+        distance, score, highest = found[-1] if found else Knot(1, 1, FARTHEST)
+        if score <= 0 or highest <= scores[-1] or (distance > KNOTS[-2] + SHORTEST and score < REJECTED):
             return distances, scores  # nothing further out is rejected more firmly
-        return np.r_[distances, distances[-1] + (last.highest - scores[-1]) * last.distance / last.score], np.r_[
-            scores, last.highest
-        ]
+        return np.r_[distances, distances[-1] + (highest - scores[-1]) * distance / score], np.r_[scores, highest]
 
     def signed_contour(self, distances: Array) -> Array:
         """Return the contour at signed distances. Those of values that the feature cannot take are infinite."""

@@ -23,8 +23,10 @@ NOISE = 0.03
 same random numbers, so that of the length is about 2%."""
 EXCEEDANCES = 25
 """Under the roots' own law, it goes on until so many are as large as the observed one (Besag and Clifford, 1991)."""
-MOST_FOR_A_LAW, MOST = 1024, 4096
-"""It stops at these numbers of data sets in any case: the first under a normal or a chi-square law."""
+MOST = 4096
+"""It stops at this number of data sets in any case."""
+FOR_ALL_PARAMETERS, AT_LEAST, AT_MOST = 3000, 128, 1024
+"""Under a smooth law it stops at a share of the first number, for each side of each parameter, within the other two."""
 FEWEST_NUMBERS = 12_000
 """It starts with data sets that hold about so many numbers. Those of few rows are cheap, and their noise is hard to
 judge from one batch."""
@@ -73,7 +75,7 @@ class Normal:
         return min((root - self.mean) / self.spread, FARTHEST)
 
     def wanted(self, root: float) -> float:
-        return min(self.variance / NOISE**2, MOST_FOR_A_LAW)
+        return self.variance / NOISE**2
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,7 @@ class ScaledChi:
         return -float(normal_quantile(np.clip(self.tail(np.array(root)), 1e-300, 1 - 1e-16)))
 
     def wanted(self, root: float) -> float:
-        return min(self.variance / NOISE**2, MOST_FOR_A_LAW)
+        return self.variance / NOISE**2
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,7 @@ class Empirical:
 
     def wanted(self, root: float) -> float:
         exceedances = self._exceedances(np.array(root))
-        return min(len(self.roots) * EXCEEDANCES / (exceedances + 1), self.most)
+        return float(max(len(self.roots), 1) * EXCEEDANCES / (exceedances + 1))
 
 
 def controlled_mean(values: Array, controls: Array) -> tuple[float, Array]:
@@ -226,8 +228,11 @@ def laws_under(procedure: Procedure, effort: Effort, profile: Profile, tests: Se
     """Simulate under each hypothesis until its test is precise enough. Return the laws, and the data sets in all."""
     hypotheses, measure = [test.hypothesis for test in tests], partial(simulation.roots_and_controls, profile)
     further, samples = _more_controls(procedure, effort, hypotheses), [np.zeros((0, 3))] * len(tests)
-    cheap = int(np.clip(round(FEWEST_NUMBERS / procedure.n / BATCH), 1, MOST_FOR_A_LAW // BATCH))
+    cheap = int(np.clip(round(FEWEST_NUMBERS / procedure.n / BATCH), 1, AT_MOST // BATCH))
     batches, laws = [range(effort.fewest_batches if effort.simulations else cheap)] * len(tests), dict[int, Law]()
+    most_if_smooth = effort.simulations or np.clip(
+        FOR_ALL_PARAMETERS / 2 / profile.space.n_parameters, AT_LEAST, AT_MOST
+    )
     while any(batches):
         for place, more in enumerate(simulation.simulate(measure, procedure, effort.seed, hypotheses, batches)):
             if not batches[place]:
@@ -237,7 +242,7 @@ def laws_under(procedure: Procedure, effort: Effort, profile: Profile, tests: Se
             with np.errstate(all="ignore"):
                 controls = _centred(procedure, sample[:, 1:], further[place], k := len(hypothesis.chosen))
                 law = laws[place] = law_of(side * sample[:, 0], controls, k, procedure.is_part, effort.most)
-            wanted = 0 if effort.simulations and law.highest_score == FARTHEST else law.wanted(side * root)
+            wanted = min(law.wanted(side * root), most_if_smooth if law.highest_score == FARTHEST else effort.most)
             wanted = (
                 min(int(np.ceil(wanted / BATCH)), MOST_GROWTH * done) if wanted > LEAST_GROWTH * done * BATCH else 0
             )
