@@ -18,6 +18,10 @@ from scipy import stats
 from verdicts import autoregression
 
 import imdac
+from imdac.facade import result_of
+from imdac.runtime import parallel
+from imdac.studies.audit import run_audit
+from imdac.studies.search import Auditor, usual_targets
 
 DAYS = np.arange(365)
 WAVE = np.c_[np.ones(365), np.sin(2 * np.pi * DAYS / 365.25), np.cos(2 * np.pi * DAYS / 365.25)]
@@ -39,6 +43,23 @@ def audit(model: Any, formula: list[str], n: int, kind: str, seed: int, **option
     found = imdac.audit(fit)
     mean = found._found.trials[0].coverage.mean()  # noqa: SLF001
     audits.show(f"{fit.model}, {formula}, {kind}, n = {n} {options}: mean {mean:.1%}, lowest", found, started)
+
+
+def folded(seed: int, count: int = 60) -> None:
+    """g-and-k at n = 50: the audit of k >= 0; and how often a fit is valid, and misses, at the corner (-5, -0.5)."""
+    rng, started = np.random.default_rng(seed), time.perf_counter()
+    frame = _design(rng, "plain", 50)
+    result = result_of(imdac.fit(frame, "g-and-k", formula="y ~ x", seed=seed))
+    auditor = Auditor(result.summarizer(), result.evidence.layout, result.options, 0.9, usual_targets(result.model))
+    with parallel.using(None):
+        audits.show("k >= 0", run_audit(auditor, np.array([[-5, 0], [5, 5]])), started)
+    valid = missed = 0
+    for _ in range(count):
+        y = exact.g_and_k_quantile(rng.normal(size=50), -5, -0.5)
+        fit = imdac.fit(frame | {"y": y}, "g-and-k", formula="y ~ x", simulations=40, seed=seed)
+        valid += fit.status == "valid"
+        missed += fit.status == "valid" and fit.possibility(mu_Intercept=0) <= 0.1
+    print(f"At the corner: {valid / count:.1%} valid, {missed / count:.1%} valid and missing")
 
 
 def _series_bound(rng: np.random.Generator, location: Any, scale: Any, g: float, k: float, rho: float) -> Any:
@@ -151,7 +172,7 @@ STUDIES: dict[str, Callable[[int], None]] = {
     "t-leverage": partial(audit, "student-t", ["y ~ x"], 50, "leverage"),
     "gev-series": partial(audit, "gev", ["y ~ x"], 100, "plain", ar=1),
     "g-and-k-50": partial(audit, "g-and-k", ["y ~ x"], 50, "plain"),
-    **{study.__name__: study for study in (lengths, curves, persistent, large, agreement)},
+    **{study.__name__: study for study in (folded, lengths, curves, persistent, large, agreement)},
 }
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from imdac.studies.settings import study_layout
 CHECKPOINTS = Path(__file__).parents[1] / "checkpoints"
 WITH_GAPS = np.delete(np.arange(430), np.r_[140:185, 5:430:19][:65])
 """About a year of days, with one long gap and some scattered ones."""
-FOLDED = np.array([[-5, -0.5], [5, 0.1]])
+FOLDED = np.array([[-5, -0.5], [5, 0.05]])
 """The values of (g, k) at and around which g-and-k's quantile function turns back."""
 
 
@@ -34,7 +34,7 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "g-and-k": Case(search.SURVEY, blocks=[23, 61, 140], box=FOLDED),
+    "g-and-k": Case(((1500, 150), (400, 500), (120, 1500), (60, 4000)), blocks=[23, 61, 140], box=FOLDED),
     "g-and-k-ar": Case(search.SURVEY, np.arange(2000)),
     "stable-sv-free-alpha": Case(search.SURVEY, np.arange(945)),
     "spline-g-and-k-ar": Case(search.REDUCED, WITH_GAPS),  # each value there needs a null of its own

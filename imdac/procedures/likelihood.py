@@ -27,9 +27,9 @@ MANY_ROWS = 20_000
 """Past this, the log likelihood is as good as quadratic, and the ranking need not keep the data."""
 ROWS_PER_COEFFICIENT, FEWEST_ROWS, MOST_ROWS = 250, 800, 4000
 """Of more than twice this many rows, only this many are simulated."""
-UNNOTICED, NEGLIGIBLE, REMOVABLE = 0.03, 0.5, 3.0
+UNNOTICED, NEGLIGIBLE, SPIKED, REMOVABLE = 0.03, 0.5, 1.0, 3.0
 """A density's bias, in standard errors: less than the simulations' noise; too little to matter where it is left in;
-and the most that the calibration is trusted to take out."""
+that of spikes which give the likelihood many peaks; and the most that is trusted to be taken off a network's."""
 DRAWS_PER_ROW = 8
 """With so many, an emulated density's bias is known to about half a standard error."""
 
@@ -145,7 +145,7 @@ class LikelihoodProcedure:
 
         It does not shrink as the rows grow. Simulations of all the rows measure it; those of a part cannot.
         """
-        return self._smoothing_bias(estimates) > (NEGLIGIBLE if self.part.is_part else REMOVABLE)
+        return self._smoothing_bias(estimates) > (NEGLIGIBLE if self.part.is_part else SPIKED)
 
     def poorly_emulated(self, estimate: Array, seed: int) -> bool:
         """Whether an emulated density's own error, at an estimate (1, p), biases it by more than can be removed."""
