@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import command
+import exact
 import numpy as np
 
 import imdac
@@ -43,6 +44,15 @@ def audits(model: Any, cases: list[dict[str, Any]], seed: int, **shared: Any) ->
         show(f"{model} {shown | shared}{' with gaps' * ('time' in case)}", found, started)
 
 
+def unequal_status(seed: int, count: int = 100) -> None:
+    """How often g-and-k in unequal blocks is valid: where its audit falls short, and at two usual shapes."""
+    rng = np.random.default_rng(seed)
+    for g, k in ((1.26, -0.105), (0.7, 0.2), (2, 0.5)):
+        samples = exact.g_and_k_quantile(rng.normal(size=(count, 224)), g, k)
+        valid = np.mean([imdac.fit(y, "g-and-k", blocks=[23, 61, 140], seed=seed).status == "valid" for y in samples])
+        print(f"{g, k}: {valid:.0%} valid", flush=True)
+
+
 def functions(seed: int) -> None:
     """Audit g / k where k is near zero, for g-and-k at n = 200."""
     emulator: Any = imdac.load_emulator("g-and-k")
@@ -72,6 +82,7 @@ def stable_sv_with_gaps(seed: int) -> None:
 CASES: dict[str, Callable[[int], None]] = {
     "g-and-k": partial(audits, "g-and-k", [*SIZES, {"n": 200, "level": 0.99}]),
     "g-and-k-unequal": partial(audits, "g-and-k", [{"blocks": [23, 61, 140]}]),
+    "g-and-k-unequal-status": unequal_status,
     "g-and-k-draws": partial(audits, "g-and-k", [{"n": 200}], summaries="draws"),
     "g-and-k-large": partial(audits, "g-and-k", [{"n": 10**4}]),
     "stable": partial(

@@ -73,6 +73,11 @@ def test_a_shortfall_of_unequal_blocks_says_nothing_of_equal_ones(g_and_k):
     assert [fit.status for fit in fits] == ["not guaranteed", "valid"]
 
 
+def test_g_and_k_in_unequal_blocks_is_not_called_valid_where_its_audit_falls_short(g_and_k):
+    fit = imdac.fit(g_and_k(224, g=1.26, k=-0.1), blocks=[23, 61, 140], simulations=40)
+    assert "audit fell short" in fit.checks["no known shortfall"].warning
+
+
 def test_only_fits_near_a_weak_place_leave_the_whole_range_null(g_and_k):
     emulator = with_places(weak=[PLACE])
     near, far = g_and_k(60), g_and_k(60, g=-3, k=2)
