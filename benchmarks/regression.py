@@ -46,20 +46,21 @@ def audit(model: Any, formula: list[str], n: int, kind: str, seed: int, **option
 
 
 def folded(seed: int, count: int = 60) -> None:
-    """g-and-k at n = 50: the audit of k >= 0; and how often a fit is valid, and misses, at the corner (-5, -0.5)."""
+    """g-and-k at n = 50: the audit of k >= 0; and how often a fit is valid, and misses, where audits fall short."""
     rng, started = np.random.default_rng(seed), time.perf_counter()
     frame = _design(rng, "plain", 50)
     result = result_of(imdac.fit(frame, "g-and-k", formula="y ~ x", seed=seed))
     auditor = Auditor(result.summarizer(), result.evidence.layout, result.options, 0.9, usual_targets(result.model))
     with parallel.using(None):
         audits.show("k >= 0", run_audit(auditor, np.array([[-5, 0], [5, 5]])), started)
-    valid = missed = 0
-    for _ in range(count):
-        y = exact.g_and_k_quantile(rng.normal(size=50), -5, -0.5)
-        fit = imdac.fit(frame | {"y": y}, "g-and-k", formula="y ~ x", simulations=40, seed=seed)
-        valid += fit.status == "valid"
-        missed += fit.status == "valid" and fit.possibility(mu_Intercept=0) <= 0.1
-    print(f"At the corner: {valid / count:.1%} valid, {missed / count:.1%} valid and missing")
+    for g, k, name, truth in ((-5, -0.5, "mu_Intercept", 0), (5, 3, "sigma", 1)):
+        valid = missed = 0
+        for _ in range(count):
+            y = exact.g_and_k_quantile(rng.normal(size=50), g, k)
+            fit = imdac.fit(frame | {"y": y}, "g-and-k", formula="y ~ x", simulations=40, seed=seed)
+            valid += fit.status == "valid"
+            missed += fit.status == "valid" and fit.possibility({name: truth}) <= 0.1
+        print(f"{g, k}: {valid / count:.1%} valid, {missed / count:.1%} valid and missing", flush=True)
 
 
 def _series_bound(rng: np.random.Generator, location: Any, scale: Any, g: float, k: float, rho: float) -> Any:

@@ -30,7 +30,7 @@ class WithZeros(Family):
         self.others, self.name, self.location, self.scale = others, others.name, others.location, others.scale
         self.precision, self.thread_safe = others.precision, others.thread_safe
         self.checksum, self.options, self.typical = others.checksum, others.options, others.typical
-        self.cautions = others.cautions
+        self.cautions, self.shortfalls = others.cautions, others.shortfalls
         self.shapes = {**others.shapes, ZERO: CHANCE}
         self.natural_ends = {**others.natural_ends, ZERO: CHANCE.ends}
 

@@ -38,6 +38,15 @@ class Derivatives(NamedTuple):
     by_shape: list[Array]
 
 
+class Shortfall(NamedTuple):
+    """An audit found 90% intervals to have this `coverage` where a shape is `above` a value, in few rows."""
+
+    shape: str
+    above: float
+    most_rows: int
+    coverage: float
+
+
 class Family(ABC):
     """A log density, and a way to draw from it.
 
@@ -61,6 +70,8 @@ class Family(ABC):
         If its density is only emulated, the checkpoint's checksum, and the options of any built-in model behind it.
     cautions
         What every fit of it should say.
+    shortfalls
+        Where fits by its likelihood are known to cover too seldom.
     """
 
     name: str
@@ -76,6 +87,7 @@ class Family(ABC):
     checksum: str | None = None
     options: Mapping[str, Any] = {}
     cautions: Sequence[str] = ()
+    shortfalls: Sequence[Shortfall] = ()
 
     @abstractmethod
     def log_density(self, x: Array, shape: Shape) -> Array:

@@ -4,6 +4,8 @@ from itertools import compress
 
 import numpy as np
 
+from emulators.arrays import Array
+from emulators.likelihood.regression import Likelihood
 from emulators.models.model import Model
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
@@ -60,6 +62,20 @@ def check_stationarity(model: Model, n: int, ranking: Ranking, calibration: Cali
     )
     failed = near_one and calibration.contour(target, ranking, end).item() > RULED_OUT
     return [Check("stationarity", None, warning if failed else None)]
+
+
+def check_family_audit(likelihood: Likelihood, theta: Array) -> list[Check]:
+    """Fail an estimate (p,) at which an audit of the family's likelihood fell short."""
+    family, warning = likelihood.family, None
+    for shape, above, most_rows, coverage in family.shortfalls:
+        value = family.shapes[shape].reported(theta[likelihood.predictors[shape].intercept])
+        if value > above and likelihood.n <= most_rows:
+            warning = (
+                f"An audit of {family.name} fell short near these data: with {shape} above {above:g} and at most "
+                f"{most_rows} observations, a 90% interval covered as little as {coverage:.0%}. The intervals here may "
+                "be too short. Measure your own case with imdac.coverage, or transform the data."
+            )
+    return [Check(NO_SHORTFALL, None, warning)] if family.shortfalls else []
 
 
 def check_audit(summarizer: Summarizer, layout: Layout, ranking: Ranking) -> list[Check]:

@@ -68,7 +68,8 @@ def estimated(observed: Observations, summarizer: WholeLikelihood, options: Opti
     if density.warning and summarizer.fallback_summarizer is not None and not options.fixed:
         return None
     checks = diagnostics.check_residuals(procedure, observed, ranking, options.seed)
-    return Estimated(procedure, layout, ranking, [*checks, density])
+    checks += [density, *diagnostics.check_family_audit(procedure.likelihood, ranking.estimate[0])]
+    return Estimated(procedure, layout, ranking, checks)
 
 
 def fitted_by_likelihood(observed: Observations, summarizer: WholeLikelihood, options: Options) -> Result | None:

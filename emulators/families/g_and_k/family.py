@@ -16,13 +16,15 @@ from emulators.arrays import Array
 from emulators.families.by_quantiles import OfShape
 from emulators.families.g_and_k import distribution
 from emulators.families.g_and_k.distribution import transform
-from emulators.models.family import ContinuousFamily, Derivatives, Shape
+from emulators.models.family import ContinuousFamily, Derivatives, Shape, Shortfall
 from emulators.models.quantity import Quantity
 from emulators.models.scales import Scale
 from emulators.normal import normal_cdf
 
 RANGES = {"g": (-5.0, 5.0), "k": (-0.5, 5.0)}
 NATURAL_ENDS = {"k": (-0.5,)}
+HEAVY_TAILS = Shortfall("k", 2.0, 150, 0.86)
+"""Few rows with such tails hardly determine g, on which the null depends. See `benchmarks/regression.py folded`."""
 
 CELLS, SPACING = 64, 1 / 6
 """The table's cells in z, which reach 5.3 on each side. Beyond them u is continued as a straight line."""
@@ -119,6 +121,7 @@ class GAndKFamily(ContinuousFamily):
     typical: Mapping[str, float] = {"g": 0.0, "k": 0.5}
     natural_ends = NATURAL_ENDS
     precision = np.float32
+    shortfalls = (HEAVY_TAILS,)
 
     def quantile(self, z: Array, shape: Shape) -> Array:
         """This is the formula, which gives the law whether it turns back or not."""

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import imdac
+from emulators.networks import null_file
+from emulators.networks.learned_null import Place
 from imdac.engine.learned import cache, simulation
 from imdac.procedures.likelihood import LikelihoodProcedure
 
@@ -201,6 +203,24 @@ def test_version_3_regressions_keep_every_stored_answer_even_when_saved_again(fi
             assert fit.interval(parameter, 0.9) == pytest.approx(interval, abs=5e-3 * np.ptp(interval))
         for question in questions.keys() & expected.keys():
             assert questions[question](fit) == pytest.approx(expected[question], rel=5e-3, abs=2e-4)
+
+
+@pytest.mark.parametrize("name", ["regression-fit", "part-fit", "spline-fit"])
+def test_version_4_fits_give_their_stored_answers_with_no_simulation(fixtures, name, monkeypatch):
+    monkeypatch.delattr(LikelihoodProcedure, "simulate")
+    expected = json.loads((fixtures / "v8" / "expected.json").read_text())[name]
+    fit = imdac.load(fixtures / "v8" / f"{name}.json")
+    for parameter, interval in expected["intervals"].items():
+        assert fit.interval(parameter) == pytest.approx(interval, abs=5e-3 * np.ptp(interval))
+    if "terms" in expected:
+        assert fit.terms().pvalue.tolist() == pytest.approx(expected["terms"], rel=0.05)
+        assert fit.mean(at={"t": "2024-01-09T11:00Z", "g": "mid"}).interval() == pytest.approx(expected["mean"], 5e-3)
+    if "band" in expected:
+        assert fit.scale_curve(simultaneous=True).high[::30].tolist() == pytest.approx(expected["band"], 1e-4)
+
+
+def test_a_version_3_null_keeps_its_places(fixtures):
+    assert null_file.read(fixtures / "v8", "frozen").short == [Place([1.2, -0.1], 224, 0.85, unequal=True)]
 
 
 def test_a_version_2_null_keeps_its_margin(fixtures, g_and_k, tmp_path):

@@ -67,3 +67,9 @@ def test_intervals_hold_their_level_with_an_emulated_likelihood_that_is_biased()
     for end, side in zip(imdac.fit(y, emulator).interval("scale", 0.9), (1, -1)):
         simulated = estimates(rng.gamma(3, end, (2000, 300)))
         assert side * (estimates([y]) - simulated.mean()) / simulated.std() == pytest.approx(1.645, abs=0.25)
+
+
+@pytest.mark.parametrize(("n", "k", "fails"), [(50, 3.5, True), (50, 0.5, False), (400, 3.5, False)])
+def test_g_and_k_is_not_called_valid_where_its_audit_falls_short(g_and_k, n, k, fails):
+    fit = imdac.fit(g_and_k(n, k=k), "g-and-k", summaries="mle", simulations=40)
+    assert bool(fit.checks["no known shortfall"].warning) == fails
