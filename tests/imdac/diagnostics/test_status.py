@@ -8,7 +8,8 @@ from scipy import stats
 
 import imdac
 from imdac import catalog
-from imdac.diagnostics import check_residuals
+from imdac.diagnostics import check_residuals, check_stationarity
+from imdac.engine.approximate.large_sample import LargeSample
 from imdac.observations.checked import prepare
 from imdac.procedures.likelihood import LikelihoodProcedure
 
@@ -53,9 +54,11 @@ def test_no_likelihood_passes_data_of_a_wrong_kind(model):
         if (model, kind) != ("gamma", "rain"):  # zeros are outside its support, and refused
             observed = prepare(make(np.random.default_rng(1)), summarizer.model, np.arange(N), None)
             procedure = LikelihoodProcedure.of(summarizer.model, N, observed.covariates)
-            checks = check_residuals(procedure, observed, procedure.rank(observed.values[None]), 0)
+            ranking = procedure.rank(observed.values[None])
+            checks = check_residuals(procedure, observed, ranking, 0)
+            checks += check_stationarity(summarizer.model, N, ranking, LargeSample())
             passed += [] if any(check.warning for check in checks) else [kind]
-    assert passed == ["prices"] * (model == "g-and-k-ar")  # a rho near one could have produced those
+    assert not passed
 
 
 @pytest.mark.slow
@@ -104,6 +107,7 @@ def test_an_end_of_the_models_own_or_a_fixed_one_is_no_fault(g_and_k):
     assert imdac.fit(g_and_k(60, g=5), fixed={"g": 5}, simulations=100).status == "valid"
 
 
+@pytest.mark.slow
 def test_a_recorded_shortfall_sets_the_status(autoregression):
     z = autoregression(2000, -0.9)
     y = z * (1 + 0.8 * np.tanh(2.5 * z)) * (1 + z**2) ** -0.32
