@@ -189,7 +189,9 @@ class ContinuousEmulatedFamily(EmulatedFamily, ContinuousFamily):
     def residuals(self, rng: np.random.Generator, x: Array, shape: Shape) -> Array:
         return self.normal_score(x, shape)
 
-    def derivatives_with_score(self, x: Array, shape: Shape) -> tuple[Derivatives, Derivatives]:
+    def derivatives_with_score(
+        self, x: Array, shape: Shape, wanted: Array | None = None
+    ) -> tuple[Derivatives, Derivatives]:
         return self.derivatives(x, shape), self._score(x, shape)
 
     def quantile(self, z: Array, shape: Shape) -> Array:

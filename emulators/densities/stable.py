@@ -65,7 +65,9 @@ class MovedToS1(ContinuousFamily):
     def derivatives(self, x: Array, shape: Shape) -> Derivatives:
         return self._moved(self.s0.derivatives(x - self.gap(shape), shape), shape)
 
-    def derivatives_with_score(self, x: Array, shape: Shape) -> tuple[Derivatives, Derivatives]:
+    def derivatives_with_score(
+        self, x: Array, shape: Shape, wanted: Array | None = None
+    ) -> tuple[Derivatives, Derivatives]:
         density, score = self.s0.derivatives_with_score(x - self.gap(shape), shape)
         return self._moved(density, shape), self._moved(score, shape)
 

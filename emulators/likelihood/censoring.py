@@ -31,7 +31,7 @@ class AtLimits(Scheme):
 
         assert isinstance(likelihood.family, ContinuousFamily)
         x, side = likelihood.standardized(values[..., 0], rows), values[..., 1]
-        (density, score), exact = likelihood.family.derivatives_with_score(x, rows.shape), side == 0
+        (density, score), exact = likelihood.family.derivatives_with_score(x, rows.shape, side != 0), side == 0
         log_chance = log_ndtr(-side * score.value)
         by_score = -side * np.exp(-(score.value**2) / 2 - log_chance) / (2 * np.pi) ** 0.5
         by_x, *by_shape = (

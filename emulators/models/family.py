@@ -160,15 +160,26 @@ class ContinuousFamily(Family):
     def residuals(self, rng: np.random.Generator, x: Array, shape: Shape) -> Array:
         return np.clip(self.normal_score(x, shape), -FARTHEST_SCORE, FARTHEST_SCORE)
 
-    def derivatives_with_score(self, x: Array, shape: Shape) -> tuple[Derivatives, Derivatives]:
-        """Return the derivatives of the log density, and those of the normal score: dz / dx = f(x) / phi(z)."""
+    def derivatives_with_score(
+        self, x: Array, shape: Shape, wanted: Array | None = None
+    ) -> tuple[Derivatives, Derivatives]:
+        """Return the derivatives of the log density, and those of the normal score: dz / dx = f(x) / phi(z).
+
+        The latter may be left at zero, except where they are `wanted` (m, n).
+        """
 
         def score(x: Array, shape: Shape) -> Array:
             return np.clip(self.normal_score(x, shape), -FARTHEST_SCORE, FARTHEST_SCORE)
 
-        density, z = self.derivatives(x, shape), score(x, shape)
+        density, (z, *by_shape) = self.derivatives(x, shape), np.zeros((1 + len(shape), *x.shape), dtype=x.dtype)
+        if wanted is None:
+            z, by_shape = score(x, shape), list(self._by_shape(score, x, shape))
+        elif wanted.any():
+            some, *own = (np.broadcast_to(each, x.shape)[wanted][None] for each in (x, *shape))
+            for whole, found in zip([z, *by_shape], [score(some, own), *self._by_shape(score, some, own)]):
+                whole[wanted] = found[0]
         by_x = np.where(np.abs(z) < FARTHEST_SCORE, np.sqrt(2 * np.pi) * np.exp(density.value + z * z / 2), 0)
-        return density, Derivatives(z, by_x, list(self._by_shape(score, x, shape)))
+        return density, Derivatives(z, by_x, by_shape)
 
 
 @runtime_checkable

@@ -145,7 +145,9 @@ class GAndKFamily(ContinuousFamily):
         function = distribution.quantile if quantity.kind == "quantile" else distribution.shortfall
         return lambda shape: function(quantity.probability, *shape)
 
-    def derivatives_with_score(self, x: Array, shape: Shape) -> tuple[Derivatives, Derivatives]:
+    def derivatives_with_score(
+        self, x: Array, shape: Shape, wanted: Array | None = None
+    ) -> tuple[Derivatives, Derivatives]:
         g, k = np.broadcast_arrays(*shape)
         cubics, root = _cubics(g.ravel(), k.ravel()), np.sqrt(1 + x * x)
         u = np.copysign(np.log(np.abs(x) + root), x)  # asinh x, but several times as fast

@@ -13,13 +13,13 @@ from imdac.engine.learned.learning import monte_carlo_null
 from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio
 from imdac.engine.ranking.targets import ScaleCurve
 
-BATCHES = 2
-"""For the bias. It decides where a contour peaks, and hardly moves the ends of an interval."""
+BATCHES = 4
+"""The most for the bias. It decides where a contour peaks, and hardly moves the ends of an interval."""
 CLEAR = 2.0
 """A bias of fewer Monte Carlo errors than this is left in, and a larger one is shrunk by as much (James and Stein)."""
 MOST_OF_THE_WAY = 0.9
 """An estimate is moved by at most this share of its distance from the nearer end of its range."""
-CURVE_BATCHES = 24
+CURVE_BATCHES = 48
 """For a scale curve and its band, whose 90% points are then right to about 2%."""
 MEDIAN_NOISE = np.sqrt(np.pi / 2)
 """A normal sample's median has this multiple of its mean's standard error."""
@@ -71,7 +71,10 @@ def without_asymptotic_bias(procedure: Procedure, seed: int, ranking: Likelihood
 
 def without_median_bias(procedure: Procedure, effort: Effort, ranking: LikelihoodRatio) -> LikelihoodRatio:
     """Take the median bias off one data set's estimate, so that each signed root there has a median near zero."""
-    batches, p = range(max(BATCHES, effort.fewest_batches)), ranking.estimate.shape[1]
+    batches, p = (
+        range(max(min(null.cheap_batches(procedure) + 1, BATCHES), effort.fewest_batches)),
+        ranking.estimate.shape[1],
+    )
     (sample,) = simulation.simulate(
         _errors_and_first_steps, procedure, effort.seed, [_at(procedure, ranking)], [batches]
     )

@@ -206,6 +206,11 @@ class Effort(NamedTuple):
         return MORE_IF_EMPIRICAL * self.simulations if self.simulations else MOST
 
 
+def cheap_batches(procedure: Procedure) -> int:
+    """Return the number of batches that hold about FEWEST_NUMBERS."""
+    return int(np.clip(round(FEWEST_NUMBERS / procedure.n / BATCH), 1, AT_MOST // BATCH))
+
+
 def _more_controls(procedure: Procedure, effort: Effort, hypotheses: Sequence[Hypothesis]) -> list[Array]:
     """Return control variates (M, 2) of further data sets, under each hypothesis where their means are not known."""
     usual = procedure.has_usual_scores(np.array([each.thetas[0] for each in hypotheses]))
@@ -228,7 +233,7 @@ def laws_under(procedure: Procedure, effort: Effort, profile: Profile, tests: Se
     """Simulate under each hypothesis until its test is precise enough. Return the laws, and the data sets in all."""
     hypotheses, measure = [test.hypothesis for test in tests], partial(simulation.roots_and_controls, profile)
     further, samples = _more_controls(procedure, effort, hypotheses), [np.zeros((0, 3))] * len(tests)
-    cheap = int(np.clip(round(FEWEST_NUMBERS / procedure.n / BATCH), 1, AT_MOST // BATCH))
+    cheap = cheap_batches(procedure)
     batches, laws = [range(effort.fewest_batches if effort.simulations else cheap)] * len(tests), dict[int, Law]()
     most_if_smooth = effort.simulations or np.clip(
         FOR_ALL_PARAMETERS / 2 / profile.space.n_parameters, AT_LEAST, AT_MOST

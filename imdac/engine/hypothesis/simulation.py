@@ -11,9 +11,9 @@ from imdac.engine.ranking.targets import Profile
 from imdac.runtime import parallel
 from imdac.runtime.streams import stream
 
-BATCH = 64
+BATCH = 32
 """Data sets that are drawn from one random stream."""
-FOR_A_MEAN, FOR_A_VARIANCE = 3, 12
+FOR_A_MEAN, FOR_A_VARIANCE = 6, 24
 """Where the score's moments are not known, they are measured on so many further batches, which need no estimates."""
 WORTH_SHARING = 2**18
 """On fewer numbers than this, two threads spend more in waiting for each other than they gain."""
