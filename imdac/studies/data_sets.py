@@ -33,6 +33,8 @@ FITTED = 16
 """A study by the likelihood takes its intervals' lengths from so many data sets at each true value."""
 TESTS_PER_DATA_SET, WORK_OF_A_FIT = 7, 500
 """For each target, about how many data sets a Monte Carlo test simulates, and how many a fit does."""
+PROFILE = 0.5
+"""The work of one profile, beside that of an estimate."""
 
 
 class DataSets(NamedTuple):
@@ -62,17 +64,24 @@ def simulate(
 
 
 def work_of(
-    summarizer: Summarizer, layout: Layout, options: Options, thetas: Array, count: int, fitted: int = 0
+    summarizer: Summarizer,
+    layout: Layout,
+    options: Options,
+    thetas: Array,
+    count: int,
+    fitted: int = 0,
+    finalists: int = 0,
 ) -> float:
     """Return the work of fitting `count` data sets from around thetas (m, p), in data sets that are only estimated.
 
-    By the likelihood, so many of each theta's are `fitted` in full.
+    By the likelihood, so many of each theta's are `fitted` in full, and the `finalists` have just one target.
     """
     if not isinstance(summarizer, WholeLikelihood):
         return count + validification.data_sets_for_nulls(summarizer, layout, options, thetas)
     procedure, targets = procedure_for(summarizer, layout), 1 + thetas.shape[1]
-    simulated = targets * (count * TESTS_PER_DATA_SET + len(thetas) * fitted * WORK_OF_A_FIT)
-    return count * targets + 2 * simulated * procedure.part.n / procedure.n  # each has an estimate and a profile
+    tests = targets * (count - finalists) + finalists
+    simulated = tests * TESTS_PER_DATA_SET + targets * len(thetas) * fitted * WORK_OF_A_FIT
+    return count + PROFILE * tests + (1 + PROFILE) * simulated * procedure.part.n / procedure.n
 
 
 def procedure_for(summarizer: Summarizer, layout: Layout) -> LikelihoodProcedure:

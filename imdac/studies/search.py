@@ -153,7 +153,8 @@ class Auditor(NamedTuple):
         require_affordable(total * cost(self.summarizer, self.layout), 0, "Audit a smaller n.")
         region = boxes.whole_box(model.space) if box is None else model.space.standard_theta(box)
         shapes = _first_shapes(model, rng, region, rounds[0][0])
-        work = data_sets.work_of(self.summarizer, self.layout, self.options, model.space.standard_theta(shapes), total)
+        first, last = model.space.standard_theta(shapes), rounds[-1][0] * rounds[-1][1]
+        work = data_sets.work_of(self.summarizer, self.layout, self.options, first, total, finalists=last)
         warn_if_slow(self.summarizer, self.layout, work, "This audit", "A smaller n is quicker.")
         trials: list[Trial] = []
         progress.current().start("Auditing")

@@ -8,6 +8,7 @@ from emulators.arrays import Array
 from emulators.models.model import BuiltIn
 from emulators.simulators import pace
 from emulators.summarizers.layout import Layout
+from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.posterior import PosteriorSummarizer
 from emulators.summarizers.summarizer import Summarizer
 from imdac.runtime import parallel
@@ -16,6 +17,8 @@ WORTH_SAYING, WORTH_SAYING_OF_A_POSTERIOR = 60.0, 2.0
 """In seconds. The user of a trained posterior expects it to answer at once."""
 QUICK_POINTS = 5e7
 """A built-in model's own summaries of this many observations take well under that, and need no timing."""
+TIMED_POINTS, MOST_TIMED = 2**17, 512
+"""A fit by the likelihood is timed on so many observations, in at most so many data sets."""
 
 
 def seconds_for(summarizer: Summarizer, layout: Layout, data_sets: float) -> float:
@@ -29,6 +32,9 @@ def seconds_for(summarizer: Summarizer, layout: Layout, data_sets: float) -> flo
         block, rows = first.simulate(model, rng, thetas(1)), summarizer.rows_per_call
         seconds = pace.seconds_per_row(lambda count: first.simulate(model, rng, thetas(count)))
         seconds += pace.seconds_of(lambda: summarizer.summarize_rows(np.repeat(block, rows, axis=0), first)) / rows
+    elif isinstance(summarizer, WholeLikelihood):  # its slowest data set decides much of a small call's time
+        rows = int(np.clip(TIMED_POINTS // first.sizes[0], 2, MOST_TIMED))
+        seconds = pace.seconds_of(lambda: summarizer.simulate_layout(rng, thetas(rows), first)) / rows
     else:
         seconds = pace.seconds_per_row(lambda count: summarizer.simulate_layout(rng, thetas(count), first))
     return seconds * data_sets * layout.sizes.sum() / first.sizes[0] / parallel.n_workers()
