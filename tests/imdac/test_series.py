@@ -104,6 +104,7 @@ def test_intervals_with_gaps_cover_where_the_quantile_function_folds():
     assert table[table.method == "valid"].coverage.min() > 0.9 - 3 * np.sqrt(0.09 / replicates)
 
 
+@pytest.mark.slow
 def test_a_study_hands_folded_data_to_the_emulator_as_a_fit_does():
     truth, replicates = {"mu": 0, "sigma": 1, "g": 2, "k": -0.3, "rho": 0.3}, 300
     table = imdac.coverage("g-and-k-ar", truth, n=1700, levels=[0.9], replicates=replicates).table
@@ -136,6 +137,7 @@ def test_options_that_would_break_a_series_are_refused(autoregression, options, 
         imdac.fit(autoregression(300, 0.5), "g-and-k-ar", **options)
 
 
+@pytest.mark.slow
 def test_sites_send_separate_series_with_their_gaps(autoregression, tmp_path):
     north, south = autoregression(110, 0.5, 1), autoregression(100, 0.5, 2)
     north[[7, 8, 30]] = np.nan

@@ -7,6 +7,8 @@ from scipy import stats
 import imdac
 from emulators.learning import collecting, sources
 
+pytestmark = pytest.mark.slow  # nearly all of them train a network
+
 SMALL = {"width": 24, "depth": 1, "coupling_layers": 1, "flow_widths": (8,), "progress": False}
 CAP = 4000
 CALLS = []
@@ -84,7 +86,6 @@ def test_workers_draw_the_same_runs_and_an_interruption_loses_none(tmp_path):
     assert np.array_equal(resumed.data, alone.data)
 
 
-@pytest.mark.slow
 def test_a_table_of_vectors_trains_from_the_command_and_fits_with_no_simulator(command, tmp_path):
     rng, weeks = np.random.default_rng(0), np.arange(12)
     growth = rng.uniform(0, 0.3, 3000)

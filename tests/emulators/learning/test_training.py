@@ -14,6 +14,8 @@ import imdac
 from emulators.learning import run_state
 from imdac.engine.learned import simulation
 
+pytestmark = pytest.mark.slow  # nearly all of them train a network
+
 TINY = {"batch_size": 64, "width": 24, "depth": 1, "coupling_layers": 1, "flow_widths": (8,), "combiner_width": 16}
 TINY |= {"block_sizes": (10, 24), "progress": False, "card": False}
 
@@ -98,7 +100,6 @@ def test_a_diverging_run_stops_and_keeps_its_best_weights(tmp_path):
     assert np.isfinite(imdac.load_emulator(tmp_path / "best", COUNTS).moments([3, 4] * 8)[0]).all()
 
 
-@pytest.mark.slow
 def test_jax_simulator_of_vectors_with_covariates():
     import jax
 
@@ -124,7 +125,6 @@ imdac.train("g-and-k", steps=400, combiner_steps=20, seed=3, output=sys.argv[1],
 """
 
 
-@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
     whole = imdac.train("g-and-k", steps=400, combiner_steps=20, seed=3, **TINY)
     child = subprocess.Popen([sys.executable, "-c", SCRIPT.format(settings=TINY), tmp_path])
@@ -158,7 +158,6 @@ imdac.train("g-and-k", steps=150, combiner_steps=0, device="cpu", output={folder
 """
 
 
-@pytest.mark.slow
 def test_batches_shard_over_two_devices(tmp_path):
     script = SHARDED.format(folder=str(tmp_path), settings=TINY | {"block_sizes": (20, 20)})
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}

@@ -38,6 +38,7 @@ def learned(d, spoil=lambda theta, ranking: None):
     return Supremum(model, 1e-4, null, None), targets
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [1, 2, 12])
 def test_a_known_null_is_covered_closely_at_the_centre_and_the_corners(d):
     """The margin is today's, as it is for a null in which held-out simulations find no error."""

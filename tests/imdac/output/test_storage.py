@@ -135,6 +135,7 @@ def test_version_2_checkpoint_keeps_its_scales_and_its_null(v2, monkeypatch):
     assert imdac.fit(expected["block"], emulator).interval("rate", 0.9) == pytest.approx(expected["interval"], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_version_2_unfinished_run_resumes(v2, tmp_path):
     shutil.copytree(v2[0] / "unfinished", tmp_path / "run")
     emulator = imdac.train(v2[2], output=tmp_path / "run", resume=True, progress=False, card=False)
@@ -152,6 +153,7 @@ def test_summaries_with_gaps_a_fixed_fit_and_a_tables_checkpoint_open(fixtures, 
     assert fit.interval("mean", 0.9) == pytest.approx(expected["table"]["interval"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_kept_runs_resume_without_being_drawn_again(fixtures, tmp_path):
     shutil.copytree(fixtures / "v3" / "unfinished", tmp_path / "run")
     model = runpy.run_path(str(fixtures / "v3" / "model.py"))["model"]

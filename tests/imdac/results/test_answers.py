@@ -27,6 +27,7 @@ def gamma():
     return imdac.fit(np.random.default_rng(0).gamma(4, 1, 80), model, summaries=moments)
 
 
+@pytest.mark.slow
 def test_far_stable_quantiles_are_those_of_the_fitted_law_with_skewed_intervals():
     fit = imdac.fit(stable_sample(1.2, 0, 60), "stable")
     upper = fit.quantile(0.999)

@@ -123,6 +123,7 @@ def spline(seasons):
     return imdac.fit(seasons[2], "spline-g-and-k", time=seasons[0], simulations=100)
 
 
+@pytest.mark.slow
 def test_on_uneven_dates_the_emulators_band_holds_the_curve_and_each_interval_ends_at_its_level(spline, seasons):
     curve, band = spline.scale_curve(0.9), spline.scale_curve(0.9, simultaneous=True)
     assert list(curve) == ["time", "estimate", "low", "high"]
