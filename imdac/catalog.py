@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -177,44 +177,72 @@ def loaded(model: ModelArgument) -> ModelArgument:
     return model
 
 
-def _find(model: ModelArgument, options: dict[str, Any]) -> Model | Emulator | LikelihoodEmulator:
+class Found(NamedTuple):
+    """What a `model=` argument stands for: a model, and any trained network that came with it."""
+
+    model: Model
+    emulator: Emulator | None = None
+    emulated_family: Family | None = None
+
+    def with_likelihood(self) -> Model | None:
+        """Return the model in the form that has a likelihood, if it has one."""
+        if isinstance(self.model, Stable):
+            return self.model.with_family(self.emulated_family or _shipped_likelihood(self.model).family)
+        if self.emulated_family is not None:
+            return RegressionModel(self.emulated_family)
+        return self.model if isinstance(self.model, HasLikelihood) else None
+
+    @property
+    def has_only_a_likelihood(self) -> bool:
+        """Whether it has no block emulator."""
+        return self.emulated_family is not None or isinstance(self.model, RegressionModel)
+
+    def prefers_likelihood(self, in_hand: bool, n: int) -> bool:
+        """Whether n observations are fitted by their likelihood, if `summaries=` is left out."""
+        if self.has_only_a_likelihood:
+            return True
+        if not in_hand or self.emulator is not None or not isinstance(self.model, GAndK | Stable):
+            return False
+        return n in BY_LIKELIHOOD or type(self.model) not in (GAndK, Stable)
+
+
+def _find(model: ModelArgument, options: dict[str, Any]) -> Found:
     """Return what a `model=` argument stands for, with its options set."""
+    options = {name: value for name, value in options.items() if value is not None}
     if isinstance(model := loaded(model), str):
         families.build(model, options)  # refuses bad options, before they are hashed
         hashable = {
             name: tuple(value) if isinstance(value, list | np.ndarray) else value for name, value in options.items()
         }
-        return _built_in(model, tuple(sorted(hashable.items())))
+        return Found(_built_in(model, tuple(sorted(hashable.items()))))
     if isinstance(model, LikelihoodEmulator):
-        return model.with_options(options)
+        density = model.with_options(options)
+        return Found(density.model, emulated_family=density.family)
     if isinstance(model, Emulator):
-        return checkpoints.with_options(model, options)
+        emulator = checkpoints.with_options(model, options)
+        return Found(emulator.model, emulator)
     if not isinstance(model, Simulator | Family):
         raise InputError(f"model must be an emulator, a Simulator, a Family, or one of: {', '.join(families.MODELS)}.")
     if options:
         raise InputError(f"Unknown option {next(iter(options))!r}: a Simulator or a Family takes none.")
-    return RegressionModel(model) if isinstance(model, Family) else model
+    return Found(RegressionModel(model) if isinstance(model, Family) else model)
 
 
 def family_of(model: ModelArgument, options: dict[str, Any], ar: Any) -> tuple[Family, int]:
     """Return the family that a formula or `ar=` is for, and the order of its autoregression."""
-    order = require_count("ar", 0 if ar is None else ar, 0, MOST_LAGS)
-    found = _find(model, {name: value for name, value in options.items() if value is not None})
-    found = found.model if isinstance(found, Emulator) else found
-    found = _shipped_likelihood(found) if isinstance(found, Stable) else found
-    if isinstance(found, LikelihoodEmulator):
-        return found.family, order
-    if isinstance(found, Simulator):
-        check_simulator(found)
-        return SimulatorFamily(found), order
-    if not isinstance(found, HasLikelihood) or isinstance(found, VaryingScale):
+    order, found = require_count("ar", 0 if ar is None else ar, 0, MOST_LAGS), _find(model, options)
+    own = found.with_likelihood() or found.model
+    if isinstance(own, Simulator):
+        check_simulator(own)
+        return SimulatorFamily(own), order
+    if not isinstance(own, HasLikelihood) or isinstance(own, VaryingScale):
         raise InputError(
-            f"The {found.name} model takes no formula, and no ar=, zeros= or censored=. Those that do are "
+            f"The {own.name} model takes no formula, and no ar=, zeros= or censored=. Those that do are "
             f"{', '.join(WITH_FORMULAS)}; "
             "any of SciPy's, such as imdac.Family(scipy.stats.norm); a Simulator with a log_density; and any other "
             'simulator of independent observations, after imdac.train(model, kind="likelihood").'
         )
-    return found.family, order or int(bool(found.series))
+    return own.family, order or int(bool(own.series))
 
 
 def resolve(
@@ -225,54 +253,53 @@ def resolve(
     ar: Any = None,
     n: int = 0,
 ) -> Summarizer:
-    """Return the summariser that the arguments of a fit describe.
+    """Return the summariser that the arguments of a fit of n observations describe.
 
-    `in_hand` says that all the data can be ranked as one block, by their likelihood. A model that has one then takes
-    that route by default, but for plain g-and-k and stable, which do so if their n observations are BY_LIKELIHOOD.
+    `in_hand` says that all the data can be ranked as one block, by their likelihood.
     """
+    found = _find(model, options)
     if isinstance(summaries, Posterior):
-        found = _find(model, options)
-        own = found.model if isinstance(found, Emulator | LikelihoodEmulator) else found
-        return _of_posterior(
-            own,
-            summaries,
-            n if isinstance(own, Simulator) and (n < FEWEST_FOR_A_SET or own.covariates is not None) else 0,
-        )
-    if summaries is not None and not callable(summaries):
-        require_choice("summaries", summaries, SUMMARIES)
-    found = _find(model, {name: value for name, value in options.items() if value is not None})
+        own = found.model
+        sized = isinstance(own, Simulator) and (n < FEWEST_FOR_A_SET or own.covariates is not None)
+        return _of_posterior(own, summaries, n if sized else 0)
     if ar is not None and ar != 0:
         family, order = family_of(model, options, ar)
-        found = regression_on(family, order=order)
-    many = in_hand and summaries is None and n in BY_LIKELIHOOD
-    if isinstance(stable := getattr(found, "model", found), Stable) and not isinstance(found, LikelihoodEmulator):
-        found = _shipped_likelihood(stable) if summaries == "mle" or (many and found is stable) else found
-    if isinstance(found, LikelihoodEmulator):
-        found = stable.with_family(found.family) if isinstance(stable, Stable) else RegressionModel(found.family)
-    own = found.model if isinstance(found, Emulator) else found
-    likelihood_only = isinstance(found, HasLikelihood) and not isinstance(found, GAndK)
-    if likelihood_only and summaries in ("moments", "draws"):
-        raise InputError(f"{own.name}{' with ar=' * bool(ar)} is fitted by its likelihood alone. Leave summaries out.")
-    by_default = likelihood_only or (in_hand and isinstance(found, GAndK) and (many or type(found) is not GAndK))
-    if isinstance(own, HasLikelihood) and (summaries == "mle" or (summaries is None and by_default)):
-        if not in_hand:
-            return BlockLikelihood(own)
-        if not isinstance(own, GAndK):
-            return WholeLikelihood(own)
-        has_emulator = any(serves(manifest["model"], own) for manifest in _shipped().values())
-        return WholeLikelihood(own.without_emulator(), _shipped_for(own) if has_emulator and not summaries else None)
-    if callable(summaries) or summaries == "mle":
-        return _untrained(own, summaries)
-    if isinstance(found, Simulator):
-        raise InputError(
-            f"The model {found.name} has no emulator. Pass the result of imdac.train (--checkpoint), "
-            'or set summaries= to "mle" or a function of your own.'
-        )
-    if isinstance(found, ClosedForm):
-        return Formulas(found)
-    assert isinstance(found, Emulator | BuiltIn)
-    emulator = found if isinstance(found, Emulator) else _shipped_for(found)
-    return emulator.with_summaries(summaries or "moments")
+        found = Found(regression_on(family, order=order))
+    if callable(summaries):
+        return _untrained((found.has_only_a_likelihood and found.with_likelihood()) or found.model, summaries)
+    if summaries is not None:
+        require_choice("summaries", summaries, SUMMARIES)
+    if summaries == "mle" or (summaries is None and found.prefers_likelihood(in_hand, n)):
+        return _by_likelihood(found, in_hand, may_fall_back=summaries is None)
+    if found.has_only_a_likelihood:
+        name = found.model.name + " with ar=" * bool(ar)
+        raise InputError(f"{name} is fitted by its likelihood alone. Leave summaries out.")
+    return _by_moments(found, summaries or "moments")
+
+
+def _by_likelihood(found: Found, in_hand: bool, may_fall_back: bool) -> Summarizer:
+    if (model := found.with_likelihood()) is None:
+        return _untrained(found.model, "mle")
+    if not in_hand:
+        return BlockLikelihood(model)
+    if not isinstance(model, GAndK):
+        return WholeLikelihood(model)
+    may_fall_back &= any(serves(manifest["model"], model) for manifest in _shipped().values())
+    return WholeLikelihood(model.without_emulator(), _shipped_for(model) if may_fall_back else None)
+
+
+def _by_moments(found: Found, summaries: str) -> Summarizer:
+    """Return a closed form's summariser, or else a block emulator."""
+    if found.emulator is not None:
+        return found.emulator.with_summaries(summaries)
+    if isinstance(found.model, ClosedForm):
+        return Formulas(found.model)
+    if isinstance(found.model, BuiltIn):
+        return _shipped_for(found.model).with_summaries(summaries)
+    raise InputError(
+        f"The model {found.model.name} has no emulator. Pass the result of imdac.train (--checkpoint), "
+        'or set summaries= to "mle" or a function of your own.'
+    )
 
 
 def recall(

@@ -16,7 +16,6 @@ from emulators.errors import FitWarning, InputError, refusing_singular
 from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.zeros import ZERO, WithZeros
 from emulators.models.family import Family
-from emulators.summarizers.layout import Layout
 from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.own_summaries import SummaryFunction
 from emulators.summarizers.posterior import Posterior
@@ -24,41 +23,30 @@ from emulators.summarizers.summarizer import Summarizer
 from emulators.versioning import parse_versioned
 from imdac import catalog, diagnostics
 from imdac.catalog import ModelArgument, ModelOption
-from imdac.engine import validification
-from imdac.engine.approximate.large_sample import LargeSample
+from imdac.columns.frames import index_of, plain
 from imdac.engine.options import Options, checked_seed
 from imdac.engine.ranking import fixing
-from imdac.engine.validification import Combined
 from imdac.facade import Fit, Summaries, restored
-from imdac.observations import formulas
-from imdac.observations.blocks import BlockSizes, require_order_kept, split
+from imdac.formulas import parsing
+from imdac.formulas.parsing import Formulas
+from imdac.observations.blocks import BlockSizes, require_order_kept
 from imdac.observations.checked import Data, Observations, Times, as_numbers, prepare
-from imdac.observations.formulas import Formulas
-from imdac.observations.frames import index_of, plain
 from imdac.observations.limits import Censoring, Limits, require_censored, require_enough_exact
 from imdac.observations.regression import Frame, prepare_regression
 from imdac.observations.site import (
     SEVERAL_MODES,
     Site,
     layout_of,
-    modes_of,
     require_combinable,
     require_served,
-    stacked,
-    summarize_site,
 )
 from imdac.output.storage import fits, records
 from imdac.output.storage import summaries as summary_files
+from imdac.results.from_blocks import combined_sites, concluded, fitted_by_blocks
 from imdac.results.from_likelihood import fitted_by_likelihood
-from imdac.results.inference import Inference
 from imdac.results.result import (
-    CalibrationRecord,
     Evidence,
     Result,
-    evidence_of,
-    gather_cautions,
-    long_run_for,
-    typical_margin,
 )
 from imdac.runtime import parallel
 
@@ -211,11 +199,11 @@ class Method:
         if not isinstance(self.zeros, bool | np.bool_):
             raise InputError(f'zeros must be True or False; got {self.zeros!r}. Its formula is "zero ~ ...".')
         family, order = catalog.family_of(self.model, self.model_options, self.ar)
-        parsed = [] if self.formula is None else formulas.parse(self.formula)
+        parsed = [] if self.formula is None else parsing.parse(self.formula)
         if self.zeros or (ZERO in [str(each.left[0]) for each in parsed[1:]] and ZERO not in family.parameters):
             family = WithZeros(family)
         if parsed:
-            formulas.by_parameter(parsed, family.parameters)
+            parsing.by_parameter(parsed, family.parameters)
         return family, order
 
     def prepared(self, data: Any, time: Times | None, covariates: ArrayLike | None) -> tuple[Observations, Summarizer]:
@@ -262,19 +250,14 @@ def method_for(model: ModelArgument, given: dict[str, Any]) -> Method:
 def fitted(
     observed: Observations, summarizer: Summarizer, options: Options, blocks: BlockSizes, shuffle: bool | None
 ) -> Result:
-    """Take the five steps of the method, and check the data."""
+    """Fit by the likelihood if the summariser and the data allow, and otherwise by blocks."""
     if isinstance(summarizer, WholeLikelihood):
         require_order_kept(summarizer.model, shuffle)
         if (result := fitted_by_likelihood(observed, summarizer, options)) is not None:
             return result
         assert summarizer.fallback_summarizer is not None
         summarizer = summarizer.fallback_summarizer
-    parts = split(observed, summarizer, blocks, options.seed, shuffle)
-    site = summarize_site("data", observed, summarizer, parts)
-    combined = _combine(summarizer, [site], parts.layout, options)
-    checks = diagnostics.check_data(summarizer, observed, parts.sample, combined.ranking, options.seed)
-    checks += diagnostics.check_fixed(combined)
-    return _concluded(evidence_of(site, observed, parts.layout, parts.sample.values), combined, checks, observed)
+    return fitted_by_blocks(observed, summarizer, options, blocks, shuffle)
 
 
 def combine(
@@ -319,13 +302,13 @@ def combine(
     require_served(sites, summarizer)
     layout = layout_of(sites)
     with parallel.using(client):
-        combined = _combine(summarizer, sites, layout, options)
+        combined = combined_sites(summarizer, sites, layout, options)
         checks = diagnostics.check_sites(summarizer, sites, combined.ranking.estimate[0], options.seed)
         if len(sites) > 1 and any(site.modes and site.modes.matter() for site in sites):
             sites[0] = replace(
                 sites[0], warnings=[*sites[0].warnings, SEVERAL_MODES.format(largest=summarizer.block_sizes[1])]
             )
-        return _announced(_concluded(Evidence(sites, layout), combined, checks, None))
+        return _announced(concluded(Evidence(sites, layout), combined, checks, None))
 
 
 def load(
@@ -377,46 +360,6 @@ def _gather_sites(parts: Iterable[Summaries | PathLike]) -> list[Site]:
         labels.append(label)
     require_combinable(sites, labels)
     return sites
-
-
-def _combine(summarizer: Summarizer, sites: list[Site], layout: Layout, options: Options) -> Combined:
-    """Combine one data set's summaries, or refuse them."""
-    summaries = stacked(sites, summarizer.model)
-    rough = validification.large_sample(summarizer, layout, options.ranking, *summaries)
-    if np.isfinite(rough.estimate).all():
-        combined = next(validification.combine(summarizer, layout, options, *summaries, modes_of(sites)))
-        if np.isfinite(combined.ranking.estimate).all() and np.isfinite(combined.ranking.covariance).all():
-            return combined
-    raise InputError("The blocks' summaries are too far apart to combine. Look for extreme values, or mixed units.")
-
-
-def _concluded(
-    evidence: Evidence, combined: Combined, checks: list[diagnostics.Check], observed: Observations | None
-) -> Result:
-    """Rank and calibrate, and assemble the result."""
-    plan = combined.plan
-    summarizer, options, space = plan.pipeline.summarizer, plan.options, plan.pipeline.summarizer.model.space
-    model, ranking = fixing.holding(summarizer.model, options.fixed), validification.rank(combined)
-    calibration = validification.calibrate(plan, ranking)
-    valid = Inference(model, ranking, calibration, evidence.time, evidence.n, zone=observed.zone if observed else None)
-
-    summaries = stacked(evidence.sites, summarizer.model)
-    rough = validification.large_sample(summarizer, evidence.layout, options.ranking, *summaries)
-    large_n = replace(valid, ranking=fixing.conditioned(space, options.fixed, rough), calibration=LargeSample())
-
-    checks = [*checks, diagnostics.check_ranges(summarizer.model, ranking, options.fixed, bool(summarizer.checksum))]
-    checks += diagnostics.check_audit(summarizer, evidence.layout, ranking)
-    return Result(
-        evidence,
-        options,
-        valid,
-        large_n,
-        CalibrationRecord(*plan.choice, validification.simulations_of(plan), typical_margin(valid)),
-        {check.name: check for check in checks},
-        gather_cautions(evidence.sites, checks, valid),
-        lambda: summarizer,
-        long_run_for(summarizer.model, observed, lambda: summarizer, options.seed),
-    )
 
 
 def _announced(result: Result) -> Fit:

@@ -11,12 +11,12 @@ from emulators.atomic import PathLike
 from emulators.errors import FitWarning, InputError
 from imdac import fitting
 from imdac.catalog import ModelArgument
+from imdac.columns import numbers
+from imdac.columns.frames import plain
 from imdac.facade import Fit, result_of
-from imdac.observations import numbers
+from imdac.formulas.frame import columns_of
+from imdac.formulas.parsing import require_column
 from imdac.observations.checked import Observations
-from imdac.observations.columns import columns_of
-from imdac.observations.formulas import require_column
-from imdac.observations.frames import plain
 from imdac.output import exports, tables
 from imdac.reading.many import UNNAMED, require_few_enough
 from imdac.results.marginal import DEFAULT_LEVEL

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from emulators.errors import InputError
 from imdac.catalog import ModelArgument
 from imdac.fitting import method_for
-from imdac.observations.formulas import quoted
+from imdac.formulas.parsing import quoted
 
 REPLACED_FLAGS = ("--model", "--formula", "--quantile", "--csv")
 """These take a value, and belong to `compare` or are set anew."""

@@ -19,6 +19,7 @@ from imdac.engine.options import Options
 from imdac.observations.blocks import split
 from imdac.observations.checked import Observations
 from imdac.observations.site import stacked, summarize_site
+from imdac.results.from_blocks import TOO_FAR_APART
 from imdac.results.from_likelihood import estimated
 from imdac.runtime.streams import stream
 
@@ -71,8 +72,7 @@ def _from_summaries(observed: Observations, summarizer: Summarizer, options: Opt
     summaries = stacked([summarize_site("data", observed, summarizer, parts)], model)
     ranking = validification.rough_ranking(summarizer, parts.layout, *summaries)
     if not np.isfinite(ranking.estimate).all() or not np.isfinite(ranking.covariance).all():
-        raise InputError("The blocks' summaries are too far apart to combine. Look for extreme values, or mixed units.")
+        raise InputError(TOO_FAR_APART)
     checks = diagnostics.check_data(summarizer, observed, parts.sample, ranking, options.seed)
-    checks.append(diagnostics.check_ranges(model, ranking, (), bool(summarizer.checksum)))
-    checks += diagnostics.check_audit(summarizer, parts.layout, ranking)
+    checks += diagnostics.check_estimate(summarizer, parts.layout, ranking, ())
     return Screened(model, np.clip(ranking.estimate[0], *model.space.bounds), checks)

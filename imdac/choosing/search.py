@@ -18,8 +18,8 @@ from imdac.choosing.screening import Maximized, maximized
 from imdac.diagnostics.patterns import patterns_in
 from imdac.diagnostics.resemblance import HEAP, POINTS, is_sorted
 from imdac.fitting import method_for
+from imdac.formulas.parsing import quoted
 from imdac.observations.checked import MAX_WITH_COVARIATES, Observations
-from imdac.observations.formulas import quoted
 
 LEAST_GAIN = 4.0
 """A term or a lag is kept if it lowers AIC by this much, which one that is not needed seldom does."""

@@ -15,16 +15,16 @@ from imdac.catalog import ModelArgument
 from imdac.choosing.candidates import Candidate
 from imdac.choosing.screening import Screened, screened
 from imdac.choosing.search import Search
+from imdac.columns.frames import plain
+from imdac.columns.times import time_in_index
 from imdac.diagnostics import IN_MAGNITUDES, IN_VALUES, PLAUSIBLE
 from imdac.diagnostics.resemblance import random_walk, resemblance
 from imdac.engine.options import Options, checked_seed
 from imdac.fitting import method_for
-from imdac.observations import formulas
+from imdac.formulas import parsing
+from imdac.formulas.parsing import Formulas
 from imdac.observations.checked import Data, Observations, Times, prepare
-from imdac.observations.formulas import Formulas
-from imdac.observations.frames import plain
 from imdac.observations.limits import require_not_binary
-from imdac.observations.times import time_in_index
 from imdac.results.prediction import distribution, has_one_distribution
 from imdac.results.result import NOT_GUARANTEED, VALID
 from imdac.runtime import parallel, progress
@@ -127,7 +127,7 @@ def _about_the_data(search: Search, any_passed: bool) -> list[str]:
 
 def _search(data: Any, time: Any, formula: Formulas | None, models: list[ModelArgument] | None, seed: int) -> Search:
     """Check the data once, against the first model that is named or else against one that takes any numbers."""
-    texts = () if formula is None else tuple(each.text for each in formulas.parse(formula))
+    texts = () if formula is None else tuple(each.text for each in parsing.parse(formula))
     own = [each for each in models or () if not isinstance(each, str)]
     try:
         if texts or own:

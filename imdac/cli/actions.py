@@ -24,7 +24,7 @@ from imdac.engine.calibration import checked_level
 from imdac.engine.options import Options
 from imdac.engine.ranking import fixing
 from imdac.facade import Fit, result_of
-from imdac.observations import formulas
+from imdac.formulas import parsing
 from imdac.observations.checked import prepare
 from imdac.observations.limits import Limits
 from imdac.observations.regression import formulas_for
@@ -72,16 +72,16 @@ def _read_frame(arguments: SimpleNamespace, more: list[str]) -> Any:
     """Read the columns that the formulas name, and some `more`."""
     if arguments.column or any(picked(arguments, "covariate", "all_columns").values()):
         raise InputError("A formula names its own columns. Leave out --column, --covariate and --all-columns.")
-    parsed, options = formulas.parse(arguments.formula), inputs.reading(arguments)
+    parsed, options = parsing.parse(arguments.formula), inputs.reading(arguments)
     del options["covariates"]
     if picked(arguments, "by") and any(picked(arguments, *PERIODS, "log_returns").values()):
         raise InputError("With a formula, --by takes the rows as they are. Keep one group at a time, with --where.")
-    names = [*formulas.columns_named(parsed), *picked(arguments, "by").values(), *more]
+    names = [*parsing.columns_named(parsed), *picked(arguments, "by").values(), *more]
     every_column = any(each.has_dot for each in parsed)
     frame = imdac.read_frame(arguments.files, None if every_column else dict.fromkeys(names), **options)
     source = frame.attrs["imdac"]["source"]
     source["command"] = shlex.join(["imdac", *sys.argv[1:]])
-    needed = formulas.columns_named(formulas_for(frame, arguments.formula))
+    needed = parsing.columns_named(formulas_for(frame, arguments.formula))
     incomplete = int(frame[[name for name in needed if name in frame and name not in more]].isna().any(axis=1).sum())
     counts = {"rows_used": source["rows_used"] - incomplete, "rows_dropped": source["rows_dropped"] + incomplete}
     _say(tables.describe_source(source | counts), arguments.json)
@@ -135,7 +135,7 @@ def fit(arguments: SimpleNamespace) -> None:
             "censored": inputs.limits(arguments.censored),
         }
         if _limit_columns(options) and not arguments.formula and len(arguments.column or ()) == 1:
-            arguments.formula = options["formula"] = [f"{formulas.quoted(arguments.column.pop())} ~ 1"]
+            arguments.formula = options["formula"] = [f"{parsing.quoted(arguments.column.pop())} ~ 1"]
         if arguments.formula or arguments.zeros or arguments.censored:
             model = inputs.model(arguments)
             fitting.method_for(model, options).summarizer()  # to refuse what is wrong before the file is read

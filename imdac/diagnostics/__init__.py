@@ -8,7 +8,7 @@ from imdac.diagnostics.check import Check
 from imdac.diagnostics.fixed import check_fixed, check_fixed_values
 from imdac.diagnostics.misfit import check_data, check_stored
 from imdac.diagnostics.plausibility import PLAUSIBLE
-from imdac.diagnostics.ranges import WITHIN_RANGES, check_audit, check_family_audit, check_ranges, check_stationarity
+from imdac.diagnostics.ranges import WITHIN_RANGES, check_estimate, check_family_audit, check_ranges, check_stationarity
 from imdac.diagnostics.residuals import check_density, check_residuals, with_rows_in_range
 from imdac.diagnostics.serial import IN_MAGNITUDES, IN_VALUES
 
@@ -18,9 +18,9 @@ __all__ = [
     "PLAUSIBLE",
     "WITHIN_RANGES",
     "Check",
-    "check_audit",
     "check_data",
     "check_density",
+    "check_estimate",
     "check_family_audit",
     "check_fixed",
     "check_fixed_values",

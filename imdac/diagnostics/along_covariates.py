@@ -14,11 +14,11 @@ from emulators.networks.series_encoding import rank_scores
 from emulators.normal import normal_quantile
 from imdac.diagnostics import levels
 from imdac.diagnostics.check import Check, largest_unexplained
+from imdac.formulas.parsing import quoted
+from imdac.formulas.variables import Variable
 from imdac.observations.blocks import SAMPLE_POINTS
 from imdac.observations.checked import Observations
 from imdac.observations.far_rows import far_row, leverages, row_in_words
-from imdac.observations.formulas import quoted
-from imdac.observations.variables import Variable
 
 PATTERN, NO_DECIDING_ROW = "pattern in the residuals", "no deciding row"
 FEW_VALUES = 4

@@ -97,13 +97,12 @@ def _checks(
             summaries.append(summarizer.summarize_rows(others, layout))
             estimate, information = map(np.concatenate, zip(*summaries))
             checks = _among_simulations(summarizer, observed, layout, theta, values, estimate, information)
-            yield [*checks, check_plausibility(model, stretches, values[1:])]
+            yield [check_plausibility(model, stretches, values[1:]), *checks]
 
-    if len(checks := first_clear(looks())) == 1:
-        return checks
-    if not model.series and not _one_vector(model, layout):
-        checks[1:1] = check_dependence(model, observed, theta, rng, values[1:] if model.most_runs else None)
-    return [checks[-1], *checks[:-1]]
+    plausibility, *others = first_clear(looks())
+    if others and not model.series and not _one_vector(model, layout):
+        others[1:1] = check_dependence(model, observed, theta, rng, values[1:] if model.most_runs else None)
+    return [plausibility, *others]
 
 
 def check_stored(model: Model, values: Array, layout: Layout, ranking: Ranking, seed: int) -> Check:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from emulators.arrays import Array
-from imdac.observations.design import PERIODS
-from imdac.observations.formulas import quoted
+from imdac.formulas.parsing import quoted
+from imdac.formulas.terms import PERIODS
 
 ROWS_PER_COLUMN = 10
 """A term is tried only if there are so many rows for each of its columns."""

@@ -94,3 +94,9 @@ def check_audit(summarizer: Summarizer, layout: Layout, ranking: Ranking) -> lis
         "imdac.coverage; or train for longer, or on narrower ranges."
     )
     return [Check(NO_SHORTFALL, None, warning)]
+
+
+def check_estimate(summarizer: Summarizer, layout: Layout, ranking: Ranking, fixed: Fixed) -> list[Check]:
+    """Check that an estimate from blocks lies within the ranges, and away from any known shortfall."""
+    within = check_ranges(summarizer.model, ranking, fixed, emulated=bool(summarizer.checksum))
+    return [within, *check_audit(summarizer, layout, ranking)]

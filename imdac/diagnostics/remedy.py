@@ -13,8 +13,8 @@ from emulators.models.model import BuiltIn, Model
 from emulators.models.protocols import VaryingScale
 from imdac.diagnostics.check import Check
 from imdac.diagnostics.patterns import patterns_in
+from imdac.formulas.parsing import quoted
 from imdac.observations.checked import Observations
-from imdac.observations.formulas import quoted
 
 CLEAR_GAIN = 10.0
 """A term is named if it promises this fall in AIC, which chance seldom gives among the few that are tried."""

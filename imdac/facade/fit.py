@@ -19,8 +19,8 @@ from emulators.summarizers.own_summaries import SummaryFunction
 from emulators.summarizers.posterior import Posterior
 from imdac import catalog
 from imdac.facade.questions import Approximate, Questions, warn_of
+from imdac.formulas.variables import At
 from imdac.observations.site import Site
-from imdac.observations.variables import At
 from imdac.output import exports, tables
 from imdac.results import prediction
 from imdac.results.forecasts import MOST_STEPS

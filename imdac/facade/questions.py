@@ -11,8 +11,8 @@ from emulators.arrays import Array
 from emulators.atomic import PathLike
 from emulators.errors import FitWarning, InputError
 from emulators.models.quantity import MEAN, Quantity
+from imdac.formulas.variables import At
 from imdac.observations.checked import Times
-from imdac.observations.variables import At
 from imdac.output import exports, tables
 from imdac.results import curves, joint, quantities, rows
 from imdac.results.functions import ParameterFunction, expectations

@@ -16,12 +16,12 @@ from emulators.models.dependence import with_steps
 from emulators.models.model import Model
 from emulators.models.protocols import VaryingScale
 from emulators.simulators.simulator import checked_covariates
-from imdac.observations import codes, grid, numbers
-from imdac.observations.frames import aligned, index_of, plain
+from imdac.columns import codes, grid, numbers
+from imdac.columns.frames import aligned, index_of, plain
+from imdac.columns.times import checked_time, positions, time_in_index, time_order
+from imdac.columns.zones import Moments
+from imdac.formulas.variables import Variables
 from imdac.observations.spool import Spool, spooled
-from imdac.observations.times import checked_time, positions, time_in_index, time_order
-from imdac.observations.variables import Variables
-from imdac.observations.zones import Moments
 
 MAX_WITH_COVARIATES = 100_000
 """Calibration simulates at every row's covariates, so they must all stay in memory."""

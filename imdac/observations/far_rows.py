@@ -3,8 +3,8 @@
 import numpy as np
 
 from emulators.arrays import Array
+from imdac.formulas.variables import Variable
 from imdac.observations.checked import Observations
-from imdac.observations.variables import Variable
 
 FAR, ALONE = 0.5, 0.9
 """Shares of a covariate's sum of squares. A row with the first outweighs all the others together. With the second, a

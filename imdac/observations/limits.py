@@ -10,7 +10,7 @@ from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.likelihood.model import ROWS_PER_COEFFICIENT, RegressionModel
 from emulators.likelihood.zeros import ZERO, WithZeros
-from imdac.observations import numbers
+from imdac.columns import numbers
 from imdac.observations.checked import Observations
 from imdac.runtime.streams import stream
 

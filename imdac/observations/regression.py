@@ -11,19 +11,20 @@ from emulators.errors import InputError
 from emulators.likelihood.model import ROWS_PER_COEFFICIENT, RegressionModel
 from emulators.models.dependence import with_steps
 from emulators.models.family import Family
-from imdac.observations import design, formulas, grid, numbers
+from imdac.columns import grid, numbers
+from imdac.columns.frames import aligned, index_of, plain
+from imdac.columns.times import checked_time, in_years, time_in_index
+from imdac.columns.zones import Moments
+from imdac.formulas import parsing
+from imdac.formulas.frame import columns_of, complete_rows, names_of, typed
+from imdac.formulas.parsing import Formula, Formulas
+from imdac.formulas.terms import FittedTerms, orthonormal
+from imdac.formulas.variables import Columns, Variable, Variables
 from imdac.observations import limits as censoring
 from imdac.observations.checked import Observations, require_usable, with_times
-from imdac.observations.columns import columns_of, complete_rows, names_of, typed
-from imdac.observations.design import FittedTerms
 from imdac.observations.far_rows import far_row_warnings
-from imdac.observations.formulas import Formula, Formulas
-from imdac.observations.frames import aligned, index_of, plain
 from imdac.observations.limits import Limits, Written
 from imdac.observations.spool import spooled
-from imdac.observations.times import checked_time, time_in_index
-from imdac.observations.variables import Columns, Variable, Variables
-from imdac.observations.zones import Moments
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -36,7 +37,7 @@ def formulas_for(data: Frame, texts: Formulas, censored: Limits | None = None) -
     """Parse formulas for a table. A dot stands for its named columns, other than the response and its limits."""
     left_out = censored.names if censored else []
     names = [name for name in names_of(data) if isinstance(name, str) and not name.startswith("#")]
-    return formulas.parse(texts, [name for name in names if name not in left_out])
+    return parsing.parse(texts, [name for name in names if name not in left_out])
 
 
 def prepare_regression(
@@ -45,8 +46,8 @@ def prepare_regression(
     """Check a frame against formulas, and drop its incomplete rows aloud. In a series, those are gaps."""
     data = plain(data)
     parsed, read = formulas_for(data, texts, censored), getattr(data, "attrs", {}).get("imdac", {})
-    assigned = formulas.by_parameter(parsed, family.parameters)
-    frame = columns_of(data, formulas.columns_named(parsed))
+    assigned = parsing.by_parameter(parsed, family.parameters)
+    frame = columns_of(data, parsing.columns_named(parsed))
     written = _censored_cells(frame, parsed[0], read.get("censored", {}), censored)
     dated, all_rows = typed(frame), len(frame)
     _require_numeric_response(parsed[0], frame, family)
@@ -60,10 +61,10 @@ def prepare_regression(
         warnings.append(f"The rows were taken to be newest first, since {falling} falls. If they are not, set time=.")
     for name in frame:
         if name in dated:
-            frame[name] = design.in_years(frame[name].to_numpy())
+            frame[name] = in_years(frame[name].to_numpy())
         elif frame[name].dtype.kind != "f":
             frame[name] = frame[name].cat.remove_unused_categories()
-            formulas.require_few_enough(len(frame[name].cat.categories))
+            parsing.require_few_enough(len(frame[name].cat.categories))
     rows = frame.index.to_numpy()
 
     response, limits = _response(parsed[0], frame, family, None if limits is None else limits[rows], written)
@@ -76,7 +77,7 @@ def prepare_regression(
     own_covariates = np.zeros((len(frame), 0)) if model.covariates is None else model.covariates
 
     source = dict(read["source"]) if read and read["rows"] == len(data) else {}
-    source["column"] = repr(formulas.response_of(parsed[0]))
+    source["column"] = repr(parsing.response_of(parsed[0]))
     source["rows_used"] = source.get("rows_used", all_rows) - (all_rows - len(frame))
     source["rows_dropped"] = source.get("rows_dropped", 0) + all_rows - len(frame)
     source |= {"time": time_name} if time_name else {}
@@ -164,7 +165,7 @@ def _require_numeric_response(first: Formula, frame: "DataFrame", family: Family
         if family.observation_shape
         else f"one column of numbers (for cells such as <0.5, pass --censored {censoring.CELLS})"
     )
-    raise InputError(f"The response, {formulas.response_of(first)}, must be {form}.")
+    raise InputError(f"The response, {parsing.response_of(first)}, must be {form}.")
 
 
 def _response(
@@ -185,12 +186,12 @@ def _response(
     _require_numeric_response(first, frame, family, response.shape[1])
     if limits is None:
         return response, None
-    if of_one_column and formulas.response_of(first) != name:
+    if of_one_column and parsing.response_of(first) != name:
 
         def transform(points: Array) -> Array:
             return side.at(type(columns)({name: points}))[:, 0]
 
-        limits = censoring.transformed(limits, columns[name].to_numpy(), transform, formulas.response_of(first))
+        limits = censoring.transformed(limits, columns[name].to_numpy(), transform, parsing.response_of(first))
     return np.clip(response, limits[:, :1], limits[:, 1:]), limits
 
 
@@ -204,15 +205,13 @@ def _model(
 ) -> RegressionModel:
     """Return the regression on orthonormal covariates, unless there are too few rows for it."""
     count = len(family.parameters) + order + sum(len(each.spec.column_names) - 1 for each in sides.values())
-    formulas.require_few_enough(count)
+    parsing.require_few_enough(count)
     if len(frame) < ROWS_PER_COEFFICIENT * count:
         raise InputError(
             f"Too few rows: {len(frame):,} complete ones for {count} coefficients, and each needs "
             f"{ROWS_PER_COEFFICIENT}. Leave some terms out."
         )
-    designs = {
-        name: design.orthonormal(assigned[name], own.take_matrix(), own.spec, frame) for name, own in sides.items()
-    }
+    designs = {name: orthonormal(assigned[name], own.take_matrix(), own.spec, frame) for name, own in sides.items()}
     covariates = np.hstack([np.zeros((len(frame), 0)), *(columns for columns, _ in designs.values())])
     terms = {name: own for name, (_, own) in designs.items()}
     return regression_on(family, terms, order, covariates if covariates.size else None, censored)

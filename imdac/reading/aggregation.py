@@ -46,6 +46,17 @@ class Aggregation(NamedTuple):
             raise InputError(f"--{self.option} needs a column of dates. Name it with --time.")
         return days.astype(f"datetime64[{PERIODS[self.option][1]}]")
 
+    def summarized(self, values: Array, days: Array | None) -> tuple[Array, Array, Array]:
+        """Return the periods (s,), each one's first row, and its summary (s, k) of the values (n, k) that are there."""
+        periods, first, which = np.unique(self.periods_of(days), return_index=True, return_inverse=True)
+        groups = np.split(values[np.argsort(which, kind="stable")], np.cumsum(np.bincount(which))[:-1])
+
+        def summary(column: Array) -> Array | float:
+            present = column[~np.isnan(column)]
+            return SUMMARIES[self.how](present) if len(present) else np.nan
+
+        return periods, first, np.array([[summary(column) for column in group.T] for group in groups])
+
     def incomplete(self, time: Array, days: Array) -> list[str]:
         """Name the periods that lack much of their data, given the times and days of the values that are present.
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from imdac.observations import codes, grid
+from imdac.columns import codes, grid
+from imdac.columns.clock_changes import without_clock_changes
 from imdac.observations.checked import Observations, with_times
-from imdac.observations.clock_changes import without_clock_changes
 from imdac.observations.spool import Spool, spooled
 from imdac.reading import series
 from imdac.reading.boundaries import SECOND_TABLE

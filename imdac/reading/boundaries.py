@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from emulators.errors import InputError
-from imdac.observations import dates
+from imdac.columns import dates
 from imdac.reading.header import MAX_COLUMNS, TYPED, Header, is_blank, kind
 
 SECOND_TABLE = "rows of a second table"

@@ -7,7 +7,8 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from imdac.observations import dates, limits, numbers
+from imdac.columns import dates, numbers
+from imdac.observations import limits
 from imdac.reading.header import folded
 from imdac.reading.table import Table, sampled
 from imdac.reading.workbooks import UNCALCULATED

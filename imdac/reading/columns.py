@@ -5,7 +5,8 @@ from typing import Any
 
 from emulators.atomic import PathLike
 from emulators.errors import InputError, require_choice
-from imdac.observations import dates, limits, numbers
+from imdac.columns import dates, numbers
+from imdac.observations import limits
 from imdac.observations.checked import Observations
 from imdac.reading import partitions
 from imdac.reading.aggregation import PERIODS, SUMMARIES, Aggregation

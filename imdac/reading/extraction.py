@@ -12,7 +12,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from imdac.observations.numbers import widened
+from imdac.columns.numbers import widened
 from imdac.reading import time_columns
 from imdac.reading.aggregation import Aggregation
 from imdac.reading.cells import Numbers, are_censored, require_calculated

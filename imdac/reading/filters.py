@@ -9,7 +9,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from imdac.observations import dates, numbers
+from imdac.columns import dates, numbers
 from imdac.reading.header import folded
 
 Where = Mapping[str, str | float] | str | Iterable[str]

@@ -10,9 +10,9 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.atomic import PathLike
 from emulators.errors import InputError
-from imdac.observations import codes, dates, numbers, zones
-from imdac.observations.times import checked_time
-from imdac.observations.zones import Moments
+from imdac.columns import codes, dates, numbers, zones
+from imdac.columns.times import checked_time
+from imdac.columns.zones import Moments
 from imdac.reading import assembly, partitions, series
 from imdac.reading.aggregation import Aggregation
 from imdac.reading.columns import request_for
@@ -204,18 +204,16 @@ def _in_time_order(
 def _aggregated(frame: "DataFrame", time: str | None, aggregation: Aggregation, warnings: list[str]) -> "DataFrame":
     """Summarise each period's numbers. A label must be the same throughout."""
     days = frame[_DAY].to_numpy() if _DAY in frame else None
-    periods = frame.drop(columns=[_DAY], errors="ignore").groupby(aggregation.periods_of(days).astype("datetime64[us]"))
-    for name in (name for name in frame if frame[name].dtype.kind not in "fM"):
-        if (levels := periods[name].nunique()).max() > 1:
-            raise InputError(
-                f"Column {name!r} changes within "
-                f"{aggregation.periods_of(np.array(levels.idxmax().to_datetime64()))}, so it has no "
-                f"{aggregation.option} value."
-            )
     numeric = [name for name in frame if frame[name].dtype.kind == "f"]
-    summary = periods.agg({name: aggregation.how if name in numeric else "first" for name in frame if name != _DAY})
-    summary[numeric] = summary[numeric].where(periods[numeric].count() > 0)  # pandas' sum of nothing is zero
-    summary[time] = summary.index
+    periods, _, values = aggregation.summarized(frame[numeric].to_numpy(), days)
+    by_period = frame.drop(columns=[_DAY]).groupby(aggregation.periods_of(days).astype("datetime64[us]"))
+    for name in (name for name in frame if frame[name].dtype.kind not in "fM"):
+        if (levels := by_period[name].nunique().to_numpy()).max() > 1:
+            raise InputError(
+                f"Column {name!r} changes within {periods[levels.argmax()]}, so it has no {aggregation.option} value."
+            )
+    summary = by_period.first()
+    summary[numeric], summary[time] = values, summary.index
     present = frame[numeric].notna().all(axis=1).to_numpy()
     warnings += aggregation.incomplete(checked_time(frame[time]).instant[present], np.asarray(days)[present])
     return summary.reset_index(drop=True)

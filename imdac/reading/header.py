@@ -9,7 +9,7 @@ from itertools import groupby, pairwise
 from typing import NamedTuple
 
 from emulators.errors import InputError, nearest
-from imdac.observations import dates, numbers, periods
+from imdac.columns import dates, numbers, periods
 
 MAX_COLUMNS = 20_000
 TYPED = ("number", "date", "clock", "truth")

@@ -17,7 +17,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError, require_choice
-from imdac.observations import numbers
+from imdac.columns import numbers
 from imdac.reading.header import Declared, Header, column_kind, folded
 from imdac.reading.table import as_text
 from imdac.runtime.extras import optional

@@ -10,7 +10,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from imdac.observations.numbers import written
+from imdac.columns.numbers import written
 from imdac.reading.header import Declared, Header, column_kind, folded
 from imdac.runtime.extras import optional
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from imdac.observations import dates, numbers
-from imdac.observations.clock_changes import without_clock_changes
-from imdac.observations.zones import Moments
-from imdac.reading.aggregation import SUMMARIES, Aggregation
+from imdac.columns import dates, numbers
+from imdac.columns.clock_changes import without_clock_changes
+from imdac.columns.zones import Moments
+from imdac.reading.aggregation import Aggregation
 
 WHERE = "If the file stacks several sites, keep one with --where 'COLUMN=VALUE'"
 
@@ -116,10 +116,7 @@ def repeated(series: Series) -> str | None:
 
 def aggregated(series: Series, aggregation: Aggregation) -> Series:
     """Return each period's summary, dated at its start."""
-    own = aggregation.periods_of(series.day)
-    series = series.take(np.argsort(own, kind="stable"))
-    periods, starts = np.unique(np.sort(own), return_index=True)
-    values = np.array([SUMMARIES[aggregation.how](group, axis=0) for group in np.split(series.values, starts[1:])])
+    periods, starts, values = aggregation.summarized(series.values, series.day)
     return Series(values, series.rows[starts], periods.astype("datetime64[us]"), periods.astype("datetime64[D]"))
 
 

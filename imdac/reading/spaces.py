@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from imdac.observations import dates, numbers
+from imdac.columns import dates, numbers
 
 _CELL = re.compile(r'"(?:[^"]|"")*"(?=\s|$)|\S+')
 SAMPLE_LINES = 2000

@@ -11,7 +11,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from imdac.observations import numbers
+from imdac.columns import numbers
 from imdac.reading.boundaries import TOTAL, Boundary
 from imdac.reading.header import MAX_COLUMNS, TYPED, Header, analyse, first_table, folded, is_blank, kind
 

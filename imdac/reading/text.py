@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from emulators.errors import InputError
-from imdac.observations import numbers
+from imdac.columns import numbers
 from imdac.reading import spaces
 
 HEAD_BYTES = 2**20

@@ -6,7 +6,7 @@ from functools import lru_cache
 from itertools import pairwise, takewhile
 from typing import NamedTuple
 
-from imdac.observations import dates, numbers, periods
+from imdac.columns import dates, numbers, periods
 from imdac.reading.header import folded
 from imdac.reading.table import Table, sampled
 

@@ -11,7 +11,7 @@ from typing import IO, Any, NamedTuple
 from xml.etree import ElementTree
 
 from emulators.errors import InputError, require_choice
-from imdac.observations import numbers
+from imdac.columns import numbers
 from imdac.reading.header import Merged, folded, named
 from imdac.runtime.extras import optional
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.models.quantity import MEAN, Quantity
-from imdac.observations.variables import At
+from imdac.formulas.variables import At
 from imdac.results.marginal import Interval
 from imdac.results.quantities import NO_ROW, contour_of
 from imdac.results.result import Result

@@ -8,7 +8,7 @@ from emulators.arrays import Array
 from emulators.errors import InputError, require_choice
 from emulators.likelihood.model import RegressionModel
 from emulators.models.quantity import Quantity
-from imdac.observations.variables import At, Columns
+from imdac.formulas.variables import At, Columns
 from imdac.results import quantities
 from imdac.results.inference import Inference
 from imdac.results.row_law import RowLaw

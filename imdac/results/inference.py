@@ -19,7 +19,7 @@ from imdac.engine.calibration import Calibration
 from imdac.engine.ranking import targets
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.targets import Profile
-from imdac.observations.variables import Variables
+from imdac.formulas.variables import Variables
 from imdac.results import joint
 from imdac.results.functions import ParameterFunction, evaluate, limits
 from imdac.results.marginal import Hypothesis, Marginal, ends, numbers

@@ -21,9 +21,9 @@ from imdac.engine.calibration import checked_level
 from imdac.engine.learned.supremum import Supremum
 from imdac.engine.options import Options
 from imdac.engine.validification import validify
+from imdac.formulas.variables import At
 from imdac.observations.checked import Observations
 from imdac.observations.site import Site, layout_of, stacked
-from imdac.observations.variables import At
 from imdac.procedures.likelihood import LikelihoodProcedure
 from imdac.results.forecasts import MOST_STEPS, Past, forecast
 from imdac.results.inference import Inference

@@ -7,7 +7,7 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.likelihood.model import RegressionModel
-from imdac.observations.variables import At, Columns, Variables
+from imdac.formulas.variables import At, Columns, Variables
 from imdac.results.inference import Inference
 
 NEXT = np.ones(1, dtype=int)

@@ -8,10 +8,10 @@ from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.models.model import Model
 from emulators.models.protocols import VaryingScale
+from imdac.columns.times import checked_time, positions
 from imdac.engine.calibration import Calibration
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.targets import ScaleCurve
-from imdac.observations.times import checked_time, positions
 
 if TYPE_CHECKING:
     import pandas

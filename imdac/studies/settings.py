@@ -16,10 +16,10 @@ from emulators.simulators.simulator import checked_covariates
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.summarizer import Summarizer
+from imdac.columns import grid
+from imdac.columns.times import checked_time, positions
 from imdac.engine.approximate.anchors import space_filling
-from imdac.observations import grid
 from imdac.observations.blocks import block_sizes, checked_sizes, make_layout
-from imdac.observations.times import checked_time, positions
 from imdac.results.result import Result
 from imdac.runtime.streams import stream
 

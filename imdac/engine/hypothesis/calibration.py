@@ -24,7 +24,6 @@ from imdac.engine.hypothesis.simulation import Hypothesis, Procedure, efficient_
 from imdac.engine.learned.budget import RESOLUTION
 from imdac.engine.learned.quantiles import Quantiles
 from imdac.engine.ranking.contract import Ranking
-from imdac.engine.ranking.gaussian import GaussianLikelihood
 from imdac.engine.ranking.gradients import tangent_at
 from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio, is_linear
 from imdac.engine.ranking.targets import Profile, ScaleCurve, Target, named
@@ -221,9 +220,8 @@ class AtHypothesis(Calibration):
     def _pooled_law(self, profile: Target) -> Law:
         assert isinstance(profile, Profile)
         ranking, k = self.ranking, profile.degrees
-        rough, radius = GaussianLikelihood(ranking.estimate, ranking.covariance), chi_quantile(k, POOLED_TAIL).item()
-        (estimate,), (gradient,) = rough.tangent(profile).value, rough.tangent(profile).gradient
-        errors = rough.standard_errors(profile)[0]
+        radius, tangent = chi_quantile(k, POOLED_TAIL).item(), ranking.tangent(profile)
+        (estimate,), (gradient,), (errors,) = tangent.value, tangent.gradient, ranking.standard_errors(profile)
         variances, axes = np.linalg.eigh((gradient / errors[:, None]) @ ranking.covariance[0] @ (gradient.T / errors))
         steps = stream(self.effort.seed, "hypothesis").normal(size=(POOLED_THETAS, k))
         steps *= radius / np.linalg.norm(steps, axis=1, keepdims=True)

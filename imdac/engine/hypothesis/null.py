@@ -49,52 +49,38 @@ class Law(Protocol):
         """Return the chance of a root at least as large as each of these."""
 
     def score(self, root: float) -> float:
-        """Return the normal score of that chance."""
+        """Return the normal score of that chance, for one feature."""
 
     @property
     def highest_score(self) -> float:
         """The largest score that the simulations support."""
 
-    def wanted(self, root: float) -> float:
-        """Return how many simulations in all would give this root's chance precisely enough."""
+    def wanted(self, root: float, most_if_smooth: float) -> float:
+        """Return how many simulations in all would give this root's chance precisely enough, up to a cap."""
 
 
 @dataclass(frozen=True)
-class Normal:
-    """One feature's signed root. `variance` is that of one simulation's share in the relative error of an end."""
+class Smooth:
+    """One feature's signed root, which is normal; or the root of several `degrees`, which is a multiple of a chi.
 
+    `variance` is that of one simulation's share in the relative error of an interval's end.
+    """
+
+    degrees: int
     mean: float
     spread: float
     variance: float
     highest_score = FARTHEST
 
     def tail(self, roots: Array) -> Array:
-        return normal_cdf((self.mean - roots) / self.spread)
+        standard = (roots - self.mean) / self.spread
+        return normal_cdf(-standard) if self.degrees == 1 else chi_tail(self.degrees, standard)
 
     def score(self, root: float) -> float:
         return min((root - self.mean) / self.spread, FARTHEST)
 
-    def wanted(self, root: float) -> float:
-        return self.variance / NOISE**2
-
-
-@dataclass(frozen=True)
-class ScaledChi:
-    """Several features' root."""
-
-    degrees: int
-    spread: float
-    variance: float
-    highest_score = FARTHEST
-
-    def tail(self, roots: Array) -> Array:
-        return chi_tail(self.degrees, roots / self.spread)
-
-    def score(self, root: float) -> float:
-        return -float(normal_quantile(np.clip(self.tail(np.array(root)), 1e-300, 1 - 1e-16)))
-
-    def wanted(self, root: float) -> float:
-        return self.variance / NOISE**2
+    def wanted(self, root: float, most_if_smooth: float) -> float:
+        return min(self.variance / NOISE**2, most_if_smooth)
 
 
 @dataclass(frozen=True)
@@ -117,9 +103,9 @@ class Empirical:
     def highest_score(self) -> float:
         return -float(normal_quantile(1 / (1 + self.most)))
 
-    def wanted(self, root: float) -> float:
+    def wanted(self, root: float, most_if_smooth: float) -> float:
         exceedances = self._exceedances(np.array(root))
-        return float(max(len(self.roots), 1) * EXCEEDANCES / (exceedances + 1))
+        return min(float(max(len(self.roots), 1) * EXCEEDANCES / (exceedances + 1)), self.most)
 
 
 def controlled_mean(values: Array, controls: Array) -> tuple[float, Array]:
@@ -146,7 +132,7 @@ def is_normal(values: Array) -> bool:
     return not on_lattice and is_uniform(normal_cdf(standard))
 
 
-def _normal(roots: Array, controls: Array, centred: bool) -> Normal | None:
+def _normal(roots: Array, controls: Array, centred: bool) -> Smooth | None:
     if not is_normal(roots):
         return None
     (mean, by_mean), (square, by_square) = (controlled_mean(each, controls) for each in (roots, roots**2))
@@ -155,10 +141,10 @@ def _normal(roots: Array, controls: Array, centred: bool) -> Normal | None:
         return None
     spread = np.sqrt(square - mean**2)
     by_end = by_mean + (by_square - 2 * mean * by_mean) / spread  # the end is two spreads above the mean
-    return Normal(mean, spread, by_end.var() / (2 * spread) ** 2)
+    return Smooth(1, mean, spread, by_end.var() / (2 * spread) ** 2)
 
 
-def _scaled_chi(roots: Array, controls: Array, degrees: int) -> ScaledChi | None:
+def _scaled_chi(roots: Array, controls: Array, degrees: int) -> Smooth | None:
     if not np.isfinite(roots).all() or not roots.any():
         return None
     if np.median(np.diff(np.sort(roots))) < TIE / 100:
@@ -166,7 +152,7 @@ def _scaled_chi(roots: Array, controls: Array, degrees: int) -> ScaledChi | None
     square, by_square = controlled_mean(roots**2, controls[:, 1:])
     if square <= 0 or not is_uniform(chi_tail(degrees, roots / np.sqrt(np.mean(roots**2) / degrees))):
         return None
-    return ScaledChi(degrees, np.sqrt(square / degrees), by_square.var() / (2 * square) ** 2)
+    return Smooth(degrees, 0.0, np.sqrt(square / degrees), by_square.var() / (2 * square) ** 2)
 
 
 def law_of(roots: Array, controls: Array, degrees: int, centred: bool, most: int) -> Law:
@@ -247,7 +233,7 @@ def laws_under(procedure: Procedure, effort: Effort, profile: Profile, tests: Se
             with np.errstate(all="ignore"):
                 controls = _centred(procedure, sample[:, 1:], further[place], k := len(hypothesis.chosen))
                 law = laws[place] = law_of(side * sample[:, 0], controls, k, procedure.is_part, effort.most)
-            wanted = min(law.wanted(side * root), most_if_smooth if law.highest_score == FARTHEST else effort.most)
+            wanted = law.wanted(side * root, most_if_smooth)
             wanted = (
                 min(int(np.ceil(wanted / BATCH)), MOST_GROWTH * done) if wanted > LEAST_GROWTH * done * BATCH else 0
             )

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from emulators.arrays import Array
 from emulators.likelihood.model import RegressionModel
 from emulators.models.quantity import Quantity
+from imdac.formulas.variables import At, Columns, Variables
 from imdac.observations.blocks import SAMPLE_POINTS
-from imdac.observations.variables import At, Columns, Variables
 from imdac.output.plots.data import data_label, first_coordinate
 from imdac.output.plots.figures import GREY, LARGE_N, VALID, literal, panels
 from imdac.results import curves

@@ -11,10 +11,10 @@ from emulators.models.family import ContinuousFamily
 from emulators.models.model import Model
 from emulators.models.protocols import HasDistribution, VaryingScale
 from emulators.summarizers.layout import Layout
+from imdac.columns.times import positions
 from imdac.diagnostics import serial
 from imdac.diagnostics.misfit import data_like
 from imdac.observations.blocks import SAMPLE_POINTS
-from imdac.observations.times import positions
 from imdac.output.plots.figures import GREY, VALID, legend, literal, panels
 from imdac.results.prediction import distribution
 from imdac.results.result import Result

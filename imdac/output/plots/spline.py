@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from imdac.observations.times import positions
+from imdac.columns.times import positions
 from imdac.output.plots.figures import LARGE_N, VALID, legend, panels
 from imdac.results.result import Result
 

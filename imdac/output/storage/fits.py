@@ -22,6 +22,7 @@ from emulators.summarizers.description import describe_scales
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.summarizer import Summarizer
+from imdac.columns.times import positions
 from imdac.diagnostics import WITHIN_RANGES, Check, check_ranges, check_stored
 from imdac.engine import choice
 from imdac.engine.approximate.anchors import OneAnchor
@@ -41,7 +42,6 @@ from imdac.observations.blocks import SAMPLE_POINTS
 from imdac.observations.checked import Observations
 from imdac.observations.site import layout_of, modes_of, stacked
 from imdac.observations.spool import spooled
-from imdac.observations.times import positions
 from imdac.output.storage import fits_1, likelihoods, summaries, variables
 from imdac.output.storage.records import Record, packed, unpacked
 from imdac.procedures.likelihood import LikelihoodProcedure

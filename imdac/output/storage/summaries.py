@@ -9,7 +9,7 @@ from emulators.atomic import PathLike, write_atomically
 from emulators.networks.modes import Modes
 from emulators.summarizers.description import skeleton
 from emulators.versioning import parse_versioned
-from imdac.observations.grid import MAX_SERIES, SPARSEST
+from imdac.columns.grid import MAX_SERIES, SPARSEST
 from imdac.observations.site import Site
 from imdac.output.storage.records import Record, reading
 

@@ -8,9 +8,9 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.likelihood.model import Terms
-from imdac.observations.term_tables import CURVE, POLYNOMIAL, TOLERANCE, Table, Tables, tabulate
-from imdac.observations.variables import UNRECORDED, Variable, Variables
-from imdac.observations.zones import rules_of
+from imdac.columns.zones import rules_of
+from imdac.formulas.term_tables import CURVE, POLYNOMIAL, TOLERANCE, Table, Tables, tabulate
+from imdac.formulas.variables import UNRECORDED, Variable, Variables
 from imdac.output.storage.records import Record, unpacked
 
 CHECKED_ROWS = 2000

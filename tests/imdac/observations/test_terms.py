@@ -12,10 +12,10 @@ from scipy import stats
 
 import imdac
 from emulators.families import FAMILIES
-from imdac.observations import design
+from imdac.formulas import parsing, terms
+from imdac.formulas.term_tables import tabulate
 from imdac.observations.limits import Limits
 from imdac.observations.regression import prepare_regression
-from imdac.observations.term_tables import tabulate
 
 N = 90
 RNG = np.random.default_rng(0)
@@ -220,9 +220,9 @@ def test_a_natural_spline_is_straight_beyond_the_data_and_spans_the_constant_onc
 
 
 def test_too_many_cells_are_refused_before_any_column_is_built(monkeypatch):
-    monkeypatch.setattr(design, "_model_matrix", lambda *_, **__: pytest.fail("built"))
+    monkeypatch.setattr(terms, "_model_matrix", lambda *_, **__: pytest.fail("built"))
     with pytest.raises(imdac.InputError, match="8,100 coefficients or more"):
-        design.FittedTerms(imdac.fitting.formulas.parse("y ~ C(x):C(z)")[0].right, "", FRAME, (), {})
+        terms.FittedTerms(parsing.parse("y ~ C(x):C(z)")[0].right, "", FRAME, (), {})
 
 
 @pytest.mark.parametrize(

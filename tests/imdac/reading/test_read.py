@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import imdac
-from imdac.observations import dates, numbers
+from imdac.columns import dates, numbers
 from imdac.reading import extraction, table
 
 VALUES = [1234.5, -2.25, 30.0, 4.125, 0.5]

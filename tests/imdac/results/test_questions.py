@@ -112,7 +112,7 @@ def test_a_saved_fit_answers_at_covariates_without_running_its_formula(frame, tm
     fit, at = quick(frame, formula=f"y ~ {terms}"), {"x": 4.3} | ({"group": "b"} if "group" in terms else {})
     fit.save(tmp_path / "fit.json")
     wanted, pickled = fit.mean(at=at).estimate, pickle.dumps(fit)
-    monkeypatch.setattr("imdac.observations.design._context", None)
+    monkeypatch.setattr("imdac.formulas.terms._context", None)
     for loaded in (imdac.load(tmp_path / "fit.json"), pickle.loads(pickled)):
         assert loaded.mean(at=at).estimate == pytest.approx(wanted, rel=1e-5)
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from imdac.observations import dates, numbers
-from imdac.observations.clock_changes import without_clock_changes
-from imdac.observations.frames import as_series, index_of, plain
-from imdac.observations.zones import Moments, zone_showing
+from imdac.columns import dates, numbers
+from imdac.columns.clock_changes import without_clock_changes
+from imdac.columns.frames import as_series, index_of, plain
+from imdac.columns.zones import Moments, zone_showing
 
 SMALLEST_DATE = 10**5
 """A whole number can spell a date, as 202101 and 20210131 do, if it has at least six digits."""
+DAYS_A_YEAR = 365.25
 GLANCE = 50
 """So many labels of an index, or numbers, are looked at before they are all read as dates."""
 
@@ -90,3 +91,13 @@ def positions(time: Array, span: Array | None = None) -> Array:
     """Return each time's share of the span from the first time to the last."""
     span = time if span is None else span
     return (time - span.min()) / (span.max() - span.min())
+
+
+def in_years(dates: Array) -> Array:
+    """Return dates as years, with a fraction."""
+    return 1970 + (dates - np.datetime64("1970-01-01")) / np.timedelta64(1, "D") / DAYS_A_YEAR
+
+
+def as_dates(years: Array) -> Array:
+    """Undo `in_years`, to the nearest second."""
+    return np.datetime64("1970-01-01", "us") + np.rint((years - 1970) * DAYS_A_YEAR * 86_400).astype("timedelta64[s]")

@@ -12,14 +12,14 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError, nearest, require_count
 from emulators.likelihood.model import ROWS_PER_COEFFICIENT, Terms
-from imdac.observations import expressions, spelling
-from imdac.observations.expressions import Expression
-from imdac.observations.formulas import MOST_COEFFICIENTS, Formula, first_line, names_in, require_few_enough
+from imdac.columns.times import DAYS_A_YEAR
+from imdac.formulas import expressions, spelling
+from imdac.formulas.expressions import Expression
+from imdac.formulas.parsing import MOST_COEFFICIENTS, Formula, first_line, names_in, require_few_enough
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-DAYS_A_YEAR = 365.25
 PERIODS = {"year": DAYS_A_YEAR, "week": 7.0, "day": 1.0}
 """In days."""
 TRIAL_ROWS = 500
@@ -28,16 +28,6 @@ COLLINEAR = 1e-7
 """A column is collinear if less than this share of its spread is left once those before it have explained it."""
 ROUNDING = 1e-13
 """It is constant if its spread is less than this share of its size."""
-
-
-def in_years(dates: Array) -> Array:
-    """Return dates as years, with a fraction."""
-    return 1970 + (dates - np.datetime64("1970-01-01")) / np.timedelta64(1, "D") / DAYS_A_YEAR
-
-
-def as_dates(years: Array) -> Array:
-    """Undo `in_years`, to the nearest second."""
-    return np.datetime64("1970-01-01", "us") + np.rint((years - 1970) * DAYS_A_YEAR * 86_400).astype("timedelta64[s]")
 
 
 def _season(

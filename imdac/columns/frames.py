@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from emulators.errors import InputError
-from imdac.observations import numbers
+from imdac.columns import numbers
 
 if TYPE_CHECKING:
     from pandas import Index, Series

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from emulators.errors import InputError, nearest, require_choice
-from imdac.observations import expressions, spelling
+from imdac.formulas import expressions, spelling
 
 Formulas = str | Iterable[str]
 """One formula, such as "y ~ x"; or that and others for further parameters, such as ["y ~ x", "sigma ~ x"]."""

@@ -14,8 +14,8 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from imdac.observations.numbers import MOST_LEVELS
-from imdac.observations.variables import Columns, Variable, Variables
+from imdac.columns.numbers import MOST_LEVELS
+from imdac.formulas.variables import Columns, Variable, Variables
 
 POINTS, TOLERANCE = 513, 1e-5
 """A table has about so many points, and must be right to this share of its column's size."""

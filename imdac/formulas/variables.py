@@ -10,8 +10,8 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError, nearest
 from emulators.likelihood.model import Terms
-from imdac.observations import design, grid, numbers, zones
-from imdac.observations.times import checked_time
+from imdac.columns import grid, numbers, zones
+from imdac.columns.times import DAYS_A_YEAR, as_dates, checked_time, in_years
 
 At = Mapping[str, Any] | None
 """A value for each covariate: a number, a date, or a factor's level."""
@@ -23,7 +23,7 @@ LATEST_YEAR = 10_000
 """For a column of dates, a number below this is a year."""
 UNRECORDED = "unrecorded"
 """The zone in a saved fit of version 3, which read text with an offset as UTC, and a timestamp on its own clock."""
-HALF_A_DAY = 0.5 / design.DAYS_A_YEAR
+HALF_A_DAY = 0.5 / DAYS_A_YEAR
 """Shorter steps are equal in the time that passes. Longer ones are equal on the clock, however it changes."""
 
 
@@ -58,8 +58,8 @@ class Variable(NamedTuple):
         """Find out whether it rises evenly with a series' steps (n,), whose times (n,) may be known."""
         if self.levels is not None:
             return self
-        in_years = time is not None and time.dtype.kind == "M"
-        is_the_time = time is not None and np.array_equal(self.values, design.in_years(time) if in_years else time)
+        dated = time is not None and time.dtype.kind == "M"
+        is_the_time = time is not None and np.array_equal(self.values, in_years(time) if dated else time)
         elapsed = self._replace(per_step=(self.values[-1] - self.values[0]) / steps[-1]).elapsed(self.values)
         rise = (elapsed[-1] - elapsed[0]) / steps[-1]
         off = np.abs(elapsed - elapsed[0] - rise * steps).max()
@@ -75,29 +75,27 @@ class Variable(NamedTuple):
         """Return values (k,) on the scale on which the series' steps are equal."""
         if not self._clock_may_jump:
             return values
-        return design.in_years(zones.instants_of(design.as_dates(values), str(self.zone)))
+        return in_years(zones.instants_of(as_dates(values), str(self.zone)))
 
     @property
     def _working_week(self) -> Array | None:
         """Which days, from Monday, have a step, if the series is daily but for its weekends."""
-        if not self.dated or not 1.05 < self.per_step * design.DAYS_A_YEAR < 1.5:  # 7 days for 6 steps, or for 5
+        if not self.dated or not 1.05 < self.per_step * DAYS_A_YEAR < 1.5:  # 7 days for 6 steps, or for 5
             return None
-        return grid.working_week(design.as_dates(self.values))
+        return grid.working_week(as_dates(self.values))
 
     def after(self, steps: Array) -> Array:
         """Return its values at some steps (k,) past the last observation."""
         if (week := self._working_week) is not None:
-            day = design.as_dates(np.array(self.last)).astype("datetime64[D]")
-            return self.last + (np.busday_offset(day, steps, "backward", week) - day).astype(float) / design.DAYS_A_YEAR
+            day = as_dates(np.array(self.last)).astype("datetime64[D]")
+            return self.last + (np.busday_offset(day, steps, "backward", week) - day).astype(float) / DAYS_A_YEAR
         later = self.elapsed(np.array([self.last])) + self.per_step * steps
-        return (
-            design.in_years(zones.on_clock(design.as_dates(later), str(self.zone))) if self._clock_may_jump else later
-        )
+        return in_years(zones.on_clock(as_dates(later), str(self.zone))) if self._clock_may_jump else later
 
     def steps_to(self, values: Array) -> Array:
         """Undo `after`, to the nearest step."""
         if (week := self._working_week) is not None:
-            last, days = (design.as_dates(each).astype("datetime64[D]") for each in (np.array(self.last), values))
+            last, days = (as_dates(each).astype("datetime64[D]") for each in (np.array(self.last), values))
             return np.busday_count(last, days, week)
         gaps = self.elapsed(values) - self.elapsed(np.array([self.last]))
         return np.clip(np.rint(gaps / self.per_step), -(2**62), 2**62).astype(int)
@@ -148,13 +146,13 @@ class Variable(NamedTuple):
         zone = self.zone
         if zone == UNRECORDED:
             zone = "UTC" if isinstance(value, str) else None
-        return float(design.in_years(checked_time([value]).on_clock_of(zone))[0])
+        return float(in_years(checked_time([value]).on_clock_of(zone))[0])
 
     def as_given(self, values: Array) -> Array:
         """Undo `as_numbers`."""
         if self.levels is not None:
             return np.array(self.levels, dtype=object)[values.astype(int)]
-        return design.as_dates(values) if self.dated else values
+        return as_dates(values) if self.dated else values
 
     def in_words(self, value: float) -> str:
         """Show one value."""

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from emulators.arrays import Array
-from imdac.observations.spelling import QUOTED
+from imdac.formulas.spelling import QUOTED
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -9,8 +9,8 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from imdac.observations import numbers, periods
-from imdac.observations.zones import Moments, zone_showing
+from imdac.columns import numbers, periods
+from imdac.columns.zones import Moments, zone_showing
 
 ORDERS = ("ymd", "dmy", "mdy")
 ZONES: dict[str, float] = {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}

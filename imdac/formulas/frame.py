@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from emulators.errors import InputError
-from imdac.observations import codes, dates, formulas, numbers
-from imdac.observations.frames import aligned, as_floats, as_series, index_of, plain
-from imdac.observations.times import GLANCE, checked_time, time_order
-from imdac.observations.zones import Moments
+from imdac.columns import codes, dates, numbers
+from imdac.columns.frames import aligned, as_floats, as_series, index_of, plain
+from imdac.columns.times import GLANCE, checked_time, time_order
+from imdac.columns.zones import Moments
+from imdac.formulas import parsing
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
@@ -32,7 +33,7 @@ def columns_of(data: Any, names: list[str]) -> "DataFrame":
 
     known, index, columns = names_of(data), index_of(data), {}
     for name in names:
-        formulas.require_column(name, known)
+        parsing.require_column(name, known)
         if known.count(name) > 1:
             raise InputError(f"{known.count(name)} columns are called {name!r}. Rename them.")
         column = plain(data[name])

@@ -1,0 +1,1 @@
+"""Formulas: from their text and a frame to design matrices, and the same terms at new points."""
