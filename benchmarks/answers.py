@@ -17,6 +17,7 @@ from audits import show
 from scipy import stats
 
 import imdac
+from emulators.models.design import Design
 from emulators.models.feature import Feature
 from emulators.models.quantity import Quantity
 from emulators.summarizers.layout import Layout
@@ -145,7 +146,7 @@ def predictions(seed: int) -> None:
 
     def measure(emulator: Any, n: int, theta: Any, count: int, key: tuple) -> Any:
         ends = [
-            forecast(each, None, np.ones(1), np.zeros((1, 0)), 0.9, "both", seed)[0, 1:]
+            forecast(each, None, np.ones(1), Design.plain(1), 0.9, "both", seed)[0, 1:]
             for each in inferences(emulator, n, theta, count, key)
         ]
         return np.diff(emulator.model.distribution(theta).cdf(ends), axis=1)

@@ -50,7 +50,7 @@ class Setting:
 
     def target(self, quantity: Quantity, at: Any = None) -> targets.Profile:
         """Return a quantity at some covariates."""
-        function = RowLaw(self.model.at_rows(place_of(self.result.valid, at).rows)).function(quantity)
+        function = RowLaw(self.model.likelihood(place_of(self.result.valid, at).design)).function(quantity)
         assert function is not None
         feature = Feature(str(quantity), function)
         return targets.Profile(self.model.space, [feature], f"{quantity} {at}", linearize=False)
@@ -181,13 +181,13 @@ def forecasts(seed: int) -> None:
     for model, formula, order, truth in cases:
         setting = Setting(imdac.fit(frame, model, formula=formula, ar=order, time="t", seed=seed), seed)
         thetas, values, ranking = setting.simulate(truth, FORECASTS)
-        rows, covariates = (
-            place_of(setting.result.valid, None, STEPS).rows,
-            setting.result.evidence.layout.block_covariates[0],
+        rows, design = (
+            place_of(setting.result.valid, None, STEPS).design,
+            setting.result.evidence.layout.design,
         )
         chances = []
         for own, inference in zip(values, setting.whole_fits(ranking)):
-            ends = forecast(inference, Past(own, covariates), STEPS, rows, LEVEL, "both", seed)[:, 1:]
+            ends = forecast(inference, Past(own, design), STEPS, rows, LEVEL, "both", seed)[:, 1:]
             chances.append(_true_chances(setting, thetas[:1], own, rows, ends))
         print(
             model,
@@ -213,7 +213,7 @@ def _true_chances(setting: Setting, theta: Any, past: Any, rows: Any, ends: Any)
         means.append(weights @ means[-2:])
         effects.append(weights @ effects[-2:])
     spreads = np.sqrt((1 - first**2) * (1 - second**2) * np.cumsum(np.square(effects[1:])))[STEPS - 1]
-    low, high = (setting.model.at_rows(rows).residuals(rng, end[None], theta)[0] for end in ends.T)
+    low, high = (setting.model.likelihood(rows).residuals(rng, end[None], theta)[0] for end in ends.T)
     centres = np.array(means)[STEPS + 1]
     return stats.norm.cdf(high, centres, spreads) - stats.norm.cdf(low, centres, spreads)
 

@@ -266,6 +266,7 @@ def resolve(
         family, order = family_of(model, options, ar)
         found = Found(regression_on(family, order=order))
     if callable(summaries):
+        _require_ranges(found.model)
         return _untrained((found.has_only_a_likelihood and found.with_likelihood()) or found.model, summaries)
     if summaries is not None:
         require_choice("summaries", summaries, SUMMARIES)
@@ -277,10 +278,19 @@ def resolve(
     return _by_moments(found, summaries or "moments")
 
 
+def _require_ranges(model: Model) -> None:
+    if not np.isfinite(model.space.box).all():
+        raise InputError(
+            f"Blocks are calibrated over their parameters' ranges, and those of {model.name} have none. Fit all the "
+            "data at once, with no blocks, summaries, ranking or calibration; or give ranges, by imdac.Family."
+        )
+
+
 def _by_likelihood(found: Found, in_hand: bool, may_fall_back: bool) -> Summarizer:
     if (model := found.with_likelihood()) is None:
         return _untrained(found.model, "mle")
     if not in_hand:
+        _require_ranges(model)
         return BlockLikelihood(model)
     if not isinstance(model, GAndK):
         return WholeLikelihood(model)

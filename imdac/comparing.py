@@ -57,7 +57,7 @@ def difference(
     one, other = (
         each.valid.marginal(asked)
         if isinstance(asked, str) and quantile is None
-        else contour_of(each.valid, Quantity.checked("quantile", asked), place_of(each.valid, None).rows[0])
+        else contour_of(each.valid, Quantity.checked("quantile", asked), place_of(each.valid, None).design)
         for each in results
     )
     return Difference(one, other, [result.valid.calibration for result in results])

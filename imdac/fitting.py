@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from inspect import signature
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 from emulators.atomic import PathLike
 from emulators.densities.stable import regression_on
 from emulators.errors import FitWarning, InputError, refusing_singular
+from emulators.families.binomial import Binomial
 from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.zeros import ZERO, WithZeros
 from emulators.models.family import Family
@@ -31,8 +33,9 @@ from imdac.formulas import parsing
 from imdac.formulas.parsing import Formulas
 from imdac.observations.blocks import BlockSizes, require_order_kept
 from imdac.observations.checked import Data, Observations, Times, as_numbers, prepare
-from imdac.observations.limits import Censoring, Limits, require_censored, require_enough_exact
-from imdac.observations.regression import Frame, prepare_regression
+from imdac.observations.limits import Censoring, require_censored
+from imdac.observations.recording import Column, Recording
+from imdac.observations.regression import Frame, examined, prepare_regression
 from imdac.observations.site import (
     SEVERAL_MODES,
     Site,
@@ -59,6 +62,9 @@ def fit(
     ar: int | None = None,
     zeros: bool = False,
     censored: Censoring | None = None,
+    trials: Column = None,
+    event: Column = None,
+    below: Column = None,
     fixed: Mapping[str, float] | None = None,
     blocks: BlockSizes = None,
     time: Times | None = None,
@@ -82,12 +88,14 @@ def fit(
         A list, array, pandas or Polars column, or the result of `imdac.read`. Missing values are dropped, aloud;
         in a series they are gaps. With a formula: a pandas, Polars or Arrow table, or a dict of columns.
     model
-        "g-and-k", "stable", "student-t", "gev", "gamma", "spline-g-and-k", "gaussian" or "exponential"; for a series,
+        "normal", "lognormal", "weibull", "binomial", "poisson", "negative-binomial", "student-t", "gev", "gamma",
+        "g-and-k", "stable", "spline-g-and-k", "gaussian" or "exponential"; for a series,
         "g-and-k-ar", "spline-g-and-k-ar" or "stable-sv"; a `Family`; an emulator or its checkpoint's folder; or, with
         `summaries` or `formula` set, a `Simulator`.
     formula
         Such as "y ~ x + season(date)", whose terms go to the model's first parameter; or a list, in which any others
-        are for further parameters, such as "sigma ~ x". A formula is code: use only text that you trust.
+        are for further parameters, such as "sigma ~ x". `offset(z)` adds z with a coefficient of one.
+        A formula is code: use only text that you trust.
     ar
         The order p of an autoregression in the normal scores. It adds the partial autocorrelations rho, rho2, ...
     zeros
@@ -95,6 +103,13 @@ def fit(
     censored
         Limits (low, high): a value at or beyond one is known only to be there. Each is None, a number, a value for
         each row or, with a formula, a column's name. Or "cells", if cells such as <0.5 state their own limits.
+    trials
+        For "binomial", the number of trials: a column's name, a value for each row, or one number. Without it each row
+        is one trial, and the response is 0 and 1, booleans, or two labels, of which the second level is the success.
+    event, below
+        Flags of censoring, as a column's name or a value for each row. Where `event` is false the true value is larger
+        than the one given, and where `below` is true it is smaller. They take 0 and 1, booleans, and R's 1 and 2 for
+        an event.
     fixed
         Parameters to hold at known values, such as `{"g": 0}`. The fit checks that the data allow them.
     blocks
@@ -151,7 +166,20 @@ def fit(
     """
     options = Options(ranking, calibration, simulations, anchors, checked_seed(seed))
     method = Method(
-        catalog.loaded(model), model_options, options, formula, ar, fixed, blocks, shuffle, summaries, zeros, censored
+        catalog.loaded(model),
+        model_options,
+        options,
+        formula,
+        ar,
+        fixed,
+        blocks,
+        shuffle,
+        summaries,
+        zeros,
+        censored,
+        trials,
+        event,
+        below,
     )
     with parallel.using(client, workers):
         return _announced(method.result(data, time, covariates))
@@ -172,27 +200,35 @@ class Method:
     summaries: str | SummaryFunction | Posterior | None = None
     zeros: bool = False
     censored: Censoring | None = None
+    trials: Column = None
+    event: Column = None
+    below: Column = None
 
     def summarizer(self, n: int = 0) -> Summarizer:
         """Return the summariser of n observations, with no formula. This refuses what is wrong with any data."""
-        in_hand = self.options.leave_in_hand(self.blocks)
-        if self.formula is None and not self.zeros and self.censored is None:
+        in_hand, recording = self.options.leave_in_hand(self.blocks), self.recording
+        if self.formula is None and not (self.zeros or recording.limits or recording.columns):
             found = catalog.resolve(self.model, self.summaries, self.model_options, in_hand, self.ar, n)
             fixing.checked(found.model.space, self.fixed)
             return found
         if not in_hand or self.summaries not in (None, "mle"):
             raise InputError(
-                "A formula, zeros and censoring are fitted by the likelihood of all the data. Leave blocks, summaries, "
-                "ranking and calibration out."
+                "A formula, zeros, trials and censoring are fitted by the likelihood of all the data. Leave blocks, "
+                "summaries, ranking and calibration out."
             )
         family, order = self._family()
-        if self.formula is None and self._limits and self._limits.names:
-            raise InputError('A limit that is a column needs a frame and a formula, if only "y ~ 1" (--formula).')
-        return WholeLikelihood(regression_on(family, order=order, censored=bool(self._limits)))
+        if self.formula is None and recording.names:
+            raise InputError(
+                f'To name a column, such as {recording.names[0]!r}, pass a frame and a formula, if only "y ~ 1" '
+                "(--formula)."
+            )
+        family.with_trials(None if self.trials is None else np.ones(1))
+        return WholeLikelihood(regression_on(family, order=order, censored=recording.is_censored))
 
     @property
-    def _limits(self) -> Limits | None:
-        return None if self.censored is None else Limits.checked(self.censored)
+    def recording(self) -> Recording:
+        """How the response was recorded."""
+        return Recording.checked(self.censored, self.trials, self.event, self.below)
 
     def _family(self) -> tuple[Family, int]:
         """Return the family, with any zeros, and the order of its autoregression."""
@@ -209,26 +245,21 @@ class Method:
     def prepared(self, data: Any, time: Times | None, covariates: ArrayLike | None) -> tuple[Observations, Summarizer]:
         """Check one data set, and return it with its summariser."""
         size = catalog.size_for_posterior(self.model, data) if isinstance(self.summaries, Posterior) else 0
-        summarizer, formula, limits = self.summarizer(size), self.formula, self._limits
-        if formula is None and limits and not limits.are_numbers:  # the limits must stay with their rows
-            if not isinstance(data, Observations):
-                values = plain(data) if limits.in_cells or index_of(data) is not None else as_numbers(plain(data))
-                formula, data = "y ~ 1", {"y": values}
-            elif not limits.in_cells:
-                raise InputError(
-                    "imdac.read drops and sorts rows. For limits that vary, use imdac.read_frame and a formula."
-                )
+        summarizer, formula, recording = self.summarizer(size), self.formula, self.recording
+        if formula is None and (column := _as_a_column(data, summarizer, recording)) is not None:
+            formula, data = "y ~ 1", {"y": column}
         if formula is not None:
             if covariates is not None:
                 raise InputError("A formula names its own covariates. Leave covariates out.")
             family, order = self._family()
-            regression, observed = prepare_regression(data, family, formula, order, time, limits)
+            regression, observed = prepare_regression(data, family, formula, order, time, recording)
             return observed, WholeLikelihood(regression)
+        limits = recording.limits
         observed = prepare(data, summarizer.model, time, covariates, limits and limits.for_sample)
-        if written := observed.source.get("censored"):
-            require_censored(written, observed.values, observed.covariates if limits else None)
+        if limits is None and (written := observed.source.get("censored")):
+            require_censored(written, observed.values, None)
         if isinstance(summarizer.model, RegressionModel):
-            require_enough_exact(observed, summarizer.model)
+            observed = examined(observed, summarizer.model, recording)
         return observed, self.summarizer(observed.n) if observed.n in catalog.BY_LIKELIHOOD else summarizer
 
     def result(self, data: Any, time: Times | None, covariates: ArrayLike | None) -> Result:
@@ -237,6 +268,23 @@ class Method:
         options = replace(self.options, fixed=fixing.checked(summarizer.model.space, self.fixed))
         with refusing_singular(summarizer.model.name):
             return fitted(observed, summarizer, options, self.blocks, self.shuffle)
+
+
+def _as_a_column(data: Any, summarizer: Summarizer, recording: Recording) -> Any:
+    """Return a sample as a frame's column, if it may hold labels, or if other values must stay with its rows."""
+    limits, in_rows = recording.limits, any(np.ndim(given) for given in recording.columns.values())
+    if isinstance(data, Observations):
+        if in_rows or (limits and not limits.are_numbers and not limits.in_cells):
+            raise InputError(
+                "imdac.read drops and sorts rows. For limits, flags or trials that vary, use imdac.read_frame and a "
+                "formula."
+            )
+        return data.values if recording.columns else None
+    if isinstance(getattr(summarizer.model, "family", None), Binomial) and isinstance(summarizer, WholeLikelihood):
+        return [data] if isinstance(data, Real) and recording.columns else plain(data)
+    if not recording.columns and (limits is None or limits.are_numbers):
+        return None
+    return plain(data) if (limits and limits.in_cells) or index_of(data) is not None else as_numbers(plain(data))
 
 
 def method_for(model: ModelArgument, given: dict[str, Any]) -> Method:

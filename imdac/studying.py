@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from emulators.arrays import Array
 from emulators.errors import InputError, require_count
+from emulators.likelihood.model import RegressionModel
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.own_summaries import SummaryFunction
 from emulators.summarizers.posterior import Posterior
@@ -24,7 +25,7 @@ from imdac.runtime import parallel
 from imdac.studies.audit import Audit, run_audit
 from imdac.studies.coverage import run_study
 from imdac.studies.search import Auditor, usual_targets
-from imdac.studies.settings import range_around, study_layout, true_values
+from imdac.studies.settings import range_around, studied_box, study_layout, true_values
 from imdac.studies.study import Study
 
 
@@ -164,12 +165,13 @@ def _setting(
         size = int(study_layout(summarizer, blocks, n, time, covariates, options.seed).sizes.sum())
         if size in catalog.BY_LIKELIHOOD:
             summarizer = catalog.resolve(model, summaries, model_options, options.leave_in_hand(blocks), ar, size)
-        return summarizer, study_layout(summarizer, blocks, n, time, covariates, options.seed), options, None
+        box = studied_box(summarizer.model) if isinstance(summarizer.model, RegressionModel) else None
+        return summarizer, study_layout(summarizer, blocks, n, time, covariates, options.seed), options, box
     if model_options or any(each is not None for each in (summaries, *design)):
         raise InputError("A fit brings its own model and design. Leave n, blocks, time, covariates and the like out.")
     result = result_of(model)
     layout = result.evidence.layout
-    if layout.covariates and sum(map(len, layout.covariates)) < result.evidence.n:
+    if layout.design is not None and layout.design.n < result.evidence.n:
         raise InputError("This saved fit had too many rows to keep its design. Study a new fit of the data.")
     own = replace(result.options, fixed=(), seed=options.seed or result.options.seed)
     return (

@@ -69,6 +69,10 @@ class EmulatedFamily(Family):
             return None
         return lambda shape: quantity.of(model, standard(np.hstack(shape)))[:, None]
 
+    def true_score(self, x: Array, shape: Shape) -> Array | None:
+        """Nor is its distribution function."""
+        return None
+
     def _pass(self, shape: Shape, size: tuple[int, ...]) -> network.Pass:
         """Run the network on shapes that broadcast to a size, in a flat row."""
         working: list[Any] = [*map(Scale.working, self.shapes.values(), shape), *self.model.space.condition_values]
@@ -189,9 +193,7 @@ class ContinuousEmulatedFamily(EmulatedFamily, ContinuousFamily):
     def residuals(self, rng: np.random.Generator, x: Array, shape: Shape) -> Array:
         return self.normal_score(x, shape)
 
-    def derivatives_with_score(
-        self, x: Array, shape: Shape, wanted: Array | None = None
-    ) -> tuple[Derivatives, Derivatives]:
+    def derivatives_with_score(self, x: Array, shape: Shape) -> tuple[Derivatives, Derivatives]:
         return self.derivatives(x, shape), self._score(x, shape)
 
     def quantile(self, z: Array, shape: Shape) -> Array:

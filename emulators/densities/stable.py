@@ -65,14 +65,15 @@ class MovedToS1(ContinuousFamily):
     def derivatives(self, x: Array, shape: Shape) -> Derivatives:
         return self._moved(self.s0.derivatives(x - self.gap(shape), shape), shape)
 
-    def derivatives_with_score(
-        self, x: Array, shape: Shape, wanted: Array | None = None
-    ) -> tuple[Derivatives, Derivatives]:
+    def derivatives_with_score(self, x: Array, shape: Shape) -> tuple[Derivatives, Derivatives]:
         density, score = self.s0.derivatives_with_score(x - self.gap(shape), shape)
         return self._moved(density, shape), self._moved(score, shape)
 
     def normal_score(self, x: Array, shape: Shape) -> Array:
         return self.s0.normal_score(x - self.gap(shape), shape)
+
+    def true_score(self, x: Array, shape: Shape) -> Array | None:
+        return self.s0.true_score(x - self.gap(shape), shape)
 
     def quantile(self, z: Array, shape: Shape) -> Array:
         return self.s0.quantile(z, shape) + self.gap(shape)
@@ -104,10 +105,10 @@ def regression_on(
     assert isinstance(s0, ContinuousEmulatedFamily)
     if s0 is not family:
         return RegressionModel(WithZeros(MovedToS1(s0, stable.alpha)), *others)
-    if set(terms or ()) - {"mu"}:
+    if set(terms or ()) - {"mu"} or not all(each.columns for each in (terms or {}).values()):
         return RegressionModel(MovedToS1(s0, stable.alpha), *others)
     model = RegressionModel(family, *others)
-    places = [predictor.intercept for predictor in model.predictors.values()]
+    places = [int(predictor.coordinates[0]) for predictor in model.predictors.values()]
     features, space = dict(model.space.features), model.space
     for name, feature in space.features.items():
         weights = np.asarray(feature.numerator)

@@ -3,7 +3,8 @@
 import inspect
 from typing import Any
 
-from emulators.errors import InputError, require_choice
+from emulators.errors import InputError, nearest, require_choice
+from emulators.families.binomial import BinomialModel
 from emulators.families.exponential import Exponential
 from emulators.families.g_and_k.model import GAndK
 from emulators.families.g_and_k.series import GAndKAR, SplineGAndKAR
@@ -11,22 +12,43 @@ from emulators.families.g_and_k.spline import SplineGAndK
 from emulators.families.gamma import GammaModel
 from emulators.families.gaussian import Gaussian
 from emulators.families.gev import GEVModel
+from emulators.families.lognormal import LognormalModel
+from emulators.families.negative_binomial import NegativeBinomialModel
+from emulators.families.normal import NormalModel
+from emulators.families.poisson import PoissonModel
 from emulators.families.stable.model import Stable
 from emulators.families.stable.volatility import StableSV
 from emulators.families.student_t import StudentTModel
+from emulators.families.weibull import WeibullModel
 from emulators.models.family import Family
 from emulators.models.model import BuiltIn
 
-_SAMPLES = (Gaussian, Exponential, GAndK, Stable, StudentTModel, GEVModel, GammaModel, SplineGAndK)
+_CONTINUOUS = (StudentTModel, GEVModel, GammaModel, NormalModel, LognormalModel, WeibullModel)
+_COUNTS = (BinomialModel, PoissonModel, NegativeBinomialModel)
+_SAMPLES = (Gaussian, Exponential, GAndK, Stable, *_CONTINUOUS, *_COUNTS, SplineGAndK)
 _SERIES = (GAndKAR, SplineGAndKAR, StableSV)
 MODELS: dict[str, type[BuiltIn]] = {model.name: model for model in (*_SAMPLES, *_SERIES)}
-FAMILIES: dict[str, Family] = {model.name: model.family for model in (GAndK, StudentTModel, GEVModel, GammaModel)}
+FAMILIES: dict[str, Family] = {model.name: model.family for model in (GAndK, *_CONTINUOUS, *_COUNTS)}
 """Those that take a formula."""
+OTHER_NAMES = {
+    "logistic": "binomial",
+    "logit": "binomial",
+    "bernoulli": "binomial",
+    "nbinom": "negative-binomial",
+    "negbin": "negative-binomial",
+    "t": "student-t",
+}
+"""What other packages call some of them. A spelling check would offer the wrong model for these."""
 
 
 def build(name: str, options: dict[str, Any]) -> BuiltIn:
     """Return a built-in model with its options set."""
-    require_choice("model", name, MODELS)
+    if name not in MODELS:
+        meant = nearest(OTHER_NAMES.get(name.casefold(), name), MODELS)
+        raise InputError(
+            f"Unknown model {name!r}.{meant} Choose from: {', '.join(MODELS)}. In Python, imdac.Family takes any "
+            "distribution of scipy.stats."
+        )
     known = list(inspect.signature(MODELS[name]).parameters)
     for option in options:
         if option not in known:

@@ -99,7 +99,7 @@ def function_for(family: ContinuousFamily, quantity: Quantity) -> OfShape:
         found = exactly([scale.reported(each.reshape(-1, 1)) for scale, each in zip(scales, working)])
         return np.arcsinh(found).reshape(working[0].shape)
 
-    if len(scales) not in GRID_POINTS:
+    if len(scales) not in GRID_POINTS or any(scale.is_unbounded for scale in scales):
         return exactly
     grid = Grid(on_grid, [Axis(*scale.bounds, GRID_POINTS[len(scales)]) for scale in scales])
     if not np.isfinite(grid.coefficients).all():

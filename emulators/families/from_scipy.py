@@ -29,19 +29,24 @@ class Family(contract.Family):
         If False, loc is zero, and there is no mu.
     **shapes
         The range of each of SciPy's shape parameters: a pair (low, high), or a `Range`. Its scale is the link.
+        For a shape that is known, such as a number of trials, give its value.
 
     Examples
     --------
     >>> from scipy import stats
     >>> Family(stats.genpareto, c=(-0.5, 1), location=False)
     <Family genpareto: sigma, c>
+    >>> Family(stats.betabinom, n=10, a=(0.1, 50), b=(0.1, 50))
+    <Family betabinom: a, b>
     """
 
     def __new__(cls, distribution: Any = None, **options: Any) -> "Family":
         continuous = cls is Family and hasattr(distribution, "logpdf")
         return super().__new__(_Continuous if continuous else cls)
 
-    def __init__(self, distribution: Any, *, location: bool = True, **shapes: tuple[float, float] | Range) -> None:
+    def __init__(
+        self, distribution: Any, *, location: bool = True, **shapes: tuple[float, float] | Range | float
+    ) -> None:
         from scipy import stats
 
         if not isinstance(distribution, stats.rv_continuous | stats.rv_discrete):
@@ -53,15 +58,28 @@ class Family(contract.Family):
         names = (distribution.shapes or "").replace(",", " ").split()
         if set(names) != set(shapes):
             raise InputError(
-                f"Give a range for each shape parameter of {self.name}, and for no other: {', '.join(names) or 'none'}."
+                f"Give a range, or a known value, for each shape parameter of {self.name} and for no other: "
+                f"{', '.join(names) or 'none'}."
             )
         if clash := {self.location, self.scale} & set(names):
             raise InputError(f"{self.name} has a shape called {clash.pop()} too. Set location=False.")
-        self.shapes = {name: _scale_of(name, shapes[name]) for name in names}
+        self._names = names
+        self.known = {name: float(own) for name, own in shapes.items() if isinstance(own, float | int | np.number)}
+        self.shapes = {name: _scale_of(name, shapes[name]) for name in names if name not in self.known}
+        if not self.parameters:
+            raise InputError(f"Every parameter of {self.name} is given, so nothing is left to fit.")
         with np.errstate(all="ignore"):
-            self._support = np.array(distribution.support(*self._corners()), dtype=float)
+            self._support = np.array(distribution.support(*self._all(self._corners())), dtype=float)
         if np.isnan(self._support).any():
-            raise InputError(f"SciPy's {self.name} does not allow every value in these ranges. Narrow them.")
+            raise InputError(
+                f"SciPy's {self.name} does not allow every value in these ranges. Narrow them; and for a shape that "
+                "must be a whole number, give its value, as in n=10."
+            )
+
+    def _all(self, shape: Shape) -> list[Any]:
+        """Return all of SciPy's shapes, with the known ones in their places."""
+        values: dict[str, Any] = dict(zip(self.shapes, shape)) | self.known
+        return [values[name] for name in self._names]
 
     def _corners(self) -> list[Array]:
         """Return shapes at the ends of the ranges, and a little way in, where one that must be whole is not."""
@@ -91,17 +109,24 @@ class Family(contract.Family):
         if self.location:
             return super().impossible(y)
         with np.errstate(all="ignore"):
-            zero_is_possible = np.isfinite(self.distribution.logpdf(0.0, *self._corners())).all()
+            zero_is_possible = np.isfinite(self.distribution.logpdf(0.0, *self._all(self._corners()))).all()
         return ((y < 0) & (low >= 0)) | ((y > 0) & (high <= 0)) | ((y == 0) & (not zero_is_possible))
 
     def log_density(self, x: Array, shape: Shape) -> Array:
-        return contract.where_possible(self.distribution.logpmf(x, *shape))
+        return contract.where_possible(self.distribution.logpmf(x, *self._all(shape)))
 
     def draw(self, rng: np.random.Generator, shape: Shape, size: tuple[int, int]) -> Array:
-        return np.asarray(self.distribution.rvs(*shape, size=size, random_state=rng), dtype=float)
+        whole = [int(each) if isinstance(each, float) and each.is_integer() else each for each in self._all(shape)]
+        return np.asarray(self.distribution.rvs(*whole, size=size, random_state=rng), dtype=float)
+
+    def true_score(self, x: Array, shape: Shape) -> Array | None:
+        own = self._all(shape)
+        return contract.score_of_chances(self.distribution.cdf(x, *own), self.distribution.sf(x, *own))
 
 
 class _Continuous(Family, contract.ContinuousFamily):
+    true_score = contract.ContinuousFamily.true_score
+
     def _has_own(self, method: str) -> bool:
         """Whether the law has a formula for one of SciPy's methods, and need not search for each value."""
         from scipy.stats import rv_continuous
@@ -118,25 +143,27 @@ class _Continuous(Family, contract.ContinuousFamily):
 
         moves = np.isfinite(self._support) & ((self._support != 0) | bool(self.location))
         if not moves.any():
-            return self.distribution.logpdf(x, *shape)
+            return self.distribution.logpdf(x, *self._all(shape))
         scores = ndtri([NEAR_THE_END, 0.25, 0.75, 1 - NEAR_THE_END])
         first, lower, upper, last = (self.quantile(np.full((1, 1), z), shape) for z in scores)
-        low, high = self.distribution.support(*shape)
+        low, high = self.distribution.support(*self._all(shape))
         inside = np.clip(x, np.where(moves[0].any() & (low > -np.inf), first, low), np.where(high < np.inf, last, high))
         beyond = np.abs(x - inside) / (FALL * (upper - lower))
-        return self.distribution.logpdf(inside, *shape) - beyond * beyond / 2
+        return self.distribution.logpdf(inside, *self._all(shape)) - beyond * beyond / 2
 
     def normal_score(self, x: Array, shape: Shape) -> Array:
         from scipy.special import ndtri
 
-        return ndtri(self.distribution.cdf(x, *shape))
+        return ndtri(self.distribution.cdf(x, *self._all(shape)))
 
     def quantile(self, z: Array, shape: Shape) -> Array:
         from scipy.special import ndtr
 
         if not self._has_own("_ppf"):
-            return numerical_quantiles.quantiles(self.distribution, z, shape)
-        return self.distribution.ppf(ndtr(z), *shape)
+            return numerical_quantiles.quantiles(
+                self.distribution, z, [np.atleast_2d(each) for each in self._all(shape)]
+            )
+        return self.distribution.ppf(ndtr(z), *self._all(shape))
 
 
 def _scale_of(name: str, ends: Any) -> Scale:

@@ -1,6 +1,6 @@
 """The gamma law, by its mean."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -17,6 +17,7 @@ class Gamma(ContinuousFamily):
     location, scale = None, "mu"
     shapes: Mapping[str, Scale] = {"shape": Scale("log", (0.1, 10_000.0))}
     typical: Mapping[str, float] = {"shape": 2.0}
+    has_all_moments = information_is_exact = True
 
     def impossible(self, y: Array) -> Array:
         return y <= 0
@@ -31,6 +32,11 @@ class Gamma(ContinuousFamily):
         (a,), logarithm = shape, np.log(x)
         value = a * np.log(a) - gammaln(a) + (a - 1) * logarithm - a * x
         return Derivatives(value, (a - 1) / x - a, [np.log(a) + 1 - digamma(a) + logarithm - x])
+
+    def information(self, shape: Shape) -> Sequence[Sequence[Array | float]]:
+        from scipy.special import zeta
+
+        return [[shape[0], 0.0], [zeta(2, shape[0]) - 1 / shape[0]]]
 
     def normal_score(self, x: Array, shape: Shape) -> Array:
         from scipy.special import gammainc, ndtri

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from emulators.arrays import Array
+from emulators.families.numerics import log_tail_of_hazard, tamed_exp
 from emulators.likelihood.model import FamilyModel
-from emulators.models.family import ContinuousFamily, Derivatives, Shape
+from emulators.models.family import FARTHEST_SCORE, ContinuousFamily, Derivatives, Shape
 from emulators.models.scales import Scale
 
 NEAR_THE_END = 0.003
@@ -43,11 +44,28 @@ class GEV(ContinuousFamily):
         """log f = -(1 + xi) u - exp(-u)."""
         xi = _away_from_zero(shape)
         u, slope = _gumbel_value(x, xi)
-        exponent = np.minimum(-u, LARGEST_EXPONENT)
-        power, beyond = np.exp(exponent), -u - exponent
-        by_u = power * (1 + beyond) - (1 + xi)
-        value = -(1 + xi) * u - power * (1 + beyond + beyond * beyond / 2)
-        return Derivatives(value, by_u * slope, [by_u * (x * slope - u) / xi - u])
+        power, power_slope = tamed_exp(-u, LARGEST_EXPONENT)
+        by_u = power_slope - (1 + xi)
+        return Derivatives(-(1 + xi) * u - power, by_u * slope, [by_u * (x * slope - u) / xi - u])
+
+    def derivatives_with_score(self, x: Array, shape: Shape) -> tuple[Derivatives, Derivatives]:
+        """log F = -exp(-u), so dz / du = F exp(-u) / phi(z)."""
+        from scipy.special import ndtri_exp
+
+        xi = _away_from_zero(shape)
+        u, slope = _gumbel_value(x, xi)
+        log_chance = -np.exp(np.minimum(-u, LARGEST_EXPONENT))
+        z = np.clip(ndtri_exp(log_chance), -FARTHEST_SCORE, FARTHEST_SCORE)
+        by_u = np.where(
+            np.abs(z) < FARTHEST_SCORE, -log_chance * np.sqrt(2 * np.pi) * np.exp(log_chance + z * z / 2), 0
+        )
+        return self.derivatives(x, shape), Derivatives(z, by_u * slope, [by_u * (x * slope - u) / xi])
+
+    def log_tail(self, x: Array, shape: Shape, side: Array) -> Derivatives:
+        xi = _away_from_zero(shape)
+        u, slope = _gumbel_value(x, xi)
+        value, by_minus_u = log_tail_of_hazard(-u, -side, LARGEST_EXPONENT)
+        return Derivatives(value, -by_minus_u * slope, [-by_minus_u * (x * slope - u) / xi])
 
     def normal_score(self, x: Array, shape: Shape) -> Array:
         from scipy.special import ndtri_exp

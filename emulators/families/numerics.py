@@ -127,3 +127,23 @@ class Grid:
 def tail_of(probability: float) -> tuple[float, int]:
     """Return the chance of the tail that a probability lies in, and the sign that mirrors it into the lower one."""
     return (probability, 1) if probability <= 0.5 else (1 - probability, -1)
+
+
+LEAST_EXPONENT = -700.0
+"""Below here, exp(u) would underflow."""
+
+
+def tamed_exp(u: Array, largest: float) -> tuple[Array, Array]:
+    """Return exp(u) and its derivative, continued by a parabola past the `largest` u, so that they stay finite."""
+    exponent = np.minimum(u, largest)
+    power, beyond = np.exp(exponent), u - exponent
+    return power * (1 + beyond + beyond * beyond / 2), power * (1 + beyond)
+
+
+def log_tail_of_hazard(u: Array, side: Array, largest: float) -> tuple[Array, Array]:
+    """Return log exp(-exp(u)) where the side is 1, and the log of its complement where it is -1; and the derivative."""
+    hazard, slope = tamed_exp(np.maximum(u, LEAST_EXPONENT), largest)
+    if (side >= 0).all():
+        return -hazard, -slope
+    complement = -np.expm1(-hazard)
+    return np.where(side < 0, np.log(complement), -hazard), slope * np.where(side < 0, 1 / complement - 1, -1)

@@ -1,6 +1,6 @@
 """Student's t, with a location and a scale."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -17,6 +17,7 @@ class StudentT(ContinuousFamily):
     shapes: Mapping[str, Scale] = {"df": Scale("log", (0.7, 300.0))}
     typical: Mapping[str, float] = {"df": 5.0}
     natural_ends: Mapping[str, tuple[float, ...]] = {"df": (300.0,)}
+    information_is_exact = True
 
     def log_density(self, x: Array, shape: Shape) -> Array:
         return self.derivatives(x, shape).value
@@ -31,6 +32,14 @@ class StudentT(ContinuousFamily):
         logarithm, by_x = np.log1p(x * x / df), -(df + 1) * x / (df + x * x)
         by_df = constant_by_df - logarithm / 2 - by_x * x / (2 * df)
         return Derivatives(constant - (df + 1) / 2 * logarithm, by_x, [by_df])
+
+    def information(self, shape: Shape) -> Sequence[Sequence[Array | float]]:
+        """The formulas are those of Lange, Little and Taylor (1989)."""
+        from scipy.special import zeta
+
+        (df,) = shape
+        of_df = (zeta(2, df / 2) - zeta(2, (df + 1) / 2)) / 4 - (df + 5) / (2 * df * (df + 1) * (df + 3))
+        return [[(df + 1) / (df + 3), 0.0, 0.0], [2 * df / (df + 3), -2 / ((df + 1) * (df + 3))], [of_df]]
 
     def normal_score(self, x: Array, shape: Shape) -> Array:
         from scipy.special import ndtri, stdtr

@@ -14,7 +14,8 @@ from emulators.arrays import Array, apply, diagonal, outer, solve
 MOST_STEPS, MOST_SCORING_STEPS = 40, 14
 """By the second number, scoring has come close, or is going round in circles."""
 LONGEST = 2.0
-"""No coordinate moves further in one step, or than a fifth of a wide range. The data are in standard units."""
+"""No coordinate moves further in one step, or than a fifth of a wide range, or than half its own size. The data are
+in standard units."""
 STIFF = 1e10
 """A coordinate is held at a bound by giving it this multiple of its information."""
 MOST_HELD = 4
@@ -99,7 +100,7 @@ def climb(problem: Problem, start: Array, information: Array, tolerance: float, 
             break
         rows, here, slope, step, rise = (each[going] for each in (rows, here, slope, step, rise))
 
-        share = np.minimum(length[rows], 1 / np.abs(step / longest).max(axis=1))
+        share = np.minimum(length[rows], 1 / np.abs(step / np.maximum(longest, np.abs(here) / 2)).max(axis=1))
         trial = np.clip(here + share[:, None] * step, *problem.bounds)
         reached, new_slope = problem.objective(rows, trial)
         gain = reached - height[rows]

@@ -8,6 +8,7 @@ Kalman filter's likelihood with no loop over time. For p = 1, the correlation r 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -61,6 +62,15 @@ def _terms(partial: Array) -> Array:
     a = np.hstack([np.ones((len(partial), 1)), -coefficients_of(partial), np.zeros((len(partial), p))])
     products = np.stack([a[:, : p + 1] * a[:, lag : lag + p + 1] for lag in range(p + 1)], axis=1)
     return products / np.prod(1 - partial**2, axis=1)[:, None, None]
+
+
+class MarkovTerms(NamedTuple):
+    """An AR(1) series' log copula (m,); and the derivatives (m, n - 1) of each row's term in it, given the last row."""
+
+    value: Array
+    by_own_score: Array
+    by_last_score: Array
+    by_partial: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,25 +181,25 @@ class Autoregression:
             value -= np.log(self._root_in_gaps(terms)[0]).reshape(len(working), -1).sum(axis=1)
         return value
 
-    def _markov_copula(self, z: Array, rho: Array) -> tuple[Array, Array, Array]:
+    def markov_terms(self, z: Array, working: Array) -> MarkovTerms:
         """For p = 1, each score is normal about r times the last, with variance 1 - r^2. That is far quicker."""
-        strides, which = self.strides
+        (strides, which), rho = self.strides, np.tanh(working / 2)
         r, r_by_working = rho**strides, strides * rho ** (strides - 1) * (1 - rho**2) / 2
         in_each_row = np.array([r, 1 / (1 - r**2), r_by_working], dtype=z.dtype)
         slope, precision, slope_by_working = in_each_row.take(which, axis=2) if len(strides) > 1 else in_each_row
         shocks = z[:, 1:] - slope * z[:, :-1]
-        pull, counts = shocks * precision, np.bincount(which)
-        value = ((z[:, 1:] ** 2 - shocks * pull).sum(axis=1, dtype=float) - np.log1p(-(r**2)) @ counts) / 2
-        by_rho = (pull * (z[:, :-1] - slope * pull) * slope_by_working).sum(axis=1, dtype=float)
-        by_score = np.zeros_like(z)
-        by_score[:, 1:] = z[:, 1:] - pull
-        by_score[:, :-1] += slope * pull
-        return value, by_score, (by_rho + (r * r_by_working / (1 - r**2)) @ counts)[:, None]
+        pull = shocks * precision
+        value = ((z[:, 1:] ** 2 - shocks * pull).sum(axis=1, dtype=float) - np.log1p(-(r**2)) @ np.bincount(which)) / 2
+        by_working = (pull * (z[:, :-1] - slope * pull) + slope * precision) * slope_by_working
+        return MarkovTerms(value, z[:, 1:] - pull, slope * pull, by_working)
 
     def log_copula(self, scores: Array, working: Array) -> tuple[Array, Array, Array]:
         """Return the scores' log density less that of independent ones (m,), and its gradients (m, n) and (m, p)."""
         if self.order == 1:
-            return self._markov_copula(scores, np.tanh(working / 2))
+            markov, by_score = self.markov_terms(scores, working), np.zeros_like(scores)
+            by_score[:, 1:] = markov.by_own_score
+            by_score[:, :-1] += markov.by_last_score
+            return markov.value, by_score, markov.by_partial.sum(axis=1, dtype=float)[:, None]
         terms = _terms(np.tanh(working / 2))
         z = self._filled(terms, scores)
         products, pull = self._products(z), self._times_precision(terms, z)

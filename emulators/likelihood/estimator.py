@@ -1,6 +1,7 @@
 """The maximum likelihood estimator of a regression. It is a function of the data alone, and follows their units."""
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from emulators.likelihood.information import (
     observed_information,
     weighted_products,
 )
-from emulators.likelihood.regression import LARGEST, Likelihood
+from emulators.likelihood.regression import Likelihood, Rows
 from emulators.likelihood.zeros import without_zeros
 from emulators.models.family import LEAST_LOG_DENSITY, Family, HasFirstGuess
 
@@ -101,51 +102,68 @@ def _typical_shape(family: Family) -> dict[str, Array]:
     }
 
 
-def _standardize(likelihood: Likelihood, values: Array) -> tuple[Array, Array]:
-    """Return data sets (m, n) in units of their own, and the thetas (m, p) that lead back."""
-    family, predictors = likelihood.family, likelihood.predictors
+def _standardize(likelihood: Likelihood, values: Array) -> Array:
+    """Return the thetas (m, p) that stand for the units of data sets (m, n)."""
+    family, predictors, offsets = likelihood.family, likelihood.predictors, likelihood.design.offsets
     units, marks = np.zeros((len(values), likelihood.space.n_parameters)), likelihood.scheme.marks(values)
     exact = None if marks is None else marks == 0
     if family.location:
-        coefficients, residuals = _robust_regression(values, likelihood.design(family.location), exact)
-        spread = _spread(residuals, exact)
-        units[:, predictors[family.location].coordinates] = coefficients
-        units[:, predictors[str(family.scale)].intercept] = np.log(spread[:, 0])
-        return residuals / spread, units
-    if family.scale:
-        logs = np.log(np.where(values == 0, _spread(values, exact), np.abs(values)))
-        coefficients, residuals = _robust_regression(logs, likelihood.design(family.scale), exact)
-        units[:, predictors[family.scale].coordinates] = coefficients
-        return np.sign(values) * np.exp(residuals), units
-    return values, units
+        scale, residuals = predictors[str(family.scale)], values - offsets.get(family.location, 0)
+        if len(places := predictors[family.location].coordinates):
+            units[:, places], residuals = _robust_regression(residuals, likelihood.matrix(family.location), exact)
+        if scale.intercept is not None:
+            spread = _spread(residuals * np.exp(-offsets.get(str(family.scale), 0)), exact)
+            units[:, scale.intercept] = np.log(spread[:, 0])
+    elif family.scale and len(places := predictors[family.scale].coordinates):
+        logs = np.log(np.where(values == 0, _spread(values, exact), np.abs(values))) - offsets.get(family.scale, 0)
+        units[:, places] = _robust_regression(logs, likelihood.matrix(family.scale), exact)[0]
+    return units
+
+
+def _log_unit(likelihood: Likelihood, units: Array) -> Array:
+    """Return the logs (m, n or 1) of what data are divided by, in the standard units of these thetas (m, p)."""
+    return likelihood.linear_part(likelihood.family.scale, units) + (likelihood.known_log_unit or 0)
 
 
 def in_units_of(likelihood: Likelihood, values: Array, units: Array) -> Array:
-    """Return data sets (m, n) as the likelihood takes them, in the standard units of these offsets (m, p)."""
-    family, standard = likelihood.family, values
-    if family.scale:
-        location, log_scale = (likelihood.predictor(name, units) for name in (family.location, family.scale))
-        standard = (values - location) * np.exp(-log_scale)
-    return likelihood.marked(values, np.clip(standard, -LARGEST, LARGEST).astype(family.precision))
+    """Return data sets (m, n) as the `standard` likelihood takes them, in the units of these thetas (m, p)."""
+    rows = Rows(likelihood.predictor(likelihood.family.location, units), _log_unit(likelihood, units), [], [])
+    return likelihood.marked(values, likelihood.standardized(values, rows).astype(likelihood.family.precision))
+
+
+@lru_cache(maxsize=32)
+def _typical_parameters(family: Family) -> Array:
+    """Return those (J,), on their links' scales, at which the typical shape has a median of 0 and a spread of 1."""
+    working, others = _typical_shape(family), without_zeros(family)
+    if not family.scale:
+        return np.array(list(working.values()))
+    shape = [scale.reported(np.full((1, 1), working[name])) for name, scale in others.shapes.items()]
+    draws = others.draw(np.random.default_rng(0), shape, (1, REFERENCE_DRAWS))
+    median = _median(draws).item() if family.location else 0
+    spread = _spread(draws - median).item()
+    return np.array([*[-median / spread] * bool(family.location), -np.log(spread), *working.values()])
+
+
+def _from_parameters(likelihood: Likelihood, parameters: Array) -> Array:
+    """Return standard thetas (m, p), given parameters (m, J) for data that any offset in the scale has left."""
+    of_scale = np.array(list(likelihood.predictors)) == likelihood.family.scale
+    return likelihood.constant_theta(parameters + of_scale * likelihood.mean_offsets)
 
 
 def typical_theta(likelihood: Likelihood, m: int) -> Array:
     """Return thetas (m, p) at which the family's typical shape has the median and the spread of standardised data."""
-    family, predictors = likelihood.family, likelihood.predictors
-    theta, shape = np.zeros((m, likelihood.space.n_parameters)), []
-    for name, working in _typical_shape(family).items():
-        theta[:, predictors[name].intercept] = working
-        shape.append(family.shapes[name].reported(np.full((1, 1), working)))
-    if family.scale:
-        draws = without_zeros(family).draw(
-            np.random.default_rng(0), shape[: len(without_zeros(family).shapes)], (1, REFERENCE_DRAWS)
-        )
-        median = _median(draws) if family.location else 0
-        spread = _spread(draws - median)
-        theta[:, predictors[family.scale].intercept] = -np.log(spread).item()
-        if family.location:
-            theta[:, predictors[family.location].intercept] = -(median / spread).item()
-    return theta
+    return _from_parameters(likelihood, np.tile(_typical_parameters(likelihood.family), (m, 1)))
+
+
+def _start(likelihood: Likelihood, standard: Array) -> Array:
+    """Return the thetas (m, p) from which the likelihoods of marked, standardised data sets are maximised."""
+    family, guess = likelihood.family, None
+    if isinstance(family, HasFirstGuess):
+        all_exact, offset = standard.ndim == 2, likelihood.design.offsets.get(str(family.scale), np.zeros(1))
+        x = (standard if all_exact else standard[..., 0]) * np.exp(-offset).astype(family.precision)
+        guess = family.first_guess(x, all_exact)
+    start = typical_theta(likelihood, len(standard)) if guess is None else _from_parameters(likelihood, guess)
+    return start if likelihood.dependence is None else _series_start(likelihood, standard, start)
 
 
 def _series_start(likelihood: Likelihood, standard: Array, start: Array) -> Array:
@@ -167,7 +185,7 @@ def _series_start(likelihood: Likelihood, standard: Array, start: Array) -> Arra
 
 
 def problem_of(likelihood: Likelihood, values: Array, which: Array | None = None) -> climbing.Problem:
-    """Return the problem of standardised data sets (m, n). Its rows are those data sets, or `which` of them."""
+    """Return the problem of data sets (m, n) under a `standard` likelihood. Its rows are those, or `which` of them."""
 
     def in_runs(rows: Array) -> list[slice]:
         step = max(1, POINTS_PER_RUN // likelihood.n)
@@ -189,11 +207,12 @@ def _from_best_start(likelihood: Likelihood, values: Array, theta: Array) -> cli
     Where the data are so unlikely that their density underflows, the likelihood is flat, and shows no way up.
     """
     problem, rows = problem_of(likelihood, values), np.arange(len(values))
-    intercepts = [predictor.intercept for predictor in likelihood.predictors.values()]
-    starts = np.zeros((1 + OTHER_STARTS, *theta.shape))
-    low, high = likelihood.space.bounds[:, intercepts]
-    shapes = np.random.default_rng(0).uniform(low, high, (OTHER_STARTS, len(intercepts)))
-    starts[0], starts[1:, :, intercepts] = theta, shapes[:, None]
+    family = likelihood.family
+    ranges = np.array([family.studied.get(name, scale.bounds) for name, scale in family.shapes.items()])
+    others = likelihood.constant_theta(
+        np.random.default_rng(0).uniform(ranges[:, 0], ranges[:, 1], (OTHER_STARTS, len(ranges)))
+    )
+    starts = np.concatenate([theta[None], others[:, None].repeat(len(theta), axis=1)])
     start = starts[np.argmax([problem.objective(rows, each)[0] for each in starts], axis=0), rows]
     return climbing.climb(problem, start, expected_information(likelihood, start), TOLERANCE)
 
@@ -205,24 +224,10 @@ def maximize(likelihood: Likelihood, values: Array, observed: bool = False) -> M
     """
     with np.errstate(all="ignore"):
         usable = np.isfinite(values.reshape(len(values), -1).sum(axis=1))
-        standard, units = _standardize(likelihood, np.where(usable, values.T, 0).T.copy())
-        standard = likelihood.marked(values, np.clip(standard, -LARGEST, LARGEST).astype(likelihood.family.precision))
-        start, problem, rows = (
-            typical_theta(likelihood, len(values)),
-            problem_of(likelihood, standard),
-            np.arange(len(values)),
-        )
-        if isinstance(likelihood.family, HasFirstGuess) and likelihood.scheme.marks(values) is None:
-            intercepts = [predictor.intercept for predictor in likelihood.predictors.values()]
-            start[:, intercepts] = likelihood.family.first_guess(standard)
-        if likelihood.dependence is not None:
-            start = _series_start(likelihood, standard, start)
-        information = expected_information(likelihood, start[: 1 if (start == start[0]).all() else None])
-        information = np.broadcast_to(information, (len(start), *information.shape[1:]))
-        theta, height = climbing.climb(problem, start, information, TOLERANCE)
-        stuck = np.flatnonzero(usable & (height < likelihood.n * LEAST_LOG_DENSITY / 10))
-        if len(stuck) and not likelihood.family.scale:
-            theta[stuck], height[stuck] = _from_best_start(likelihood, standard[stuck], theta[stuck])
+        values = np.where(usable, values.T, 0).T.copy()
+        units = _standardize(likelihood, values)
+        standard, likelihood = in_units_of(likelihood, values, units), likelihood.standard
+        start, problem, rows = _start(likelihood, standard), problem_of(likelihood, standard), np.arange(len(values))
 
         def curvature(theta: Array) -> Array:
             expected = expected_information(likelihood, theta)
@@ -230,6 +235,12 @@ def maximize(likelihood: Likelihood, values: Array, observed: bool = False) -> M
                 return expected
             return observed_information(lambda at: problem.objective(rows, at)[1], theta, expected, problem.bounds)
 
+        information = expected_information(likelihood, start[: 1 if (start == start[0]).all() else None])
+        information = np.broadcast_to(information, (len(start), *information.shape[1:]))
+        theta, height = climbing.climb(problem, start, information, TOLERANCE)
+        stuck = np.flatnonzero(usable & (height < likelihood.n * LEAST_LOG_DENSITY / 10))
+        if len(stuck) and not likelihood.family.scale:
+            theta[stuck], height[stuck] = _from_best_start(likelihood, standard[stuck], theta[stuck])
         if likelihood.scheme.hides_information:  # scoring steps are then too short, and stop before the top
             theta, height = climbing.climb(problem._replace(far=np.inf), theta, curvature(theta), TOLERANCE)
         information = curvature(theta)
@@ -240,8 +251,10 @@ def maximize(likelihood: Likelihood, values: Array, observed: bool = False) -> M
 
 def akaike(likelihood: Likelihood, maximum: Maximum) -> Array:
     """Return AIC (m,): twice the number of parameters, less twice the log likelihood in the data's own units."""
-    (centre, precision), marked = likelihood.penalty, maximum.values.ndim > 2 + len(likelihood.family.observation_shape)
+    standard, marked = likelihood.standard, maximum.values.ndim > 2 + len(likelihood.family.observation_shape)
     exact = maximum.values[..., 1] == 0 if marked else np.ones((1, likelihood.n))
-    log_units = (exact * likelihood.predictor(likelihood.family.scale, maximum.offset)).sum(axis=1)
-    unpenalised = maximum.height + (maximum.top - centre) ** 2 @ precision / 2
-    return 2 * likelihood.space.n_parameters - 2 * (unpenalised - log_units)
+    log_units = (exact * _log_unit(likelihood, maximum.offset)).sum(axis=1)
+    with np.errstate(all="ignore"):
+        rows = standard.rows(maximum.top.astype(likelihood.family.precision))
+        log_likelihood = standard.unpenalised(maximum.values, maximum.top, rows)[0]
+    return 2 * likelihood.space.n_parameters - 2 * (log_likelihood - log_units)

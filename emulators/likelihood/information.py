@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from functools import cache
 from itertools import combinations_with_replacement
+from typing import cast
 
 import numpy as np
 
 from emulators.arrays import Array, apply, cholesky, invert, transpose
 from emulators.likelihood.quadrature import SCORES, WEIGHTS, nodes_of
 from emulators.likelihood.regression import Likelihood, Rows
-from emulators.models.family import ContinuousFamily, HasQuadrature
+from emulators.models.family import ContinuousFamily, HasInformation, HasQuadrature
 
 FINE_NODES, THETAS_PER_PASS = 2001, 32
 """A mean that is multiplied by the root of the number of rows needs many more."""
@@ -39,7 +40,8 @@ def _scores_at_nodes(likelihood: Likelihood, theta: Array, normal: tuple[Array, 
     `normal` scores and their weights are given.
     """
     family, constant = likelihood.family, theta.astype(likelihood.family.precision)
-    shapes = [(scale, constant[:, [likelihood.predictors[name].intercept]]) for name, scale in family.shapes.items()]
+    in_mean_row = likelihood.in_mean_row(constant)
+    shapes = [(scale, np.clip(in_mean_row[name], *scale.bounds)) for name, scale in family.shapes.items()]
     zero = np.zeros_like(constant[:, :1])
     rows = Rows(zero, zero, [scale.reported(at) for scale, at in shapes], [scale.slope(at) for scale, at in shapes])
     if normal is None:
@@ -51,30 +53,57 @@ def _scores_at_nodes(likelihood: Likelihood, theta: Array, normal: tuple[Array, 
     return np.nan_to_num(np.stack(by_predictors, axis=1), posinf=0, neginf=0) * np.sqrt(weights[:, None])
 
 
+def _by_formula(likelihood: Likelihood) -> bool:
+    return isinstance(likelihood.family, HasInformation) and likelihood.dependence is None
+
+
+def has_exact_formula(likelihood: Likelihood) -> bool:
+    """Whether `expected_information` is exact, and needs not even a quadrature."""
+    exact = _by_formula(likelihood) and cast(HasInformation, likelihood.family).information_is_exact
+    return exact and not likelihood.scheme.hides_information
+
+
+def _of_each_row(likelihood: Likelihood, theta: Array) -> dict[tuple[int, int], Array]:
+    """Return one observation's information (m, n or 1) in each pair of predictors, by the family's own formula."""
+    rows, count = likelihood.rows(theta), len(likelihood.predictors)
+    triangle = cast(HasInformation, likelihood.family).information(rows.shape)
+    slopes = [np.ones((len(theta), 1))] * (count - len(rows.shape)) + rows.link_slopes
+    return {
+        (a, b): triangle[a][b - a] * (slopes[a] * slopes[b]) for a, b in combinations_with_replacement(range(count), 2)
+    }
+
+
 def expected_information(likelihood: Likelihood, theta: Array) -> Array:
     """Return the expected information (m, p, p) at theta (m, p), with the penalty's.
 
     For independent rows it is the sum of X' I X, for I that of one observation. If the normal scores z have precision
-    W, it gains the sum of (W - 1)[s, t] E[dz[s] dz[t]'], which is here that of an AR(1) series. Shapes are taken to be
-    the same in every row. Censoring is left out. So it is exact in the common cases, and
-    near enough to step by in the others.
+    W, it gains the sum of (W - 1)[s, t] E[dz[s] dz[t]'], which is here that of an AR(1) series. Unless the family has a
+    formula for I, shapes are taken to be the same in every row. Censoring is left out. So it is exact in the common
+    cases, and near enough to step by in the others.
     """
     family, names = likelihood.family, list(likelihood.predictors)
-    at_nodes = _scores_at_nodes(likelihood, theta, (SCORES, WEIGHTS) if likelihood.dependence else None)
-    of_one = at_nodes @ transpose(at_nodes)
+    pairs, series = list(combinations_with_replacement(range(len(names)), 2)), None
+    if _by_formula(likelihood):
+        of_one = _of_each_row(likelihood, theta)
+    else:
+        at_nodes = _scores_at_nodes(likelihood, theta, (SCORES, WEIGHTS) if likelihood.dependence else None)
+        products = at_nodes @ transpose(at_nodes)
+        of_one = {(a, b): products[:, a, b, None] for a, b in pairs}
+        series = _SeriesTerms(likelihood, theta, at_nodes) if likelihood.dependence else None
     # A row's location has the units of its scale.
     inverse_scale = np.exp(-likelihood.predictor(family.location and family.scale, theta))
     units = [inverse_scale if name == family.location else np.ones((len(theta), 1)) for name in names]
-    designs = [likelihood.design(name) for name in names]
+    designs = [likelihood.matrix(name) for name in names]
     places = [predictor.coordinates for predictor in likelihood.predictors.values()]
 
     information = np.tile(np.diag(likelihood.penalty[1]), (len(theta), 1, 1))
-    series = _SeriesTerms(likelihood, theta, at_nodes) if likelihood.dependence else None
-    for a, b in combinations_with_replacement(range(len(names)), 2):
+    for a, b in pairs:
+        if not (len(places[a]) and len(places[b])):
+            continue
         if series is None:
-            block = of_one[:, a, b, None, None] * weighted_products(units[a] * units[b], designs[a], designs[b])
+            block = weighted_products(of_one[a, b] * (units[a] * units[b]), designs[a], designs[b])
         else:
-            same_row, next_row = of_one[:, a, b, None] + series.same_row(a, b), series.next_row(a, b)
+            same_row, next_row = of_one[a, b] + series.same_row(a, b), series.next_row(a, b)
             block = weighted_products(
                 _in_units(same_row, (units[a], slice(None)), (units[b], slice(None))), designs[a], designs[b]
             )
@@ -176,6 +205,8 @@ def score_moments(likelihood: Likelihood, values: Array, theta: Array) -> tuple[
 def expectation_is_exact(likelihood: Likelihood) -> bool:
     """Whether `expected_information` makes no approximation."""
     family, dependence = likelihood.family, likelihood.dependence
+    if _by_formula(likelihood):
+        return has_exact_formula(likelihood)
     constant_shape = not any(likelihood.predictors[name].has_terms for name in family.shapes)
     has_nodes = isinstance(family, ContinuousFamily | HasQuadrature) and not likelihood.scheme.hides_information
     return has_nodes and constant_shape and (dependence is None or dependence.order == 1)

@@ -9,24 +9,21 @@ import numpy as np
 
 from emulators.arrays import Array, digest
 from emulators.errors import InputError
-from emulators.likelihood.censoring import AtLimits
+from emulators.likelihood.censoring import censoring_of
 from emulators.likelihood.dependence import PARTIAL_CORRELATION, Autoregression
 from emulators.likelihood.regression import Likelihood, Predictor, Scheme
 from emulators.likelihood.zeros import WithZeros, Zeros
-from emulators.models.dependence import Series, steps_of
+from emulators.models.dependence import Series
+from emulators.models.design import Design
 from emulators.models.family import ContinuousFamily, Family
 from emulators.models.feature import Feature
 from emulators.models.model import BuiltIn, Model
-from emulators.models.scales import LINEAR, LOG, Scale
+from emulators.models.scales import LINEAR, Scale
 from emulators.models.space import ParameterSpace
 from emulators.models.units import LocationScale, Units
 
-SCALE_SLOPES = (-3.0, 3.0)
-"""The range of each of a log scale's slopes, for a covariate of unit variance."""
 MOST_LAGS = 30
 """The highest order of autoregression. The work grows with its square."""
-ROWS_PER_COEFFICIENT = 4
-"""The fewest that the estimator and its calibration are known to work with."""
 
 
 class Terms(NamedTuple):
@@ -34,27 +31,30 @@ class Terms(NamedTuple):
 
     The model works with q - 1 centred, orthonormal covariates and a constant. `to_coefficients` (q, q) takes the
     constant's coefficient, and then theirs, to those of the formula's own `columns`. `groups` has each term's columns.
+    A formula that is only an offset has no columns. `mean_offset` is that of the fitted rows, if it has an offset.
     """
 
     text: str
     columns: list[str]
     groups: dict[str, list[str]]
     to_coefficients: Array
+    mean_offset: float | None = None
 
 
 class Coefficients(Units):
     """The coordinates that follow the data's units: those of the location, and then the log scale's level.
 
-    With no location, they are all those of the log scale.
+    With no location, they are all those of the log scale. If the scale is known, it has none, and the location's are
+    in units of its `known_unit`.
     """
 
-    def __init__(self, names: Sequence[str], n_of_location: int) -> None:
-        self.names, self.n_of_location = tuple(names), n_of_location
+    def __init__(self, names: Sequence[str], n_of_location: int, known_unit: float | None) -> None:
+        self.names, self.n_of_location, self.known_unit = tuple(names), n_of_location, known_unit
 
     def offset_and_factor(self, theta: Array) -> tuple[Array, Array]:
         offset, factor = super().offset_and_factor(theta)
         offset[..., : len(self.names)] = theta[..., : len(self.names)]
-        factor[..., : self.n_of_location] = np.exp(theta[..., self.n_of_location, None])
+        factor[..., : self.n_of_location] = self.known_unit or np.exp(theta[..., self.n_of_location, None])
         return offset, factor
 
 
@@ -63,11 +63,16 @@ def partial_names(order: int) -> list[str]:
     return [f"rho{lag}" if lag > 1 else "rho" for lag in range(1, order + 1)]
 
 
+def fewest_rows(family: Family, coefficients: int) -> int:
+    """Return the fewest rows for so many coefficients. With a scale it is one more, as in three for a normal mean."""
+    return max(family.rows_per_coefficient * coefficients, coefficients + bool(family.scale))
+
+
 class RegressionModel(Model):
     """A family with `terms` for some of its parameters, and normal scores that are an AR(`order`) series.
 
     Its covariates are the orthonormal ones of each parameter in turn. One with no terms keeps its name and scale.
-    If it is `censored`, a data set's covariates end with each row's lower and upper limits.
+    If it is `censored`, its designs have limits.
     """
 
     def __init__(
@@ -85,7 +90,7 @@ class RegressionModel(Model):
             )
         if censored and not isinstance(family, ContinuousFamily):
             raise InputError(
-                f"censored= needs a continuous family of single numbers with no zeros=, unlike {family.name}."
+                f"Censoring needs a continuous family of single numbers with no zeros=, unlike {family.name}."
             )
         if order and not isinstance(family, ContinuousFamily):
             raise InputError(f"ar= needs a continuous family of single numbers, and {family.name} is not one.")
@@ -94,52 +99,64 @@ class RegressionModel(Model):
         self.covariates, self.discrete, self.series = covariates, family.discrete, Series() if order else None
         self.observation_shape, self.predictors = family.observation_shape, self._predictors()
         self.space = self._with_coefficients(self._coordinates())
-        self.min_observations = ROWS_PER_COEFFICIENT * self.space.n_parameters
+        self.min_observations = fewest_rows(family, self.space.n_parameters)
 
     def _predictors(self) -> dict[str, Predictor]:
         predictors, place, column = {}, 0, 0
         for name in self.family.parameters:
-            count = len(self.terms[name].columns) - 1 if name in self.terms else 0
-            predictors[name] = Predictor(place, slice(place + 1, place + 1 + count), slice(column, column + count))
-            place, column = place + 1 + count, column + count
+            terms = self.terms.get(name)
+            size = len(terms.columns) if terms else 1
+            count, offset = max(size - 1, 0), terms.mean_offset if terms else None
+            slopes, columns = slice(place + 1, place + 1 + count), slice(column, column + count)
+            predictors[name] = Predictor(place if size else None, slopes, columns, offset)
+            place, column = place + size, column + count
+        if not place:
+            raise InputError("Every parameter is given by an offset, so nothing is left to fit.")
         return predictors
+
+    def _units(self, names: dict[str, list[str]]) -> Units:
+        """Return the coordinates that follow the data's units, given the names of each parameter's."""
+        location, scale = self.family.location, self.family.scale
+        if scale is None:
+            return Units()
+        if location is None:
+            return Coefficients(names[scale], 0, None) if names[scale] else Units()
+        if len(names[location]) == 1 and names[scale]:
+            return LocationScale(location, scale)
+        known_unit = None if names[scale] else float(np.exp(self.predictors[scale].mean_offset or 0))
+        return Coefficients([*names[location], *names[scale][:1]], len(names[location]), known_unit)
 
     def _coordinates(self) -> ParameterSpace:
         family = self.family
         names = {
-            name: [name, *(f"{name}'s slope {j}" for j in range(1, len(predictor.coordinates)))]
+            name: [f"{name}'s slope {j}" if j else name for j in range(len(predictor.coordinates))]
             for name, predictor in self.predictors.items()
         }
-        equivariant = (
-            [*names[family.location], str(family.scale)] if family.location else names.get(str(family.scale), [])
-        )
-        ranges = dict.fromkeys(names[str(family.scale)][1:], SCALE_SLOPES) if family.location else {}
+        ranges = dict.fromkeys(names[str(family.scale)][1:], family.scale_slopes) if family.location else {}
+        ends = {}
         for name, scale in family.shapes.items():
-            reach = float(np.ptp(scale.bounds)) / 2
-            ranges |= {name: scale.bounds, **dict.fromkeys(names[name][1:], (-reach, reach))}
-        scales: dict[str, Scale] = {name: scale for name, scale in family.shapes.items() if scale.kind != "linear"}
+            if names[name]:
+                (low, high), shift = scale.bounds, self.predictors[name].mean_offset or 0
+                ranges |= {
+                    name: (low - shift, high - shift),
+                    **dict.fromkeys(names[name][1:], ((low - high) / 2, (high - low) / 2)),
+                }
+                if name in family.natural_ends:
+                    ends[name] = tuple((scale.working(np.array(family.natural_ends[name])) - shift).tolist())
+        scales: dict[str, Scale] = {
+            name: scale for name, scale in family.shapes.items() if scale.kind != "linear" and names[name]
+        }
         for name in partial_names(self.order):
             if name in self.predictors:
                 raise InputError(f"ar= adds a parameter called {name}, and {family.name} has one already.")
             ranges[name], scales[name] = PARTIAL_CORRELATION.bounds, PARTIAL_CORRELATION
-        ends = {
-            name: tuple(family.shapes[name].working(np.array(at)).tolist()) for name, at in family.natural_ends.items()
-        }
-        n_of_location = len(equivariant) - 1 if family.location else 0
-        units = (
-            LocationScale(*equivariant)
-            if n_of_location == 1
-            else Coefficients(equivariant, n_of_location)
-            if equivariant
-            else Units()
-        )
-        return ParameterSpace(units, ranges, scales, ends)
+        return ParameterSpace(self._units(names), ranges, scales, ends)
 
     def _with_coefficients(self, space: ParameterSpace) -> ParameterSpace:
         plain, features = space.coordinate_features(), {}
         for name, predictor in self.predictors.items():
             if name not in self.terms:
-                features[name] = replace(plain[name], scale=LOG) if name == self.family.scale else plain[name]
+                features[name] = replace(plain[name], scale=self.family.link(name))
                 continue
             for column, row in zip(self.terms[name].columns, self.terms[name].to_coefficients):
                 weights = np.zeros(space.n_parameters)
@@ -158,28 +175,16 @@ class RegressionModel(Model):
     def notes(self, theta: Array) -> list[str]:
         return list(self.family.cautions)
 
-    def own_covariates(self, covariates: Array | None) -> Array | None:
-        if self.censored and covariates is not None:
-            return covariates[:, :-2] if self.terms else None
-        return super().own_covariates(covariates)
-
-    def likelihood(self, n: int, covariates: Array | None) -> Likelihood:
-        own = self.own_covariates(covariates)
-        likelihood = self.at_rows(np.zeros((n, 0)) if own is None else own)
-        if self.censored:
-            assert covariates is not None
-            return replace(likelihood, scheme=AtLimits(covariates[:, -2:]))
-        return replace(
-            likelihood, dependence=Autoregression(self.order, steps_of(covariates, n)) if self.order else None
+    def likelihood(self, design: Design) -> Likelihood:
+        scheme = Zeros() if isinstance(self.family, WithZeros) else Scheme()
+        scheme = scheme if design.limits is None else censoring_of(design)
+        dependence = None if design.steps is None else Autoregression(self.order, design.steps)
+        return Likelihood(
+            self.family.with_trials(design.trials), self.space, self.predictors, design, dependence, scheme
         )
 
-    def at_rows(self, covariates: Array) -> Likelihood:
-        """Return the likelihood of new rows with these covariates (k, q), which are independent and not censored."""
-        scheme = Zeros() if isinstance(self.family, WithZeros) else Scheme()
-        return Likelihood(self.family, self.space, self.predictors, covariates, scheme=scheme)
-
     def simulate(self, rng: np.random.Generator, theta: Array, n: int, covariates: Array | None = None) -> Array:
-        return self.likelihood(n, covariates).draw(rng, theta)
+        return self.likelihood(Design.of_block(self, n, covariates)).draw(rng, theta)
 
     def draw(self, rng: Any, settings: Array, n: int, covariates: Array | None) -> Array:
         return self.simulate(rng, self.space.standard_theta(settings), n, covariates)

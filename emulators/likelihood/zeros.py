@@ -31,6 +31,8 @@ class WithZeros(Family):
         self.precision, self.thread_safe = others.precision, others.thread_safe
         self.checksum, self.options, self.typical = others.checksum, others.options, others.typical
         self.cautions, self.shortfalls = others.cautions, others.shortfalls
+        self.links, self.scale_slopes, self.studied = others.links, others.scale_slopes, others.studied
+        self.has_all_moments, self.rows_per_coefficient = others.has_all_moments, others.rows_per_coefficient
         self.shapes = {**others.shapes, ZERO: CHANCE}
         self.natural_ends = {**others.natural_ends, ZERO: CHANCE.ends}
 
@@ -79,7 +81,7 @@ class Zeros(Scheme):
     def marks(self, values: Array) -> Array:
         return values == 0
 
-    def recorded(self, draws: Array) -> Array:
+    def recorded(self, rng: np.random.Generator, draws: Array) -> Array:
         return np.where(np.isnan(draws), 0, draws)
 
     def terms(self, likelihood: Likelihood, values: Array, rows: Rows) -> tuple[Array, Sequence[Array]]:

@@ -1,5 +1,7 @@
-"""The numbers that describe the law of one observation: a quantile, the mean beyond one, and the mean."""
+"""The numbers that describe the law of one observation: a quantile, the mean beyond one, the mean, and the chance
+of exceeding a value."""
 
+import math
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -12,10 +14,23 @@ FARTHEST_TAIL = 1e-15
 
 
 class Quantity(NamedTuple):
-    """Its `kind` is "quantile", "shortfall" or "mean". A mean takes no notice of the probability."""
+    """Its `kind` is "quantile" or "shortfall", at a `probability`; "exceedance", of a `value`; or "mean"."""
 
     kind: str
     probability: float = 0.5
+    value: float = 0.0
+
+    @classmethod
+    def exceedance(cls, value: Any) -> "Quantity":
+        """Return the chance of exceeding a value that a user gave."""
+        if not isinstance(value, Real) or not math.isfinite(value):
+            raise InputError(f"An exceedance is that of one finite number; got {value!r}.")
+        return cls("exceedance", value=float(value))
+
+    @property
+    def argument(self) -> float:
+        """Its probability, or its value."""
+        return self.value if self.kind == "exceedance" else self.probability
 
     @classmethod
     def checked(cls, kind: str, probability: Any) -> "Quantity":
@@ -27,6 +42,8 @@ class Quantity(NamedTuple):
         return cls(kind, float(probability))
 
     def __str__(self) -> str:
+        if self.kind == "exceedance":
+            return f"the chance of exceeding {self.value:g}"
         return "the mean" if self.kind == "mean" else f"the {self.probability:g} {self.kind}"
 
     @property
@@ -37,7 +54,7 @@ class Quantity(NamedTuple):
         return (-1, 1) if self.kind == "mean" else ()
 
     def of(self, model: HasDistribution, theta: Array) -> Array:
-        """Return its values (...) at theta (..., p)."""
+        """Return a mean, a quantile or a shortfall (...) at theta (..., p)."""
         if self.kind == "mean":
             return model.mean(theta)
         return (model.quantile if self.kind == "quantile" else model.shortfall)(self.probability, theta)

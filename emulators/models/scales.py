@@ -70,7 +70,8 @@ def _natural_scale(low: float, high: float) -> str:
 class Scale:
     """An increasing map from a parameter to its working value. The ends of its range map back exactly.
 
-    Beside the kinds that a `Range` offers, "persistence" is -log(1 - x). A logit may be given its `poles`.
+    Beside the kinds that a `Range` offers, "persistence" is -log(1 - x), and "probit" is a chance's normal score.
+    A logit may be given its `poles`.
     """
 
     kind: str = "linear"
@@ -87,6 +88,10 @@ class Scale:
         return first - padding * (low == first), last + padding * (high == last)
 
     def _mapped(self, values: Array) -> Array:
+        if self.kind == "probit":
+            from scipy.special import ndtri
+
+            return ndtri(np.clip(values, 0, 1))
         first, last = self._poles if self.kind == "logit" else (0.0, np.inf)
         with np.errstate(divide="ignore"):
             if self.kind == "persistence":
@@ -100,6 +105,16 @@ class Scale:
         low, high = self.ends if self.kind == "linear" else self._mapped(np.array(self.ends)).tolist()
         return low, high
 
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether the working value may be any number."""
+        return self.bounds == (-np.inf, np.inf)
+
+    @property
+    def is_a_logarithm(self) -> bool:
+        """Whether the working value is the log of the parameter or of its odds, so that differences are log ratios."""
+        return self.kind == "log" or (self.kind == "logit" and self._poles == (0, 1))
+
     def working(self, values: Array) -> Array:
         """Map values of the parameter to working values; those that the scale cannot take become infinite."""
         if self.kind == "linear":
@@ -110,6 +125,10 @@ class Scale:
         """Undo `working`, for NumPy or JAX arrays."""
         if self.kind == "linear":
             return working
+        if self.kind == "probit":
+            from scipy.special import ndtr
+
+            return ndtr(working)
         xp = namespace(working)
         with np.errstate(over="ignore"):
             if self.kind == "log":
@@ -118,9 +137,17 @@ class Scale:
                 values = 1 - xp.exp(-working)
             else:
                 values = self._poles[0] + (self._poles[1] - self._poles[0]) / (1 + xp.exp(-working))
+        if self.is_unbounded:
+            return values
         low, high = self.bounds
         values = xp.where((low <= working) & (working <= high), xp.clip(values, *self.ends), values)
         return xp.where(working == low, self.ends[0], xp.where(working == high, self.ends[1], values))
+
+    def log_reported(self, working: Array) -> Array:
+        """Return the log of `reported`, with no underflow if the scale is a logarithm."""
+        if not self.is_a_logarithm:
+            return np.log(self.reported(working))
+        return working if self.kind == "log" else -np.logaddexp(0, -working)
 
     def slope(self, working: Array) -> Array:
         """Return the derivative of `reported`."""
@@ -133,3 +160,5 @@ class Scale:
 
 LINEAR = Scale()
 LOG = Scale("log", (0.0, np.inf))
+LOGIT = Scale("logit", (0.0, 1.0), poles=(0.0, 1.0))
+PROBIT = Scale("probit", (0.0, 1.0))

@@ -37,7 +37,7 @@ def describe_model(model: Model) -> dict[str, Any]:
         description["table"] = [model.size, *model.observation_shape]
     if isinstance(model, RegressionModel) and not isinstance(model, BuiltIn):
         description["regression"] = describe_regression(model)
-    return json.loads(json.dumps(description))
+    return json.loads(json.dumps(description), parse_constant=lambda name: None)  # JSON has no infinite end
 
 
 def library_versions() -> dict[str, str]:

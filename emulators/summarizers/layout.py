@@ -1,13 +1,15 @@
 """How a data set is cut into blocks."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from emulators.arrays import Array, digest
+from emulators.likelihood.regression import HasLikelihood
 from emulators.models.dependence import steps_of, with_steps, without_steps
+from emulators.models.design import Design
 from emulators.models.model import BuiltIn, Model
 
 
@@ -16,11 +18,18 @@ class Layout:
     """All that a null distribution needs to know of the data: the block sizes (B,), and each block's fixed covariates.
 
     For a series model, `series` (B,) numbers the series that each block is part of. Its blocks are in time order.
+    Data that are fitted by their likelihood are one block, with a `design` in place of covariates.
     """
 
     sizes: Array
     covariates: list[Array] | None = None
     series: Array | None = None
+    design: Design | None = None
+
+    @classmethod
+    def whole(cls, model: Model, design: Design) -> "Layout":
+        """Return the layout of data that are one block, with this design."""
+        return replace(cls.in_order(model, np.array([design.n])), design=design)
 
     @classmethod
     def in_order(cls, model: Model, sizes: Array, covariates: Array | None = None) -> "Layout":
@@ -78,6 +87,9 @@ class Layout:
 
     def simulate(self, model: Model, rng: np.random.Generator, thetas: Array) -> Array:
         """Simulate a data set (n, ...) at each theta (r, p), laid out block after block."""
+        if self.design is not None:
+            assert isinstance(model, HasLikelihood)
+            return model.likelihood(self.design).draw(rng, thetas)
         if self.series is not None:
             pieces = [(int(self.sizes[run].sum()), self.joined(run)) for run in self.each_series]
         elif self.covariates is None and isinstance(model, BuiltIn):

@@ -3,9 +3,12 @@
 from emulators.arrays import Array, outer
 from emulators.likelihood.estimator import maximize
 from emulators.likelihood.regression import HasLikelihood
+from emulators.models.design import Design
 from emulators.models.model import Model
 from emulators.summarizers.summarizer import Summarizer
 
+ROWS_PER_COEFFICIENT = 4
+"""A block is reduced to a Gaussian, which needs more rows than the likelihood itself does."""
 MOST_ROWS = 10**7
 """All the rows are in memory together, several times over."""
 
@@ -21,15 +24,19 @@ class BlockLikelihood(Summarizer):
         assert isinstance(model, HasLikelihood)
         self.model, self.thread_safe = model, model.family.thread_safe
         self.checksum = model.family.checksum
-        self.block_sizes = (max(model.min_observations, 2 * model.space.n_parameters), 5000)
+        self.block_sizes = (max(model.min_observations, ROWS_PER_COEFFICIENT * model.space.n_parameters), 5000)
 
     @property
     def identity(self) -> str:  # type: ignore[override]
         return f"{self.kind}:{self.model.identity}{self.checksum or ''}"
 
     def summarize(self, blocks: Array, covariates: Array | None = None) -> tuple[Array, Array]:
+        return self.summarize_design(blocks, Design.of_block(self.model, blocks.shape[1], covariates))
+
+    def summarize_design(self, blocks: Array, design: Design) -> tuple[Array, Array]:
+        """As `summarize`, for blocks that have a design."""
         assert isinstance(self.model, HasLikelihood)
-        found = maximize(self.model.likelihood(blocks.shape[1], covariates), blocks)
+        found = maximize(self.model.likelihood(design), blocks)
         return found.offset + found.factor * found.top, found.information / outer(found.factor)
 
 
@@ -45,4 +52,4 @@ class WholeLikelihood(BlockLikelihood):
     def __init__(self, model: Model, fallback_summarizer: Summarizer | None = None) -> None:
         super().__init__(model)
         self.fallback_summarizer = fallback_summarizer
-        self.block_sizes = (self.block_sizes[0], MOST_ROWS)
+        self.block_sizes = (model.min_observations, MOST_ROWS)

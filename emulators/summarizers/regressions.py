@@ -17,7 +17,13 @@ from emulators.models.scales import Range, Scale
 def describe_regression(model: RegressionModel) -> dict[str, Any]:
     """Return what rebuilds a regression, but for its covariates."""
     family = without_zeros(model.family)
-    extras = {"options": dict(family.options), "zeros": family is not model.family, "censored": model.censored}
+    extras: dict[str, Any] = {
+        "options": dict(family.options),
+        "zeros": family is not model.family,
+        "censored": model.censored,
+    }
+    extras["known"] = family.known if isinstance(family, from_scipy.Family) else {}
+    offsets = {name: terms.mean_offset for name, terms in model.terms.items() if terms.mean_offset is not None}
     origin = "built in" if type(families.FAMILIES.get(family.name)) is type(family) else "own"
     origin = "scipy" if isinstance(family, from_scipy.Family) and family.in_scipy else origin
     return {
@@ -26,8 +32,8 @@ def describe_regression(model: RegressionModel) -> dict[str, Any]:
         "scale": family.scale,
         "shapes": {name: [*scale.ends, scale.kind] for name, scale in family.shapes.items()},
         "order": model.order,
-        "terms": {name: [*terms[:-1], terms.to_coefficients.tolist()] for name, terms in model.terms.items()},
-    } | {name: value for name, value in extras.items() if value}
+        "terms": {name: [*terms[:3], terms.to_coefficients.tolist()] for name, terms in model.terms.items()},
+    } | {name: value for name, value in (extras | {"offsets": offsets}).items() if value}
 
 
 class _Absent(ContinuousFamily):
@@ -57,12 +63,21 @@ def rebuild_regression(
         from scipy import stats
 
         shapes = {shape: Range(*ends_and_kind) for shape, ends_and_kind in described["shapes"].items()}
-        family = from_scipy.Family(vars(stats)[name], location=bool(described["location"]), **shapes)
+        family = from_scipy.Family(
+            vars(stats)[name], location=bool(described["location"]), **shapes, **described.get("known", {})
+        )
+    offsets = {parameter: float(mean) for parameter, mean in described.get("offsets", {}).items()}
     terms = {
-        parameter: Terms(str(text), list(map(str, columns)), dict(groups), np.array(matrix, dtype=float))
+        parameter: Terms(
+            str(text),
+            list(map(str, columns)),
+            dict(groups),
+            np.array(matrix, dtype=float).reshape(len(columns), len(columns)),
+            offsets.get(parameter),
+        )
         for parameter, (text, columns, groups, matrix) in described["terms"].items()
     }
-    n_covariates = sum(len(each.columns) - 1 for each in terms.values())
+    n_covariates = sum(len(each.columns[1:]) for each in terms.values())
     order = require_count("ar", described["order"], 0, MOST_LAGS)
     family = WithZeros(family) if described.get("zeros") else family
     covariates = np.zeros((0, n_covariates)) if n_covariates else None

@@ -5,7 +5,10 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from emulators.errors import InputError
+from emulators.families import FAMILIES
+from emulators.models.model import Model
 from imdac.catalog import ModelArgument
+from imdac.diagnostics.misfit import are_counts
 from imdac.fitting import method_for
 from imdac.formulas.parsing import quoted
 
@@ -32,11 +35,22 @@ class Candidate(NamedTuple):
         return {name: value for name, value in given.items() if value}
 
     @property
-    def name(self) -> str:
-        """Its model's."""
+    def _simplest(self) -> Model:
         first_alone = self._replace(formula=self.formula[:1])
         simplest = first_alone if first_alone.exists else Candidate(self.model)
-        return method_for(simplest.model, simplest.options).summarizer().model.name
+        return method_for(simplest.model, simplest.options).summarizer().model
+
+    @property
+    def name(self) -> str:
+        """Its model's."""
+        return self._simplest.name
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether its model gives chances, and not densities."""
+        if isinstance(self.model, str):
+            return self.model in FAMILIES and FAMILIES[self.model].discrete
+        return are_counts(self._simplest)
 
     @property
     def exists(self) -> bool:
@@ -66,8 +80,12 @@ class Candidate(NamedTuple):
         kept += [word for text in formula for word in ("--formula", text)]
         return shlex.join(["imdac", "fit", *kept, *["--ar", str(self.ar)] * bool(self.ar), *["--zeros"] * self.zeros])
 
-    def call(self, name: str, data: str, time: str | None) -> str:
-        """Return the same in Python, given the text of its data and of its `time=`."""
+    def call(self, name: str, data: str, time: str | None, recorded: dict[str, Any]) -> str:
+        """Return the same in Python, given the text of its data and of its `time=`, and any flags or trials."""
         model = repr(self.model) if isinstance(self.model, str) else name
         options = [f"{option}={value!r}" for option, value in self.options.items()] + [f"time={time}"] * bool(time)
+        options += [
+            f"{role}={given!r}" if isinstance(given, str | int) else f"{role}={role}"
+            for role, given in recorded.items()
+        ]
         return f"imdac.fit({', '.join([data, f'model={model}', *options])})"

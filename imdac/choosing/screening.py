@@ -47,7 +47,7 @@ class Maximized(NamedTuple):
 def maximized(observed: Observations, model: Model) -> Maximized:
     """Maximise a model's likelihood."""
     assert isinstance(model, HasLikelihood)
-    likelihood, values = model.likelihood(observed.n, observed.covariates), observed.values[None]
+    likelihood, values = model.likelihood(observed.design_for(model)), observed.values[None]
     top = maximize(likelihood, values)
     if not np.isfinite(top.offset).all():
         raise InputError(f"The {model.name} likelihood of these data has no finite maximum.")

@@ -24,7 +24,8 @@ from imdac.fitting import method_for
 from imdac.formulas import parsing
 from imdac.formulas.parsing import Formulas
 from imdac.observations.checked import Data, Observations, Times, prepare
-from imdac.observations.limits import require_not_binary
+from imdac.observations.recording import Column
+from imdac.observations.sufficiency import require_not_binary
 from imdac.results.prediction import distribution, has_one_distribution
 from imdac.results.result import NOT_GUARANTEED, VALID
 from imdac.runtime import parallel, progress
@@ -38,7 +39,7 @@ Outcomes = dict[Candidate, tuple[str, Screened | str]]
 DEPENDENCE = {IN_VALUES, IN_MAGNITUDES}
 SORTED = (
     "The rows are sorted by their values, so their order says nothing, and they were compared as independent draws. "
-    "Shuffle them before the fit, or its check of dependence will fail. If they are running totals, compare their "
+    "Shuffle them before the fit, or its check of dependence may fail. If they are running totals, compare their "
     "differences."
 )
 
@@ -49,6 +50,9 @@ def compare(
     *,
     time: Times | None = None,
     formula: Formulas | None = None,
+    trials: Column = None,
+    event: Column = None,
+    below: Column = None,
     quantiles: Iterable[float] = PROBABILITIES,
     seed: int | None = None,
 ) -> "DataFrame":
@@ -58,7 +62,7 @@ def compare(
 
     Parameters
     ----------
-    data, time, seed
+    data, time, trials, event, below, seed
         As for `imdac.fit`. The time may be any one covariate, such as an age.
     models
         Names or emulators. By default, the families whose support suits the data; the series models, if those find
@@ -72,6 +76,7 @@ def compare(
     -------
     pandas.DataFrame
         A row for each model: first those that passed their checks, and then by `aic`, which only a likelihood has.
+        A density cannot be ranked beside the chance of a count, so only models of the first row's kind show theirs.
         The other columns are `checks_passed`; `failed`, the checks that did or why there is no fit; `status`; `q0.99`
         and `data q0.99`, and so on; and each check's p-value. `attrs["verdict"]` sums it up,
         `attrs["warnings"]` is about the data, and `attrs["command"]` fits the first row.
@@ -88,7 +93,11 @@ def compare(
     if not all(isinstance(each, Real) and 0 < each < 1 for each in probabilities):
         raise InputError(f"quantiles must be probabilities between 0 and 1; got {probabilities}.")
     listed = None if models is None else list(map(catalog.loaded, [models] if isinstance(models, str) else models))
-    search = _search(list(data) if isinstance(data, Iterator) else data, time, formula, listed, checked_seed(seed))
+    recorded = {
+        role: given for role, given in dict(trials=trials, event=event, below=below).items() if given is not None
+    }
+    data = list(data) if isinstance(data, Iterator) else data
+    search = _search(data, time, formula, listed, checked_seed(seed), recorded)
     with parallel.using(None), progress.showing():
         outcomes = _outcomes(search, listed)
     rows = {each: _row(outcome, search, each, probabilities) for each, (_, outcome) in outcomes.items()}
@@ -96,7 +105,7 @@ def compare(
         raise InputError(
             f"No model could be fitted. {' '.join(row['failed'] for row in list(rows.values())[:1])}".strip()
         )
-    order = sorted(rows, key=lambda each: (not rows[each]["checks_passed"], "n" not in rows[each], search.aic(each)))
+    order = _in_order(rows, search)
     labels: list[str] = []
     for each in order:
         label = each.label(outcomes[each][0])
@@ -115,31 +124,65 @@ def compare(
     return table
 
 
+def _in_order(rows: dict[Candidate, dict[str, Any]], search: Search) -> list[Candidate]:
+    """Rank the candidates, and clear the AIC of any whose kind, of chances or of densities, is not the first's."""
+
+    def place(each: Candidate) -> tuple[bool, bool, bool, float]:
+        other_kind = each.is_discrete != search.look_like_counts
+        return not rows[each]["checks_passed"], "n" not in rows[each], other_kind, search.aic(each)
+
+    order = sorted(rows, key=place)
+    for each in order:
+        if each.is_discrete != order[0].is_discrete:
+            rows[each]["aic"] = np.nan
+    return order
+
+
 def _about_the_data(search: Search, any_passed: bool) -> list[str]:
     """Return what was dropped, and what the data look like. A spline may pass its checks on a random walk."""
     observed, advice = search.observed, None
     if search.is_sorted:
         advice = SORTED
     elif not search.formula:
-        advice = random_walk(observed) if any_passed else resemblance(observed, discrete=search.has_zeros)
+        advice = (
+            random_walk(observed)
+            if any_passed
+            else resemblance(observed, discrete=search.has_zeros or search.look_like_counts)
+        )
     return [*observed.warnings, *filter(None, [advice])]
 
 
-def _search(data: Any, time: Any, formula: Formulas | None, models: list[ModelArgument] | None, seed: int) -> Search:
-    """Check the data once, against the first model that is named or else against one that takes any numbers."""
+def _search(
+    data: Any,
+    time: Any,
+    formula: Formulas | None,
+    models: list[ModelArgument] | None,
+    seed: int,
+    recorded: dict[str, Any],
+) -> Search:
+    """Check the data once: against the first model that is named, or one that takes any numbers, or a binomial."""
     texts = () if formula is None else tuple(each.text for each in parsing.parse(formula))
     own = [each for each in models or () if not isinstance(each, str)]
-    try:
-        if texts or own:
-            first = [Candidate(each, texts) for each in [*own, *(FAMILIES if texts else ())]]
-            first = [each for each in first if each.exists] or first
-            observed = method_for(first[0].model, first[0].options).prepared(data, time, None)[0]
-        else:
+
+    def for_any_numbers() -> Observations:
+        if not (texts or own or recorded):
             observed = prepare(data, GAndK(), time_in_index(plain(data)) if time is None else time, None)
             require_not_binary(observed.values, GAndK.name)
+            return observed
+        first = [Candidate(each, texts) for each in [*own, "normal", *FAMILIES]]
+        return under(next((each for each in first if each.exists), first[0]))
+
+    def under(candidate: Candidate) -> Observations:
+        return method_for(candidate.model, candidate.options | recorded).prepared(data, time, None)[0]
+
+    try:
+        observed = under(Candidate("binomial", texts)) if "trials" in recorded else for_any_numbers()
     except InputError as error:
-        raise InputError(f"No model could be fitted. {error}") from error
-    return Search(data, time, observed, texts, seed)
+        try:
+            observed = under(Candidate("binomial", texts))
+        except InputError:
+            raise InputError(f"No model could be fitted. {error}") from error
+    return Search(data, time, observed, texts, seed, recorded)
 
 
 def _outcomes(search: Search, models: list[ModelArgument] | None) -> Outcomes:
@@ -182,7 +225,7 @@ def _row(outcome: Screened | str, search: Search, candidate: Candidate, probabil
     }
     row["status"] = NOT_GUARANTEED if outcome.failed else VALID
     row["aic"] = aic if np.isfinite(aic := search.aic(candidate)) else np.nan
-    if has_one_distribution(outcome.model) and PLAUSIBLE not in outcome.failed:
+    if has_one_distribution(outcome.model) and PLAUSIBLE not in outcome.failed and not search.recorded:
         for probability, own in zip(probabilities, distribution(outcome.model, outcome.theta).ppf(probabilities)):
             row |= {
                 f"q{probability:g}": own,
@@ -200,10 +243,10 @@ def _command(search: Search, best: Candidate, name: str) -> str:
         None if search.given_time is None else repr(search.given_time) if isinstance(search.given_time, str) else "time"
     )
     if search.formula or not best.formula:
-        return best.call(name, "frame" if search.formula else "y", given)
+        return best.call(name, "frame" if search.formula else "y", given, search.recorded)
     if isinstance(search.data, Observations):
         values, times = "y.values", "y.found_time" if search.data.time is None else "y.time"
     else:
         values, times = "y", "y.index"
     times = "time" if given else times
-    return best.call(name, f"{{{response!r}: {values}, {time_name!r}: {times}}}", repr(time_name))
+    return best.call(name, f"{{{response!r}: {values}, {time_name!r}: {times}}}", repr(time_name), search.recorded)

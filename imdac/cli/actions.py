@@ -16,6 +16,7 @@ import numpy as np
 import imdac
 from emulators.errors import FitWarning, InputError
 from emulators.families import MODELS
+from emulators.families.binomial import Binomial
 from emulators.models.closed_form import ClosedForm
 from imdac import catalog, fitting
 from imdac.cli import inputs
@@ -26,7 +27,7 @@ from imdac.engine.ranking import fixing
 from imdac.facade import Fit, result_of
 from imdac.formulas import parsing
 from imdac.observations.checked import prepare
-from imdac.observations.limits import Limits
+from imdac.observations.recording import Recording
 from imdac.observations.regression import formulas_for
 from imdac.output import exports, tables
 from imdac.reading.aggregation import PERIODS
@@ -68,28 +69,36 @@ def _read(arguments: SimpleNamespace) -> Any:
     return data
 
 
-def _read_frame(arguments: SimpleNamespace, more: list[str]) -> Any:
-    """Read the columns that the formulas name, and some `more`."""
+def _read_frame(arguments: SimpleNamespace, recording: Recording) -> Any:
+    """Read the columns that the formulas and the recording name."""
     if arguments.column or any(picked(arguments, "covariate", "all_columns").values()):
         raise InputError("A formula names its own columns. Leave out --column, --covariate and --all-columns.")
     parsed, options = parsing.parse(arguments.formula), inputs.reading(arguments)
     del options["covariates"]
     if picked(arguments, "by") and any(picked(arguments, *PERIODS, "log_returns").values()):
         raise InputError("With a formula, --by takes the rows as they are. Keep one group at a time, with --where.")
-    names = [*parsing.columns_named(parsed), *picked(arguments, "by").values(), *more]
+    names = [*parsing.columns_named(parsed), *picked(arguments, "by").values(), *recording.names]
     every_column = any(each.has_dot for each in parsed)
     frame = imdac.read_frame(arguments.files, None if every_column else dict.fromkeys(names), **options)
     source = frame.attrs["imdac"]["source"]
     source["command"] = shlex.join(["imdac", *sys.argv[1:]])
-    needed = parsing.columns_named(formulas_for(frame, arguments.formula))
-    incomplete = int(frame[[name for name in needed if name in frame and name not in more]].isna().any(axis=1).sum())
+    needed = parsing.columns_named(formulas_for(frame, arguments.formula, recording))
+    needed += [name for name in recording.columns.values() if isinstance(name, str) and name not in needed]
+    incomplete = int(frame[[name for name in needed if name in frame]].isna().any(axis=1).sum())
     counts = {"rows_used": source["rows_used"] - incomplete, "rows_dropped": source["rows_dropped"] + incomplete}
     _say(tables.describe_source(source | counts), arguments.json)
     return frame
 
 
-def _limit_columns(options: dict[str, Any]) -> list[str]:
-    return Limits.checked(options["censored"]).names if options["censored"] else []
+def _recording(options: dict[str, Any]) -> Recording:
+    return Recording.checked(*map(options.get, ("censored", "trials", "event", "below")))
+
+
+def _formula_for_column(arguments: SimpleNamespace, options: dict[str, Any]) -> None:
+    """Turn --column into a formula with no terms, if other columns are needed too, or if it may hold labels."""
+    needs_a_frame = _recording(options).names or arguments.model == Binomial.name
+    if needs_a_frame and not arguments.formula and len(arguments.column or ()) == 1:
+        arguments.formula = options["formula"] = [f"{parsing.quoted(arguments.column.pop())} ~ 1"]
 
 
 def _write(arguments: SimpleNamespace, writers: dict[str, Callable[[Path], Any]]) -> None:
@@ -113,7 +122,10 @@ def _present(fit: Fit, arguments: SimpleNamespace) -> None:
     writers: dict[str, Callable[[Path], Any]] = {
         "save": fit.save,
         "csv": lambda path: exports.write_csv(
-            exports.frame(result, level, questions).assign(checks_passed=fit.checks_passed, status=fit.status), path
+            exports.labelled(exports.frame(result, level, questions)).assign(
+                checks_passed=fit.checks_passed, status=fit.status
+            ),
+            path,
         ),
         "plot": lambda path: fit.plot(
             path, kind=import_module("imdac.output.plots").of_parameters(result), level=level
@@ -134,9 +146,9 @@ def fit(arguments: SimpleNamespace) -> None:
             "zeros": arguments.zeros,
             "censored": inputs.limits(arguments.censored),
         }
-        if _limit_columns(options) and not arguments.formula and len(arguments.column or ()) == 1:
-            arguments.formula = options["formula"] = [f"{parsing.quoted(arguments.column.pop())} ~ 1"]
-        if arguments.formula or arguments.zeros or arguments.censored:
+        options |= inputs.recorded(arguments)
+        _formula_for_column(arguments, options)
+        if arguments.formula or arguments.zeros or arguments.censored or inputs.recorded(arguments):
             model = inputs.model(arguments)
             fitting.method_for(model, options).summarizer()  # to refuse what is wrong before the file is read
             inputs.questions(arguments)
@@ -145,7 +157,7 @@ def fit(arguments: SimpleNamespace) -> None:
         if arguments.all_columns or arguments.by is not None:
             _fit_many(arguments, model, options)
         else:
-            data = _read_frame(arguments, _limit_columns(options)) if arguments.formula else _read(arguments)
+            data = _read_frame(arguments, _recording(options)) if arguments.formula else _read(arguments)
             _present(imdac.fit(data, model, **options), arguments)
 
 
@@ -157,7 +169,7 @@ def _fit_many(arguments: SimpleNamespace, model: Any, options: dict[str, Any]) -
     if arguments.save:
         raise InputError("--save is for one fit. For many, use --csv, --json or --report.")
     if arguments.formula:
-        tasks = many.frame_tasks(_read_frame(arguments, _limit_columns(options)), arguments.by, None)
+        tasks = many.frame_tasks(_read_frame(arguments, _recording(options)), arguments.by, None)
     else:
         samples = read_many(arguments.files, arguments.column, arguments.by, **inputs.reading(arguments))
         for data in samples.values():
@@ -205,7 +217,9 @@ def compare(arguments: SimpleNamespace) -> None:
     with inputs.working(arguments):
         options: dict[str, Any] = {"quantiles": arguments.quantile} if arguments.quantile else {}
         options |= {"formula": arguments.formula or None, "seed": arguments.seed}
-        data = _read_frame(arguments, []) if arguments.formula else _read_to_compare(arguments)
+        options |= inputs.recorded(arguments)
+        _formula_for_column(arguments, options)
+        data = _read_frame(arguments, _recording(options)) if arguments.formula else _read_to_compare(arguments)
         found = imdac.compare(data, arguments.model or None, **options)
     if arguments.json:
         for note in found.attrs["warnings"]:

@@ -137,9 +137,17 @@ def limits(text: str | None) -> Censoring | None:
     return low, high
 
 
+def recorded(arguments: SimpleNamespace) -> dict[str, Any]:
+    """Read --trials, --event and --below. Trials may be a number."""
+    given = picked(arguments, "trials", "event", "below")
+    return given | ({"trials": int(given["trials"])} if given.get("trials", "").isdecimal() else {})
+
+
 def questions(arguments: SimpleNamespace) -> Questions:
-    """Read --quantile, --shortfall, --mean, --predict, --side, --steps and --at."""
-    given = picked(arguments, "quantile", "shortfall", "mean", "predict", "side", "steps", "at")
+    """Read the flags that ask for more than the parameters."""
+    given = picked(
+        arguments, "quantile", "shortfall", "mean", "predict", "side", "steps", "at", "exceedance", "exponentiate"
+    )
     asked = Questions(
         given.get("quantile", ()),
         given.get("shortfall", ()),
@@ -147,9 +155,13 @@ def questions(arguments: SimpleNamespace) -> Questions:
         given.get("mean", False),
         require_count("steps", given.get("steps", 1), 1, MOST_STEPS),
         pairs("--at", given.get("at", [])) or None,
+        given.get("exceedance", ()),
+        given.get("exponentiate", False),
     )
-    if asked.at and not (asked.quantiles or asked.shortfalls or asked.predict or asked.mean):
-        raise InputError("--at says where to answer. Ask for --quantile, --shortfall, --mean, --predict or --steps.")
+    if asked.at and not (asked.exceedances or asked.quantiles or asked.shortfalls or asked.predict or asked.mean):
+        raise InputError(
+            "--at says where to answer. Ask for --quantile, --shortfall, --exceedance, --mean or --predict."
+        )
     if not all(0 < each < 1 for each in (*asked.quantiles, *asked.shortfalls)):
         raise InputError("--quantile and --shortfall take a probability between 0 and 1, such as 0.01.")
     require_choice("side", asked.predict or "both", SIDES)

@@ -47,6 +47,13 @@ Censored = Annotated[
     str | None,
     Option(metavar="LOW,HIGH", help="Limits, as numbers or columns; leave one empty. Or 'cells', for those like <0.5."),
 ]
+Trials = Annotated[str | None, Option(metavar="NAME", help="binomial: the column of trials, or their number.")]
+Event = Annotated[
+    str | None, Option(metavar="NAME", help="A flag of the events seen. Other rows' values are censored above.")
+]
+Below = Annotated[
+    str | None, Option(metavar="NAME", help="A flag of the rows whose true value is below the one given.")
+]
 Where = Annotated[
     list[str] | None, Option(metavar="CONDITION", help="Keep rows such as site=Essex or 'rain>0'. Repeatable.")
 ]
@@ -94,6 +101,10 @@ By = Annotated[str | None, Option(metavar="NAME", help="Fit each group of rows t
 Fix = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter at a known value. Repeatable.")]
 Quantile = Annotated[list[float] | None, Option(metavar="P", help="Give this quantile of the law too. Repeatable.")]
 Shortfall = Annotated[list[float] | None, Option(metavar="P", help="Give the mean beyond this quantile. Repeatable.")]
+Exceedance = Annotated[
+    list[float] | None, Option(metavar="VALUE", help="Give the chance of a larger value. Repeatable.")
+]
+Exponentiate = Annotated[bool, Option("--exponentiate", help="Give coefficients as ratios of odds, rates or times.")]
 Mean = Annotated[bool, Option("--mean", help="Give the law's mean too.")]
 At = Annotated[
     list[str] | None, Option(metavar="NAME=VALUE", help="A covariate's value, for those answers. Repeatable.")

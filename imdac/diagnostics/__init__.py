@@ -9,7 +9,7 @@ from imdac.diagnostics.fixed import check_fixed, check_fixed_values
 from imdac.diagnostics.misfit import check_data, check_stored
 from imdac.diagnostics.plausibility import PLAUSIBLE
 from imdac.diagnostics.ranges import WITHIN_RANGES, check_estimate, check_family_audit, check_ranges, check_stationarity
-from imdac.diagnostics.residuals import check_density, check_residuals, with_rows_in_range
+from imdac.diagnostics.residuals import check_density, check_residuals, is_in_order_of_outcome, with_rows_in_range
 from imdac.diagnostics.serial import IN_MAGNITUDES, IN_VALUES
 
 __all__ = [
@@ -29,5 +29,6 @@ __all__ = [
     "check_sites",
     "check_stationarity",
     "check_stored",
+    "is_in_order_of_outcome",
     "with_rows_in_range",
 ]

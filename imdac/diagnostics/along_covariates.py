@@ -125,10 +125,12 @@ def check_far_rows(
 ) -> list[Check]:
     """Fail an estimate (1, p) that passes through one far row, and has shrunk that row's spread to next to nothing."""
     first, *others = likelihood.predictors
-    others = [name for name in others if likelihood.predictors[name].has_terms and name != ZERO]
+    others = [name for name in others if likelihood.predictors[name].has_slopes and name != ZERO]
     if observed.variables is None or not others:
         return []
-    leverage = {name: leverages(likelihood.covariates[:, likelihood.predictors[name].columns]) for name in others}
+    leverage = {
+        name: leverages(likelihood.design.covariates[:, likelihood.predictors[name].columns]) for name in others
+    }
     owner = max(others, key=lambda name: leverage[name].max())
     if not len(far := np.flatnonzero(leverage[owner] > SPREAD_LEVERAGE)):
         return [Check(NO_DECIDING_ROW, None, None)]
@@ -136,7 +138,7 @@ def check_far_rows(
     some, thetas = replace(likelihood, dependence=None).take(rows), theta.repeat(DRAWS, axis=0)
     scores = some.terms(some.marked(some.draw(rng, thetas)), some.rows(thetas))[1][0]
     precision = np.nan_to_num(np.mean(scores.astype(float) ** 2, axis=0), nan=1e100, posinf=1e100)
-    weighted = (np.linalg.qr(some.design(first) * np.sqrt(precision)[:, None]).Q ** 2).sum(axis=1)[np.isin(rows, far)]
+    weighted = (np.linalg.qr(some.matrix(first) * np.sqrt(precision)[:, None]).Q ** 2).sum(axis=1)[np.isin(rows, far)]
     row, columns = int(far[weighted.argmax()]), observed.variables.columns
     in_formula = sorted({name for names in observed.variables.uses[owner] for name in names})
     name = max(in_formula, key=lambda name: abs(_powers(columns[name].values)[0][row]))

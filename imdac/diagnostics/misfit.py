@@ -6,6 +6,7 @@ import numpy as np
 
 from emulators.arrays import Array, diagonal, outer
 from emulators.models.dependence import steps_of
+from emulators.models.family import Family
 from emulators.models.model import BuiltIn, Model
 from emulators.models.protocols import HasExamples
 from emulators.networks.series_encoding import rank_scores
@@ -188,10 +189,10 @@ def dispersion(model: Model, variances: Array, estimates: Array) -> Check:
     """Rank the first data set's variance (r,) among the simulated ones, less what the estimates (r, p) explain."""
     excess = unexplained(np.log(variances + 0.01 * np.median(variances) + 1e-300)[:, None], estimates)[:, 0]
     pvalue, ratio = monte_carlo_pvalue(excess), float(np.exp(excess[0]))
+    remedy = getattr(model, "family", Family).if_overdispersed
     warning = (
         f"The counts are overdispersed: they vary about {ratio:.1f} times as much as the {model.name} model allows "
-        f"(p = {pvalue:.3g}), so the intervals are too short. Add any covariate that is missing, or take a family with "
-        "a free variance, such as the negative binomial (scipy.stats.nbinom)."
+        f"(p = {pvalue:.3g}), so the intervals are too short. Add any covariate that is missing, or {remedy}."
     )
     return Check("dispersion", pvalue, warning if pvalue <= levels.DISPERSION and ratio > HARMLESS_DISPERSION else None)
 

@@ -68,7 +68,7 @@ def check_family_audit(likelihood: Likelihood, theta: Array) -> list[Check]:
     """Fail an estimate (p,) at which an audit of the family's likelihood fell short."""
     family, warning = likelihood.family, None
     for shape, above, most_rows, coverage in family.shortfalls:
-        value = family.shapes[shape].reported(theta[likelihood.predictors[shape].intercept])
+        value = family.shapes[shape].reported(likelihood.in_mean_row(theta[None])[shape]).item()
         if value > above and likelihood.n <= most_rows:
             warning = (
                 f"An audit of {family.name} fell short near these data: with {shape} above {above:g} and at most "

@@ -28,14 +28,21 @@ def _lag_one(values: Array) -> float:
 
 def is_sorted(values: Array, covariates: Array | None) -> bool:
     """Whether values (n,) only rise or only fall: over all the rows, or among those with equal covariates (n, q)."""
-    groups = [np.zeros(len(values), dtype=int)]
-    groups += [] if covariates is None else [np.unique(covariates.round(9), axis=0, return_inverse=True)[1].ravel()]
-    for group in groups:
-        order = np.argsort(group, kind="stable")
-        steps = np.diff(values[order])[np.diff(group[order]) == 0]
-        if len(steps) >= FEWEST - 1 and steps.any() and ((steps >= 0).all() or (steps <= 0).all()):
-            return True
-    return False
+    return is_sorted_within(values, None, FEWEST - 1) or is_sorted_within(values, covariates, FEWEST - 1)
+
+
+def is_sorted_within(values: Array, covariates: Array | None, fewest_steps: int) -> bool:
+    """Whether they do so among the rows with equal covariates, over so many steps from one such row to the next."""
+    group = (
+        np.zeros(len(values))
+        if covariates is None
+        else np.unique(covariates.round(9), axis=0, return_inverse=True)[1].ravel()
+    )
+    order = np.argsort(group, kind="stable")
+    steps = np.diff(values[order])
+    # A censored value has been moved to the next float, and still ties with a measured one.
+    steps = np.where(np.abs(steps) > 2 * np.spacing(np.abs(values[order][1:])), steps, 0)[np.diff(group[order]) == 0]
+    return bool(len(steps) >= fewest_steps and steps.any() and ((steps >= 0).all() or (steps <= 0).all()))
 
 
 def resemblance(observed: Observations, discrete: bool) -> str | None:
@@ -48,8 +55,8 @@ def resemblance(observed: Observations, discrete: bool) -> str | None:
         return f"These data have a heap of zeros, {share:.0%} of them, as rainfall does. {_without_zeros(observed)}"
     if not discrete and len(levels) <= min(FEW_LEVELS, len(values) / 4):
         return (
-            f"These look like counts or categories: they take only {len(levels)} values. Fit them with an "
-            "imdac.Simulator that gives such values."
+            f"These look like counts or categories: they take only {len(levels)} values. Fit counts with the "
+            "poisson or the negative-binomial model, and others with an imdac.Simulator that gives such values."
         )
     if is_sorted(values, None):
         return (

@@ -20,6 +20,7 @@ from imdac.diagnostics.joint_law import check_joint_law
 from imdac.diagnostics.plausibility import check_plausibility, implausible
 from imdac.diagnostics.ranges import WITHIN_RANGES
 from imdac.diagnostics.remedy import with_formula
+from imdac.diagnostics.resemblance import POINTS, is_sorted_within
 from imdac.diagnostics.serial import check_leftover
 from imdac.engine.ranking.contract import Ranking
 from imdac.observations.blocks import SAMPLE_POINTS
@@ -32,6 +33,8 @@ RARE_ROW = 0.05
 """This share of the rows' mean variance is added to each, or one rare count would swamp Pearson's statistic."""
 COARSEST_GRID = 0.5
 """In units of one observation's spread."""
+FEWEST_SORTED = 8
+"""So many steps seldom all go one way by chance."""
 WILD = 1e-5
 """No residual may be so large that the chance of any such among the rows is below this."""
 
@@ -73,8 +76,13 @@ def _checks(
             data, estimates = np.vstack([data, others]), np.vstack([estimates, some])
             residuals = np.vstack([residuals, np.nan_to_num(likelihood.residuals(rng, others, some))])
             # The residuals' law depends a little on the shapes, and not on the slopes.
-            places = [likelihood.predictors[name].intercept for name in likelihood.family.shapes]
-            shapes = estimates[:, [*places, *np.arange(theta.size)[likelihood.partials]]] * whole
+            in_mean_row = likelihood.in_mean_row(estimates)
+            shapes = (
+                np.hstack(
+                    [*(in_mean_row[name] for name in likelihood.family.shapes), estimates[:, likelihood.partials]]
+                )
+                * whole
+            )
             checks = [_plausibility(model, data, everywhere)]
             checks.append(misfit.goodness_of_fit(model, residuals, shapes, pointwise=False))
             if likelihood.dependence is not None:
@@ -82,16 +90,30 @@ def _checks(
                 checks += check_leftover(model, shocks, likelihood.dependence.steps, shapes, None)
             checks += check_pattern(likelihood, observed, rows, theta, residuals, shapes)
             checks += [*check_joint_law(model.name, data, shapes), _rounding(data)]
-            if misfit.are_counts(model):
+            if misfit.are_counts(model) and not likelihood.is_binary and likelihood.n > theta.size:
                 checks.append(misfit.dispersion(model, _pearson(likelihood, data, estimates), shapes))
             yield checks
 
     checks = misfit.first_clear(looks())
-    if not model.series:
+    if not model.series and observed.n > 2 and not is_in_order_of_outcome(procedure.likelihood, observed):
         in_order = replace(observed, spool=spooled(everywhere), covariates=None)
         checks[2:2] = check_dependence(model, in_order, theta[0], rng, None)
     checks += check_far_rows(procedure.likelihood, observed, theta, rng)
     return with_formula(checks, model, observed, everywhere)
+
+
+def is_in_order_of_outcome(likelihood: Likelihood, observed: Observations) -> bool:
+    """Whether rows with no times were sorted by their values, as a life test's are, so that their order says nothing.
+
+    Running totals are sorted too. So the values must be censored or binary, or else sorted afresh within each of
+    several values of the covariates.
+    """
+    values, covariates = observed.spool.read(0, POINTS), likelihood.design.covariates[:POINTS]
+    if observed.time is not None or values.ndim > 1 or likelihood.dependence is not None:
+        return False
+    if is_sorted_within(values, None, FEWEST_SORTED):
+        return likelihood.design.limits is not None or likelihood.is_binary
+    return bool(covariates.size) and is_sorted_within(values, covariates, FEWEST_SORTED)
 
 
 def _shocks(likelihood: Likelihood, residuals: Array, thetas: Array) -> Array:

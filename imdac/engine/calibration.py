@@ -1,7 +1,7 @@
 """The contracts of calibration, which turns a distance into a contour: equation (9)."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any, Generic, Protocol, TypeVar
 from weakref import WeakKeyDictionary
@@ -83,6 +83,10 @@ class Calibration(ABC):
             return inside.astype(float)
         contour = self.probability(profile, ranking, np.where(inside[..., None], values, np.clip(1.0, low, high)))
         return np.where(inside, np.maximum(contour, self._at_jump(profile, ranking)[:, None]), 0.0)
+
+    def pvalues_for_zero(self, profiles: Sequence[Profile], ranking: Ranking, least: float) -> list[float]:
+        """Return one data set's contour at zero, for each of some features. One below `least` is given as that."""
+        return [max(self.contour(each, ranking, np.zeros((1, 1, 1))).item(), least) for each in profiles]
 
     def confidence_set(self, profile: Profile, ranking: Ranking, level: float) -> Array:
         """Return equation (10) for one feature, on its working scale, as intervals (r, s, 2). Empty ones are NaN."""

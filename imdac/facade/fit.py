@@ -22,7 +22,7 @@ from imdac.facade.questions import Approximate, Questions, warn_of
 from imdac.formulas.variables import At
 from imdac.observations.site import Site
 from imdac.output import exports, tables
-from imdac.results import prediction
+from imdac.results import answers, prediction
 from imdac.results.forecasts import MOST_STEPS
 from imdac.results.marginal import DEFAULT_LEVEL, Interval, numbers
 from imdac.results.result import Result
@@ -186,13 +186,16 @@ class Fit(Questions):
         warn_of(notes)
         return exports.forecast(found)
 
-    def to_frame(self, level: float = DEFAULT_LEVEL) -> "DataFrame":
+    def to_frame(self, level: float = DEFAULT_LEVEL, *, exponentiate: bool = False) -> "DataFrame":
         """Return the estimates and intervals as a data frame.
 
         Parameters
         ----------
         level
             The confidence level, between 0 and 1.
+        exponentiate
+            Give each coefficient of a log or logit link as a ratio: of odds, rates, means or times. The other rows stay
+            as they are, and `attrs["exponentiated"]` names these.
 
         Returns
         -------
@@ -205,7 +208,7 @@ class Fit(Questions):
         >>> fit.to_frame().index.tolist()
         ['mu', 'sigma', 'g', 'k']
         """
-        return exports.frame(self._result, level)
+        return exports.frame(self._result, level, answers.Questions(exponentiate=bool(exponentiate)))
 
     def terms(self) -> "DataFrame":
         """Test each whole term of the formulas, such as a factor or a season, given all the others.
@@ -333,12 +336,14 @@ class Fit(Questions):
         kind
             "contours", "pairs" or "coefficients", of the parameters; "data", "density", "quantiles" or
             "autocorrelations", to compare the data with the fit; "return-levels"; "residuals" or "centiles", for a
-            formula; "forecast", for a series; "forest", for combined sites; or "scale", "basis" or "months", for the
+            formula; "probability", for a binomial's; "rootogram", for counts; "survival", for lifetimes and censored
+            values; "forecast", for a series; "forest", for combined sites; or "scale", "basis" or "months", for the
             spline models.
         level
             The confidence level, between 0 and 1.
         along
-            The covariate that centiles are drawn along. By default, the first that is no factor.
+            The covariate that centiles or a probability are drawn along: by default, the first that is no factor. For
+            survival curves, the one that groups the rows.
         at
             The covariates of centiles, return levels and forecasts.
         steps

@@ -14,7 +14,7 @@ from emulators.models.quantity import MEAN, Quantity
 from imdac.formulas.variables import At
 from imdac.observations.checked import Times
 from imdac.output import exports, tables
-from imdac.results import curves, joint, quantities, rows
+from imdac.results import contrasts, curves, joint, quantities, rows
 from imdac.results.functions import ParameterFunction, expectations
 from imdac.results.inference import Inference
 from imdac.results.marginal import DEFAULT_LEVEL, Hypothesis, Interval, Marginal, numbers
@@ -283,7 +283,7 @@ class Questions:
 
     def _contour_of(self, quantity: Quantity, at: At) -> Marginal:
         place = rows.place_of(self._inference, at)
-        marginal = quantities.contour_of(self._inference, quantity, place.rows[0])
+        marginal = quantities.contour_of(self._inference, quantity, place.design)
         infinite = f"At the estimate, {quantity} is infinite or does not exist: the law's tail is too heavy."
         warn_of(place.notes + [infinite] * (quantity == MEAN and not np.isfinite(marginal.estimate)), stacklevel=4)
         return marginal
@@ -361,6 +361,61 @@ class Questions:
         3
         """
         return self._contour_of(MEAN, at)
+
+    def exceedance(self, value: float, *, at: At = None) -> Marginal:
+        """Return the contour of the chance that an observation is larger than a value. For a lifetime, it is survival.
+
+        Parameters
+        ----------
+        value
+            The value, on the scale of the formula's response.
+        at
+            A value for each covariate of a formula, such as `{"arm": "new"}`.
+
+        Returns
+        -------
+        Marginal
+            It has an `estimate`, and methods such as `interval`.
+
+        Examples
+        --------
+        >>> fit = imdac.fit([120, 310, 450, 500, 500], model="weibull", event=[1, 1, 1, 0, 0])
+        >>> round(fit.exceedance(365).estimate, 1)
+        0.6
+        """
+        return self._contour_of(Quantity.exceedance(value), at)
+
+    def contrast(self, first: At, second: At, *, ratio: bool = False, quantile: float | None = None) -> Marginal:
+        """Return the contour of the mean at some covariates, less that at others; or of their ratio.
+
+        For a binomial these are the risk difference and the relative risk.
+
+        Parameters
+        ----------
+        first, second
+            Values of the same covariates, such as `{"arm": "new"}` and `{"arm": "old"}`. Any other is held at its
+            median or its commonest level, and a warning says so if that matters.
+        ratio
+            Divide the first by the second.
+        quantile
+            Compare the quantile with this probability, in place of the mean.
+
+        Returns
+        -------
+        Marginal
+            It has an `estimate`, and methods such as `interval`.
+
+        Examples
+        --------
+        >>> frame = {"arm": list("aaabbb"), "y": [5.1, 4.9, 5.6, 7.0, 7.4, 7.2]}
+        >>> fit = imdac.fit(frame, model="normal", formula="y ~ arm")
+        >>> round(fit.contrast({"arm": "b"}, {"arm": "a"}).estimate, 1)
+        2.0
+        """
+        quantity = MEAN if quantile is None else Quantity.checked("quantile", quantile)
+        marginal, notes = contrasts.contrast(self._inference, quantity, first, second, ratio)
+        warn_of(notes)
+        return marginal
 
     def curve(
         self, name: str, *, quantile: float | None = None, level: float = DEFAULT_LEVEL, at: At = None

@@ -1,5 +1,6 @@
-"""From a formula's terms to orthonormal covariates, so that no result depends on a covariate's origin or units."""
+"""A formula's terms as a matrix: of the rows that are fitted, and of any others."""
 
+import re
 import warnings
 from collections.abc import Collection
 from functools import partial
@@ -11,11 +12,10 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError, nearest, require_count
-from emulators.likelihood.model import ROWS_PER_COEFFICIENT, Terms
 from imdac.columns.times import DAYS_A_YEAR
 from imdac.formulas import expressions, spelling
 from imdac.formulas.expressions import Expression
-from imdac.formulas.parsing import MOST_COEFFICIENTS, Formula, first_line, names_in, require_few_enough
+from imdac.formulas.parsing import MOST_COEFFICIENTS, first_line, names_in, require_few_enough
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -26,8 +26,6 @@ TRIAL_ROWS = 500
 """A term is tried on so many rows, to see whether it is a factor, or depends on the other rows."""
 COLLINEAR = 1e-7
 """A column is collinear if less than this share of its spread is left once those before it have explained it."""
-ROUNDING = 1e-13
-"""It is constant if its spread is less than this share of its size."""
 
 
 def _season(
@@ -60,6 +58,25 @@ def _season(
     return {name: wave if np.ptp(wave) > 1e-6 else np.zeros_like(wave) for name, wave in waves.items()}
 
 
+def _offset(dated: Collection[str], values: Any) -> Array:
+    """`offset()`: a term whose coefficient is one."""
+    if np.ndim(values) != 1 or np.asarray(values).dtype.kind not in "iuf" or getattr(values, "name", None) in dated:
+        raise InputError("an offset is one column of numbers")
+    return np.asarray(values, dtype=float)
+
+
+def _is_offset(term: Any, text: str) -> bool:
+    """Whether a term is an offset. It must stand alone."""
+    found = [
+        factor
+        for factor in term.factors
+        if re.search(r"(?<![\w.])offset\(", factor.expr) and factor.eval_method.name == "PYTHON"
+    ]
+    if found and (len(term.factors) > 1 or not found[0].expr.startswith("offset(")):
+        raise InputError(f"In {text!r}, an offset is part of the term {term}. It must be added alone: + offset(...).")
+    return bool(found)
+
+
 def _context(dated: Collection[str], periods: dict[str, list[float]] | None) -> dict[str, Any]:
     """Return the functions that a formula may call: formulaic's, our own, and the commonest of R's."""
     from formulaic.materializers.types import FactorValues
@@ -83,6 +100,7 @@ def _context(dated: Collection[str], periods: dict[str, list[float]] | None) -> 
         **{name: stateful_transform(function) for name, function in splines.items()},
         **{name: getattr(np, name) for name in ("sqrt", "sin", "cos", "log1p", "floor", "mean", "median", "quantile")},
         "season": partial(_season, dated, periods),
+        "offset": partial(_offset, dated),
         "factor": TRANSFORMS["C"],
         "c": lambda *values: list(values),
         "log": lambda x, base=np.e: np.log(x) / np.log(base),
@@ -98,7 +116,8 @@ def _context(dated: Collection[str], periods: dict[str, list[float]] | None) -> 
 class FittedTerms:
     """One side of a formula, fitted to a frame: its knots, levels and statistics stay the same at new rows.
 
-    `spec` is formulaic's account of its columns, and `uses` names the data's columns behind each of those.
+    Its matrices have the coefficients' `columns`, and then one for each offset. `groups` has each term's columns, and
+    `uses` names the data's columns behind each of a matrix's.
     `unrepeatable` names the terms that a row alone does not determine.
     """
 
@@ -106,17 +125,26 @@ class FittedTerms:
         self, side: Any, text: str, frame: "DataFrame", dated: Collection[str], periods: dict[str, list[float]]
     ) -> None:
         self.text, self._dated = text, set(dated)
+        offsets = [term for term in side if _is_offset(term, text)]
+        side = [*(term for term in side if term not in offsets), *offsets]
         codes = dict.fromkeys(each.expr for term in side for each in term.factors if each.eval_method.name == "PYTHON")
         self._expressions = {code: self._fitted(code, frame, _context(dated, periods)) for code in codes}
         values = {code: each.values for code, each in self._expressions.items()}
         require_few_enough(_fewest_columns(side, {**dict(frame.items()), **values}))
         try:
             found = _model_matrix(_looked_up(side), frame, values, output="numpy", na_action="ignore")
-            self._matrix, self.spec = np.asarray(found, dtype=float), found.model_spec
+            self._matrix, self._spec = np.asarray(found, dtype=float), found.model_spec
         except Exception as error:  # a term is the user's own code
             raise InputError(f"Cannot evaluate {text!r}: {first_line(error)}") from error
         self._require_usable(frame)
-        self.uses = [names_in([term]) for term in side for _ in self.spec.term_indices[term]]
+        self.uses = [names_in([term]) for term in side for _ in self._spec.term_indices[term]]
+        names = list(self._spec.column_names)
+        self.columns: list[str] = names[: len(names) - len(offsets)]
+        self.groups = {
+            str(term): [names[j] for j in self._spec.term_indices[term]]
+            for term in side
+            if term != "1" and term not in offsets
+        }
         self.unrepeatable = [code for code, each in self._expressions.items() if not self._repeats(each, frame)]
         for each in self._expressions.values():
             del each.values
@@ -139,7 +167,7 @@ class FittedTerms:
             raise InputError(f"Cannot evaluate {code} in {self.text!r}: {cause}.{advice}") from error
 
     def _require_usable(self, frame: "DataFrame") -> None:
-        names = list(self.spec.column_names)
+        names = list(self._spec.column_names)
         if len(names) != self._matrix.shape[1] or len(set(names)) < len(names):
             name = max(names, key=names.count)
             raise InputError(
@@ -147,9 +175,10 @@ class FittedTerms:
             )
         if not (finite := np.isfinite(self._matrix)).all():
             row, column = np.argwhere(~finite)[0]
+            more = int((~finite.all(axis=1)).sum()) - 1
             raise InputError(
-                f"{names[column]} is not finite in row {frame.index[row]}, and in "
-                f"{(~finite.all(axis=1)).sum() - 1:,} more. Change the term, or leave those rows out."
+                f"{names[column]} is not finite in row {frame.index[row]}{f', and in {more:,} more' * bool(more)}. "
+                "Change the term, or leave those rows out (--where)."
             )
 
     def _repeats(self, expression: Expression, frame: "DataFrame") -> bool:
@@ -185,7 +214,7 @@ class FittedTerms:
         try:
             with np.errstate(all="ignore"):
                 values = {code: each.at(rows, functions) for code, each in self._expressions.items()}
-            return np.asarray(_model_matrix(self.spec, rows, values), dtype=float)
+            return np.asarray(_model_matrix(self._spec, rows, values), dtype=float)
         except DataMismatchWarning as error:
             raise InputError(
                 f"Unknown level: {self.text!r} makes a factor of a column that never had this value."
@@ -202,7 +231,7 @@ def _looked_up(side: Any) -> Any:
     def by_text(factor: Any) -> Any:
         return Factor(factor.expr, eval_method="lookup") if factor.eval_method.name == "PYTHON" else factor
 
-    return SimpleFormula([Term(map(by_text, term.factors)) for term in side])
+    return SimpleFormula([Term(map(by_text, term.factors)) for term in side], _ordering="none")
 
 
 def _model_matrix(terms: Any, rows: "DataFrame", values: dict[str, Any], **options: str) -> Any:
@@ -227,64 +256,3 @@ def _fewest_columns(side: Any, values: dict[str, Any]) -> int:
     widths = {each.expr: width(values.get(each.expr, 1)) for term in side for each in term.factors}
     terms = [[widths[each.expr] for each in term.factors] for term in side]
     return max(*map(prod, terms), sum(prod(max(each - 1, 1) for each in term) for term in terms))
-
-
-def _require_full_levels(formula: Formula, matrix: Array, spec: Any, frame: "DataFrame") -> None:
-    """Refuse a factor, or a combination of factors, that has a level with too few rows."""
-    for term, columns in spec.term_indices.items():
-        codes = matrix[:, columns]
-        if not columns or not np.isin(codes[:TRIAL_ROWS], (-1, 0, 1)).all() or not np.isin(codes, (-1, 0, 1)).all():
-            continue
-        levels = codes @ np.random.default_rng(0).random(len(columns))
-        _, first, counts = np.unique(levels.round(9), return_index=True, return_counts=True)
-        if counts.min() < ROWS_PER_COEFFICIENT:
-            row = frame.iloc[first[counts.argmin()]]
-            level = ", ".join(f"{name} = {row[name]}" for name in formula.right_names if name in str(term))
-            raise InputError(
-                f"The term {term} has a level with too few rows: {counts.min()}, where {level}. Each level needs "
-                f"{ROWS_PER_COEFFICIENT}. Merge it with another, or leave its rows out."
-            )
-
-
-def orthonormal(formula: Formula, matrix: Array, spec: Any, frame: "DataFrame") -> tuple[Array, Terms]:
-    """Return covariates (n, q - 1) of mean zero and unit covariance that, with a constant, span a matrix (n, q)."""
-    _require_full_levels(formula, matrix, spec, frame)
-    names, (n, q) = list(spec.column_names), matrix.shape
-    means = matrix.mean(axis=0)
-    centred = matrix - means
-    spreads = np.sqrt(np.einsum("ij,ij->j", centred, centred) / n)
-    spreads[spreads <= ROUNDING * np.abs(means)] = np.inf
-    centred /= spreads
-
-    # One column must be the constant's: the intercept, or else the last level of a factor that stands in for it.
-    triangle = np.linalg.qr(centred, mode="r") / np.sqrt(n)
-    kept = _independent_columns(triangle)
-    explained = [column for column in range(q) if column not in kept]
-    if not explained:
-        raise InputError(f"The formula {formula.text!r} needs its intercept. To hold that at zero, name it in fixed=.")
-    rotation, kept_triangle = np.linalg.qr(triangle[:, kept])
-    signs = np.sign(np.diag(kept_triangle))
-    loadings = np.vstack([means, signs[:, None] * rotation.T @ triangle * np.where(np.isinf(spreads), 0, spreads)])
-    partners = np.linalg.solve(kept_triangle, rotation.T @ triangle[:, explained[-1]])
-    remainder = (
-        means[explained[-1]] / min(spreads[explained[-1]], np.abs(means[explained[-1]]) or 1)
-        - partners @ (means / spreads)[kept]
-    )
-    if len(explained) > 1 or abs(remainder) < COLLINEAR:
-        others = [names[column] for column, weight in zip(kept, partners) if abs(weight) > 1e-6]
-        cause = f"is a combination of {', '.join(others)}" if others else "is constant"
-        raise InputError(f"The terms of {formula.text!r} are collinear: {names[explained[-1]]} {cause}. Leave one out.")
-
-    covariates = centred[:, kept] @ (np.linalg.inv(kept_triangle) * signs)
-    units = np.abs(loadings).max(axis=0)
-    groups = {str(term): [names[j] for j in columns] for term, columns in spec.term_indices.items() if term != "1"}
-    return covariates, Terms(formula.text, names, groups, np.linalg.inv(loadings / units) / units[:, None])
-
-
-def _independent_columns(triangle: Array) -> list[int]:
-    """Return those columns, of unit length or zero, that the ones before them do not explain."""
-    kept: list[int] = []
-    for column in range(triangle.shape[1]):
-        if len(kept) < len(triangle) and abs(np.linalg.qr(triangle[:, [*kept, column]]).R[len(kept), -1]) > COLLINEAR:
-            kept.append(column)
-    return kept

@@ -10,8 +10,10 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError, nearest
 from emulators.likelihood.model import Terms
+from emulators.models.design import Design
 from imdac.columns import grid, numbers, zones
 from imdac.columns.times import DAYS_A_YEAR, as_dates, checked_time, in_years
+from imdac.formulas.design import design_at
 
 At = Mapping[str, Any] | None
 """A value for each covariate: a number, a date, or a factor's level."""
@@ -261,10 +263,6 @@ class Variables:
                 )
         return notes
 
-    def covariates(self, terms: Mapping[str, Terms], values: Columns) -> Array:
-        """Return the model's own covariates (k, q) at a value (k,) or (1,) of every column."""
-        matrices = self.matrices(dict(zip(values, np.broadcast_arrays(*values.values()))))
-        for name, matrix in matrices.items():
-            if not np.isfinite(matrix).all():
-                raise InputError(f"The formula {terms[name].text!r} has no finite value at these covariates.")
-        return np.hstack([(matrices[name] @ own.to_coefficients)[:, 1:] for name, own in terms.items()])
+    def design(self, terms: Mapping[str, Terms], values: Columns) -> Design:
+        """Return the design of k rows, given a value (k,) or (1,) of every column."""
+        return design_at(terms, self.matrices(dict(zip(values, np.broadcast_arrays(*values.values())))))

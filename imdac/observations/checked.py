@@ -10,9 +10,12 @@ from numpy.typing import ArrayLike
 
 from emulators.arrays import Array
 from emulators.errors import InputError
+from emulators.families.binomial import Binomial
 from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.zeros import WithZeros
 from emulators.models.dependence import with_steps
+from emulators.models.design import Design
+from emulators.models.family import Family
 from emulators.models.model import Model
 from emulators.models.protocols import VaryingScale
 from emulators.simulators.simulator import checked_covariates
@@ -59,6 +62,11 @@ class Observations:
     instants: Array | None = field(default=None, repr=False)
     zone: str | None = field(default=None, repr=False)
     rows: Array | None = field(default=None, repr=False)  # a formula's: each observation's row in the user's table
+    design: Design | None = field(default=None, repr=False)  # where a formula, limits or trials tell the rows apart
+
+    def design_for(self, model: Model) -> Design:
+        # Internal: the design under which a model's likelihood takes these data.
+        return self.design or Design.of_block(model, self.n, self.covariates)
 
     @property
     def n(self) -> int:
@@ -111,11 +119,11 @@ def prepare(
     model: Model,
     time: Times | None,
     covariates: ArrayLike | None,
-    limits_of: Callable[[Observations], Array] | None = None,
+    limits_of: Callable[[Observations], tuple[Array, Design]] | None = None,
 ) -> Observations:
     """Check data against the model, drop missing values aloud, and attach the covariates that it needs.
 
-    For a censored model, `limits_of` gives the limits (n, 2) of the rows that are kept.
+    For a censored model, `limits_of` gives the values that are kept as they are recorded, and their design.
     """
     if isinstance(data, Observations) and time is None and covariates is None:
         observed = replace(data, warnings=list(data.warnings))
@@ -129,15 +137,14 @@ def prepare(
             time = time_in_index(data)
         time, covariates = aligned(time, index_of(data), "time"), aligned(covariates, index_of(data), "covariates")
         observed = _from_arrays(as_numbers(data), model, time, covariates)
-    if (limits := limits_of and limits_of(observed)) is not None:
-        observed.spool = spooled(np.clip(observed.values, *limits.T))
+    if limits_of is not None:
+        values, observed.design = limits_of(observed)
+        observed.spool = spooled(values)
     require_usable(observed, model)
     steps = _steps(observed, model) if model.series else None
     _attach_covariates(observed, model)
     if steps is not None:
         observed.covariates = with_steps(observed.covariates, steps)
-    if limits is not None:
-        observed.covariates = limits
     return observed
 
 
@@ -195,9 +202,10 @@ def require_usable(observed: Observations, model: Model, rows: Array | None = No
             f"This emulator is for data of n = {model.size} alone, and these have {observed.n:,} usable observations. "
             f"Another size needs fresh simulation: train again, with n={observed.n}."
         )
-    if observed.n < max(2, model.min_observations) and not model.size:
+    fewest = model.min_observations if isinstance(model, RegressionModel) else max(2, model.min_observations)
+    if observed.n < fewest and not model.size:
         raise InputError(
-            f"Too few points: {observed.n}. The {model.name} model needs at least {max(2, model.min_observations)}."
+            f"Too few points: {observed.n}. The {model.name} model needs at least {fewest}.{why_so_many(model)}"
         )
     low, high = np.inf, -np.inf
     for chunk in observed.spool.chunks():
@@ -206,24 +214,56 @@ def require_usable(observed: Observations, model: Model, rows: Array | None = No
         raise InputError(f"With zeros, the data are amounts and cannot be negative; found {low:g}.")
     if low < model.lowest_value:
         raise InputError(f"The {model.name} model's data cannot be negative; found {low:g}. Choose another model.")
-    if (
-        isinstance(model, RegressionModel)
-        and (outside := np.flatnonzero(model.family.impossible(observed.values))).size
-    ):
-        first = ", ".join(f"{value:g}" for value in observed.values[outside[:1]].flat)
-        place = f"observation {outside[0] + 1:,}" if rows is None else f"row {rows[outside[0]]}"
-        zeros = not model.discrete and not observed.values[outside].any()
-        advice = (
-            "Add zeros=True (--zeros), or censored= if they lie below a limit."
-            if zeros
-            else "Choose another family, or leave those rows out."
-        )
-        raise InputError(
-            f"{len(outside):,} values lie outside the support of the {model.name} family, the first being "
-            f"{first}, in {place}. {advice}"
-        )
+    if isinstance(model, RegressionModel):
+        _require_in_support(observed, model, rows)
     if low == high and (model.space.location_scale or not (model.size or model.discrete)):  # all-zero counts are data
         raise InputError(f"The data are constant: every value is {low:g}. Check the column.")
+
+
+def why_so_many(model: Model) -> str:
+    """Give the reason for a family's limit on the rows, after a space, if it is more than the model needs."""
+    each = model.family.rows_per_coefficient if isinstance(model, RegressionModel) else 1
+    return f" With fewer than {each} for each coefficient, audits found its intervals too short." * (each > 1)
+
+
+def _require_in_support(observed: Observations, model: RegressionModel, rows: Array | None) -> None:
+    values, family = observed.values, model.family.with_trials(observed.design.trials if observed.design else None)
+    tiny = np.abs(values) < np.finfo(float).tiny  # a censored zero has been moved to the next float
+    if not (outside := np.flatnonzero(family.impossible(np.where(tiny, 0, values)))).size:
+        return
+    first = ", ".join(f"{value:g}" for value in np.where(tiny, 0, values)[outside[:1]].flat)
+    place = f"observation {outside[0] + 1:,}" if rows is None else f"row {rows[outside[0]]}"
+    if model.discrete and not model.observation_shape:
+        advice = _about_a_count(values, float(values[outside[0]]), family)
+    elif not tiny[outside].all():
+        advice = "Choose another family, or leave those rows out."
+    elif model.censored:
+        advice = "A time or an amount cannot be zero: give the least value that could be measured, or leave it out."
+    else:
+        advice = "Add zeros=True (--zeros), or censored= if they lie below a limit."
+    count = f"{len(outside):,} values lie" if len(outside) > 1 else "One value lies"
+    raise InputError(
+        f"{count} outside the support of the {model.name} family, the first being {first}, in {place}. {advice}"
+    )
+
+
+def _about_a_count(values: Array, wrong: float, family: Family) -> str:
+    """Say what is wrong with one of some values (n,), as a count."""
+    is_binomial = isinstance(family, Binomial)
+    if wrong < 0:
+        return "A count cannot be negative." + " Code the outcomes as 0 and 1." * is_binomial
+    if is_binomial and wrong != round(wrong) and values.max() <= 1:
+        return "These look like shares. Give each row's number of trials too, with trials= (--trials)."
+    if wrong != round(wrong):
+        return "A count is a whole number, not a fraction." + (
+            " For a rate, fit the counts with offset(np.log(exposure))." * (not is_binomial)
+        )
+    if is_binomial:
+        return (
+            "Without trials= (--trials), each row is one trial, and its value is 0 or 1. If the values are two codes, "
+            "name the success, as in I(y == 2) ~ x."
+        )
+    return "Choose another family, or leave those rows out."
 
 
 def _steps(observed: Observations, model: Model) -> Array:

@@ -9,6 +9,8 @@ from imdac.observations.checked import Observations
 FAR, ALONE = 0.5, 0.9
 """Shares of a covariate's sum of squares. A row with the first outweighs all the others together. With the second, a
 wrong value in it could pull the fit over without leaving a trace in the residuals."""
+FEWEST_ROWS = 10
+"""Among fewer, as in a series of doses that each double the last, some row always stands out."""
 
 
 def leverages(covariates: Array) -> Array:
@@ -43,6 +45,8 @@ def far_rows_in_words(observed: Observations) -> str:
 def far_row_warnings(observed: Observations, designs: list[Array]) -> list[str]:
     """Name each row that stands alone in a covariate, and still does in a parameter's orthonormal covariates (n, q)."""
     assert observed.variables is not None
+    if observed.n < FEWEST_ROWS:
+        return []
     leverage = np.max([leverages(design) for design in designs], axis=0)
     return [
         f"{row_in_words(observed, name, place)} That row alone decides the effect of {name}: check its value."

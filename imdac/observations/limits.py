@@ -1,6 +1,7 @@
-"""What `zeros=` and `censored=` ask of the data."""
+"""The limits of `censored=`, and the cells that state their own."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -8,11 +9,9 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError
-from emulators.likelihood.model import ROWS_PER_COEFFICIENT, RegressionModel
-from emulators.likelihood.zeros import ZERO, WithZeros
+from emulators.models.design import Design
 from imdac.columns import numbers
 from imdac.observations.checked import Observations
-from imdac.runtime.streams import stream
 
 Limit = Any
 """None, a number, a column's name, or a value for each row."""
@@ -64,9 +63,12 @@ class Limits(NamedTuple):
         """Whether they are the same in every row."""
         return not self.in_cells and all(each is None or isinstance(each, Real) for each in self)
 
-    def for_sample(self, observed: Observations) -> Array:
-        """Return the limits (n, 2) of data that came with no formula."""
-        return self.for_rows(observed.values, observed.source.get("censored", {}))
+    def for_sample(self, observed: Observations) -> tuple[Array, Design]:
+        """Return data that came with no formula as they are recorded, and their design."""
+        written = observed.source.get("censored", {})
+        limits = self.for_rows(observed.values, written)
+        require_censored(written, observed.values, limits)
+        return with_limits(Design.plain(observed.n), observed.values, limits, self.in_cells)
 
     def for_rows(self, values: Array, written: Written) -> Array:
         """Return the limits (n, 2) of values (n,), once any column's name has been replaced. A missing one is none."""
@@ -85,7 +87,8 @@ class Limits(NamedTuple):
             if own.ndim and _is_a_flag(given, own, values, side):
                 raise InputError(
                     f"In censored=, {SIDES[side]} holds only 0 and 1, or true and false: it is a flag, not a limit. "
-                    "Make a column that holds each row's limit, such as its detection limit or its end of follow-up."
+                    "Pass it as event= (--event) if it marks the events that were seen, or as below= (--below) if it "
+                    "marks the values below a limit."
                 )
         if (wrong := limits[:, 0] >= limits[:, 1]).any():
             low, high = limits[wrong.argmax()]
@@ -104,27 +107,31 @@ def _is_a_flag(given: Any, limits: Array, values: Array, side: int) -> bool:
 
 
 def _from_cells(values: Array, written: Written) -> Array:
-    """Return limits (n, 2) for values (n,), of which the `written` ones are their own limits.
-
-    A measured value hides its row's limit, which the likelihood does not need, but simulations do. So each draws one
-    from the reverse Kaplan-Meier estimate of the limits' law, given that it lies beyond the value.
-    """
+    """Return limits (n, 2) for values (n,), of which the `written` ones are their own limits."""
     if not written:
         raise InputError(
             f'With censored="{CELLS}", some cells must be written as <0.5 or >100 are, and none is. From a file, read '
             f'them with censored="{CELLS}" too.'
         )
-    limits, rng = np.tile([-np.inf, np.inf], (len(values), 1)), stream(0, "limits")
-    for side, (sign, direction) in enumerate({"<": -1, ">": 1}.items()):
-        censored = np.isin(values, written.get(sign, []))
-        times = direction * values  # so that censoring is from the right
-        ends, counts = np.unique(times[censored], return_counts=True)
-        at_risk = len(times) - np.isnan(times).sum() - np.searchsorted(np.sort(times), ends)
-        survival = np.r_[1, np.cumprod(1 - counts / at_risk)]
-        chance = survival[np.searchsorted(ends, times, side="right")] * rng.random(len(times))
-        drawn = np.r_[ends, np.inf][np.searchsorted(-survival[1:], -chance, side="right")]
-        limits[:, side] = direction * np.where(censored, times, drawn)
-    return limits
+    return where_flagged(values, *(np.isin(values, written.get(sign, [])) for sign in "<>"))
+
+
+def where_flagged(values: Array, below: Array, above: Array) -> Array:
+    """Return limits (n, 2) for values (n,), of which the flagged ones are their own limits. The others' are unknown."""
+    return np.c_[np.where(below, values, -np.inf), np.where(above, values, np.inf)]
+
+
+def with_limits(design: Design, values: Array, limits: Array, hidden: bool) -> tuple[Array, Design]:
+    """Return values (n,) within their limits (n, 2), and the design that has those.
+
+    If only the censored rows' limits are known, so that the others' are `hidden`, each moves to the next float beyond
+    it. A censored 5 then differs from a measured 5.
+    """
+    if not hidden:
+        return np.clip(values, *limits.T), replace(design, limits=limits)
+    below, above = np.isfinite(limits).T
+    values = np.nextafter(values, np.select([below, above], [-np.inf, np.inf], values))
+    return values, replace(design, limits=where_flagged(values, below, above), limits_beyond=values)
 
 
 def stated_in(cells: list[str]) -> tuple[list[str], dict[int, str]]:
@@ -175,35 +182,3 @@ def require_censored(written: Written, values: Array, limits: Array | None) -> N
                     f"A cell holds {sign}{value:g}, and censored= (--censored) gives its row no limit that reaches "
                     f'{value:g}. To take each cell\'s own limit, pass --censored {CELLS} (censored="{CELLS}").'
                 )
-
-
-def require_enough_exact(observed: Observations, model: RegressionModel) -> None:
-    """Refuse too few values that are neither zero nor censored, and a binary response under a continuous law."""
-    zeros, values = isinstance(model.family, WithZeros), observed.values
-    if zeros or model.censored:
-        _require_enough_unmarked(observed, model, zeros)
-    if not model.discrete and not model.observation_shape:
-        require_not_binary(values, model.name)
-
-
-def require_not_binary(values: Array, model: str) -> None:
-    """Refuse values (n,) that are all one of two, for a continuous model."""
-    low, high = values.min(), values.max()
-    if ((values == low) | (values == high)).all():
-        raise InputError(
-            f"The response has only two values, {low:g} and {high:g}, so no continuous law such as {model} "
-            "describes it. For a logistic regression, code it as 0 and 1, and in Python take the model "
-            "imdac.Family(scipy.stats.bernoulli, p=(0.001, 0.999))."
-        )
-
-
-def _require_enough_unmarked(observed: Observations, model: RegressionModel, zeros: bool) -> None:
-    exact = int(
-        (np.asarray(model.likelihood(observed.n, observed.covariates).scheme.marks(observed.values)) == 0).sum()
-    )
-    needed = ROWS_PER_COEFFICIENT * sum(len(own.coordinates) for name, own in model.predictors.items() if name != ZERO)
-    if exact < needed:
-        raise InputError(
-            f"Too few values are {'other than zero' if zeros else 'between the limits'}: {exact:,}, and this model "
-            f"needs {needed}."
-        )

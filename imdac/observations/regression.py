@@ -1,6 +1,7 @@
 """From a data frame and formulas to a regression model, and its observations."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,22 +9,26 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.densities.stable import regression_on
 from emulators.errors import InputError
-from emulators.likelihood.model import ROWS_PER_COEFFICIENT, RegressionModel
-from emulators.models.dependence import with_steps
+from emulators.families.binomial import Binomial
+from emulators.likelihood.model import RegressionModel, fewest_rows
+from emulators.models.design import Design
 from emulators.models.family import Family
 from imdac.columns import grid, numbers
 from imdac.columns.frames import aligned, index_of, plain
 from imdac.columns.times import checked_time, in_years, time_in_index
 from imdac.columns.zones import Moments
 from imdac.formulas import parsing
+from imdac.formulas.design import fitted_design
 from imdac.formulas.frame import columns_of, complete_rows, names_of, typed
 from imdac.formulas.parsing import Formula, Formulas
-from imdac.formulas.terms import FittedTerms, orthonormal
+from imdac.formulas.terms import FittedTerms
 from imdac.formulas.variables import Columns, Variable, Variables
 from imdac.observations import limits as censoring
-from imdac.observations.checked import Observations, require_usable, with_times
+from imdac.observations import sufficiency
+from imdac.observations.checked import Observations, require_usable, why_so_many, with_times
 from imdac.observations.far_rows import far_row_warnings
 from imdac.observations.limits import Limits, Written
+from imdac.observations.recording import Recording, as_successes, kinds_of_row
 from imdac.observations.spool import spooled
 
 if TYPE_CHECKING:
@@ -33,32 +38,34 @@ Frame = Any
 """A pandas, Polars or Arrow table, or a dict of columns."""
 
 
-def formulas_for(data: Frame, texts: Formulas, censored: Limits | None = None) -> list[Formula]:
-    """Parse formulas for a table. A dot stands for its named columns, other than the response and its limits."""
-    left_out = censored.names if censored else []
+def formulas_for(data: Frame, texts: Formulas, recording: Recording) -> list[Formula]:
+    """Parse formulas for a table. A dot stands for its named columns, other than the response's own."""
     names = [name for name in names_of(data) if isinstance(name, str) and not name.startswith("#")]
-    return parsing.parse(texts, [name for name in names if name not in left_out])
+    return parsing.parse(texts, [name for name in names if name not in recording.names])
 
 
 def prepare_regression(
-    data: Frame, family: Family, texts: Formulas, order: int, time: Any, censored: Limits | None = None
+    data: Frame, family: Family, texts: Formulas, order: int, time: Any, recording: Recording
 ) -> tuple[RegressionModel, Observations]:
     """Check a frame against formulas, and drop its incomplete rows aloud. In a series, those are gaps."""
     data = plain(data)
-    parsed, read = formulas_for(data, texts, censored), getattr(data, "attrs", {}).get("imdac", {})
-    assigned = parsing.by_parameter(parsed, family.parameters)
+    parsed, read = formulas_for(data, texts, recording), getattr(data, "attrs", {}).get("imdac", {})
+    assigned, first = parsing.by_parameter(parsed, family.parameters), parsed[0]
     frame = columns_of(data, parsing.columns_named(parsed))
-    written = _censored_cells(frame, parsed[0], read.get("censored", {}), censored)
+    written = _censored_cells(frame, first, read.get("censored", {}), recording.limits)
+    recording.add_columns(data, frame)
     dated, all_rows = typed(frame), len(frame)
-    _require_numeric_response(parsed[0], frame, family)
     time = read["time"] if time is None and read and read["time"] in data else time
     time_name, time = time if isinstance(time, str) else None, _time_of(data, all_rows, time, dated, order)
-    limits = censored and _limits_of(data, frame[parsed[0].left_names[0]].to_numpy(), censored, written)
+    if not isinstance(family, Binomial):
+        _require_numeric_response(first, frame, family)
+    limits = recording.limits and _limits_of(data, frame[first.left_names[0]].to_numpy(), recording.limits, written)
 
     frame, time, warnings = complete_rows(frame, time)
     if order and time is None and (falling := _falling_time(frame, assigned.values())):
         frame = frame.iloc[::-1].copy()
         warnings.append(f"The rows were taken to be newest first, since {falling} falls. If they are not, set time=.")
+    success = _with_successes(frame, first, recording) if isinstance(family, Binomial) else None
     for name in frame:
         if name in dated:
             frame[name] = in_years(frame[name].to_numpy())
@@ -67,29 +74,30 @@ def prepare_regression(
             parsing.require_few_enough(len(frame[name].cat.categories))
     rows = frame.index.to_numpy()
 
-    response, limits = _response(parsed[0], frame, family, None if limits is None else limits[rows], written)
+    limits = None if limits is None else limits[rows]
+    if recording.has_flags:
+        limits = recording.flagged_limits(frame, frame[first.left_names[0]].to_numpy())
+    response, limits = _response(first, frame, family, limits, written, recording.has_flags)
     periods: dict[str, list[float]] = {}
     sides = {
         name: FittedTerms(each.right, each.text, frame[each.right_names], dated.keys(), periods)
         for name, each in assigned.items()
     }
-    model = _model(family, assigned, sides, frame, order, censored is not None)
-    own_covariates = np.zeros((len(frame), 0)) if model.covariates is None else model.covariates
+    model, design = _model(family, sides, len(frame), order, recording.is_censored)
+    response, trials, said = recording.counted(frame, response.reshape(-1, *family.observation_shape))
+    design = replace(design, trials=trials)
+    if limits is not None:
+        response, design = censoring.with_limits(design, response, limits, recording.hides_limits)
 
     source = dict(read["source"]) if read and read["rows"] == len(data) else {}
-    source["column"] = repr(parsing.response_of(parsed[0]))
+    source["column"] = repr(parsing.response_of(first))
     source["rows_used"] = source.get("rows_used", all_rows) - (all_rows - len(frame))
     source["rows_dropped"] = source.get("rows_dropped", 0) + all_rows - len(frame)
     source |= {"time": time_name} if time_name else {}
-    observed = Observations(
-        spooled(response.reshape(-1, *family.observation_shape)),
-        None,
-        model.covariates if limits is None else np.hstack([own_covariates, limits]),
-        source,
-        [*read.get("warnings", ()), *warnings],
-        rows=rows,
+    warnings = [*read.get("warnings", ()), *warnings, *said]
+    observed = with_times(
+        Observations(spooled(response), None, model.covariates, source, warnings, rows=rows, design=design), time
     )
-    observed = with_times(observed, time)
     require_usable(observed, model, rows)
     columns = {
         name: Variable.of(frame[name], name in dated, dated[name].zone if name in dated else None)
@@ -99,14 +107,42 @@ def prepare_regression(
     if order:
         plain_series = RegressionModel(family, order=order)
         steps, said = grid.steps_for(plain_series, observed.instants, grid.in_file_order(rows), observed.n)
-        observed.covariates, observed.warnings = with_steps(model.covariates, steps), observed.warnings + said
+        observed.design, observed.warnings = replace(design, steps=steps - steps[0]), observed.warnings + said
         columns = {name: each.in_a_series(steps, time and time.clock) for name, each in columns.items()}
-    censoring.require_enough_exact(observed, model)
     if assigned:
         observed.variables = _variables(columns, dict(frame.dtypes), sides, periods)
-        designs = [own_covariates[:, each.columns] for each in model.predictors.values()]
+        designs = [design.covariates[:, each.columns] for each in model.predictors.values()]
         observed.warnings += far_row_warnings(observed, designs)
-    return model, observed
+    return model, examined(observed, model, recording, success)
+
+
+def examined(
+    observed: Observations, model: RegressionModel, recording: Recording, success: str | None = None
+) -> Observations:
+    """Refuse data that hold too little for a regression. Otherwise count their kinds of row, and name any
+    separation.
+    """
+    sufficiency.require_enough(observed, model)
+    success = success or ("1" if isinstance(model.family, Binomial) and success is None else success)
+    if kinds := kinds_of_row(observed, model, recording, success):
+        observed.source = observed.source | {"kinds": kinds}
+    observed.warnings = observed.warnings + sufficiency.separation(observed, model)
+    return observed
+
+
+def _with_successes(frame: "DataFrame", first: Formula, recording: Recording) -> str:
+    """Turn a binomial's response of two labels into 0 and 1. Say what a success is, unless the response counts them."""
+    name = parsing.response_of(first)
+    if recording.trials is not None and name not in frame:
+        return ""
+    if name not in frame:
+        return f"that {name} is true, or 1"
+    if frame[name].dtype.kind == "f":
+        return f"{name} = 1" * (recording.trials is None)
+    if frame[name].dtype.kind == "M" or recording.trials is not None:
+        raise InputError(f"The response, {name}, must be a count of successes; or, with no trials=, two labels.")
+    frame[name], label = as_successes(frame[name])
+    return f"{name} = {label!r}"
 
 
 def _censored_cells(frame: "DataFrame", first: Formula, read: dict[str, Written], censored: Limits | None) -> Written:
@@ -158,23 +194,27 @@ def _limits_of(data: Any, values: Array, censored: Limits, written: Written) -> 
 
 def _require_numeric_response(first: Formula, frame: "DataFrame", family: Family, width: int | None = None) -> None:
     wanted = (family.observation_shape or (1,))[0]
-    if first.left_names and all(frame[name].dtype.kind == "f" for name in first.left_names) and width in (None, wanted):
+    are_numbers = width is not None or all(frame[name].dtype.kind == "f" for name in first.left_names)
+    if first.left_names and are_numbers and width in (None, wanted):
         return
     form = (
         'two columns of numbers, in the simulator\'s order: "rt + choice ~ x"'
         if family.observation_shape
-        else f"one column of numbers (for cells such as <0.5, pass --censored {censoring.CELLS})"
+        else f"one column of numbers (for cells such as <0.5, pass --censored {censoring.CELLS}; for two labels, take "
+        "the "
+        '"binomial" model)'
     )
     raise InputError(f"The response, {parsing.response_of(first)}, must be {form}.")
 
 
 def _response(
-    first: Formula, frame: "DataFrame", family: Family, limits: Array | None, written: Written
+    first: Formula, frame: "DataFrame", family: Family, limits: Array | None, written: Written, recorded_by_flags: bool
 ) -> tuple[Array, Array | None]:
-    """Return the response (n, k), held within its limits (n, 2); and those limits, on the response's scale.
+    """Return the response (n, k), and any limits (n, 2) on its scale.
 
     The limits of a function of one column, such as log(y), are in that column's units.
     """
+    _require_numeric_response(first, frame, family, (family.observation_shape or (1,))[0])
     columns, name = frame[first.left_names], first.left_names[0]
     if written:
         censoring.require_censored(written, columns[name].to_numpy(), limits)
@@ -186,35 +226,30 @@ def _response(
     _require_numeric_response(first, frame, family, response.shape[1])
     if limits is None:
         return response, None
+    if not of_one_column and recorded_by_flags:
+        limits = censoring.where_flagged(response[:, 0], *np.isfinite(limits).T)
     if of_one_column and parsing.response_of(first) != name:
 
         def transform(points: Array) -> Array:
             return side.at(type(columns)({name: points}))[:, 0]
 
         limits = censoring.transformed(limits, columns[name].to_numpy(), transform, parsing.response_of(first))
-    return np.clip(response, limits[:, :1], limits[:, 1:]), limits
+    return response, limits
 
 
 def _model(
-    family: Family,
-    assigned: dict[str, Formula],
-    sides: dict[str, FittedTerms],
-    frame: "DataFrame",
-    order: int,
-    censored: bool,
-) -> RegressionModel:
-    """Return the regression on orthonormal covariates, unless there are too few rows for it."""
-    count = len(family.parameters) + order + sum(len(each.spec.column_names) - 1 for each in sides.values())
+    family: Family, sides: dict[str, FittedTerms], n: int, order: int, censored: bool
+) -> tuple[RegressionModel, Design]:
+    """Return the regression on orthonormal covariates and its design, unless n rows are too few for it."""
+    count = len(family.parameters) + order + sum(len(each.columns) - 1 for each in sides.values())
     parsing.require_few_enough(count)
-    if len(frame) < ROWS_PER_COEFFICIENT * count:
+    if n < (needed := fewest_rows(family, count)):
         raise InputError(
-            f"Too few rows: {len(frame):,} complete ones for {count} coefficients, and each needs "
-            f"{ROWS_PER_COEFFICIENT}. Leave some terms out."
+            f"Too few rows: {n:,} complete ones for {count} coefficients, which need {needed}."
+            f"{why_so_many(RegressionModel(family))} Leave some terms out."
         )
-    designs = {name: orthonormal(assigned[name], own.take_matrix(), own.spec, frame) for name, own in sides.items()}
-    covariates = np.hstack([np.zeros((len(frame), 0)), *(columns for columns, _ in designs.values())])
-    terms = {name: own for name, (_, own) in designs.items()}
-    return regression_on(family, terms, order, covariates if covariates.size else None, censored)
+    design, terms = fitted_design(n, sides)
+    return regression_on(family, terms, order, design.covariates if design.covariates.size else None, censored), design
 
 
 def _variables(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from emulators.arrays import Array
 from emulators.atomic import PathLike, write_atomically
+from imdac.results import coefficients
 from imdac.results.answers import NONE, Questions, answers
 from imdac.results.curves import Path
 from imdac.results.inference import Inference
@@ -29,11 +30,14 @@ def record(result: Result, level: float, questions: Questions = NONE) -> dict[st
     """Return a fit's answers, warnings and checks."""
     (rows, notes), robust, source = answers(result, level, questions), result.robust_if_needed, result.evidence.source
     found: dict[str, Any] = {"model": result.model.name, "n": result.evidence.n, "level": level}
+    pvalues, links = coefficients.pvalues_for_zero(result.valid), coefficients.links_of(result.model)
     for row in rows:
         entry: dict[str, Any] = {"estimate": row.estimate, "interval": row.interval}
         entry |= {"pieces": row.pieces} if len(row.pieces) > 1 else {}
+        entry |= {"pvalue": pvalues[row.name]} if row.name in pvalues else {}
+        entry |= {"exponentiated": True} if row.exponentiated else {}
         if row.kind == "parameter" and robust:
-            entry["robust_interval"] = robust.marginal(row.name).noted_interval(level)[0]
+            entry["robust_interval"] = row.shown(robust.marginal(row.name).noted_interval(level)[0])
         if row.kind == "prediction":
             found["prediction"] = {"interval": row.interval}  # that of the last step
             if questions.steps > 1:
@@ -41,14 +45,15 @@ def record(result: Result, level: float, questions: Questions = NONE) -> dict[st
         elif row.kind == "mean":
             found["mean"] = entry
         else:
-            key = row.name if row.quantity is None else repr(row.quantity.probability)
+            key = row.name if row.quantity is None else repr(row.quantity.argument)
             found.setdefault(f"{row.kind}s", {})[key] = entry
+    found |= {"links": links} if links else {}
     found |= {"at": dict(questions.at)} if questions.at else {}
     found |= {"fixed": dict(result.options.fixed)} if result.options.fixed else {}
     found |= {"status": result.status, "warnings": notes, "checks_passed": not result.failed}
     found["calibration"] = result.calibration._asdict()
     found["checks"] = {name: check.pvalue for name, check in result.checks.items() if check.pvalue is not None}
-    return strict(found | {key: source[key] for key in ("rows_used", "rows_dropped") if key in source})
+    return strict(found | {key: source[key] for key in ("rows_used", "rows_dropped", "kinds") if key in source})
 
 
 def record_of_many(
@@ -65,7 +70,15 @@ def frame(result: Result, level: float, questions: Questions = NONE) -> "DataFra
 
     rows = answers(result, level, questions)[0]
     index = pandas.Index([row.name for row in rows], name="parameter")
-    return pandas.DataFrame([(row.estimate, *row.interval) for row in rows], index, COLUMNS, dtype=float)
+    table = pandas.DataFrame([(row.estimate, *row.interval) for row in rows], index, COLUMNS, dtype=float)
+    if questions.exponentiate:
+        table.attrs["exponentiated"] = [row.name for row in rows if row.exponentiated]
+    return table
+
+
+def labelled(table: "DataFrame") -> "DataFrame":
+    """Put exp() around the name of each row of a `frame` that is exponentiated, since a file keeps no `attrs`."""
+    return table.rename(index={name: f"exp({name})" for name in table.attrs.get("exponentiated", ())})
 
 
 def curve(inference: Inference, path: Path, found: Array) -> "DataFrame":
@@ -98,7 +111,7 @@ def frame_of_many(results: Mapping[Any, Result], level: float, questions: Questi
     import pandas
 
     rows = [
-        (name, row.name, row.estimate, *row.interval, result.evidence.n, not result.failed, result.status)
+        (name, row.label, row.estimate, *row.interval, result.evidence.n, not result.failed, result.status)
         for name, result in results.items()
         for row in answers(result, level, questions)[0]
     ]

@@ -23,6 +23,9 @@ CAPTIONS = {
     "coefficients": "Each coefficient's interval. Those that exclude zero are blue.",
     "pairs": "Each parameter's contour, and each pair's confidence region.",
     "centiles": "The fitted law's centiles along a covariate, over the data.",
+    "probability": "The fitted chance of a success and its interval at each point, over the observed shares.",
+    "rootogram": "Observed counts, hanging from the fitted ones. A bar that crosses zero has more than the fit gives.",
+    "survival": "Fitted survival curves, over Kaplan-Meier's. Ticks mark the censored values.",
     "return-levels": "The value that is exceeded once in so many observations, on average.",
     "forecast": "The next observations, with the parameters' uncertainty included.",
     "scale": "The scale over time.",
@@ -71,10 +74,12 @@ def _write(path: PathLike, template: str, **values: Any) -> None:
 def _figures(result: Result, level: float, questions: Questions) -> dict[str, tuple[str, str]]:
     view, figures = plots.View(at=questions.at), {}
     for kind in plots.suited(result):
-        own = view._replace(at=None) if kind == "centiles" else view
+        own = view._replace(at=None) if kind in ("centiles", "probability") else view
         own = own._replace(steps=questions.steps) if questions.steps > 1 else own
         with (
-            suppress(InputError) if kind in ("centiles", "return-levels", "forecast", "pairs") else nullcontext()
+            suppress(InputError)
+            if kind in ("centiles", "probability", "return-levels", "forecast", "pairs")
+            else nullcontext()
         ):  # a saved fit may lack what they need
             figures[kind] = _inline(plots.draw(result, kind, level, own), CAPTIONS[kind])
     return figures
@@ -90,6 +95,7 @@ def write_report(result: Result, path: PathLike, level: float, questions: Questi
         result=result,
         reading=tables.describe_source(source) if "file" in source else None,
         table=table,
+        links=tables.links_in_words(result),
         reasons=result.failed and tables.reasons(result),
         figures=_figures(result, level, questions),
         recipe=_recipe(result, level),

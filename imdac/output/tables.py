@@ -13,6 +13,7 @@ from emulators.likelihood.zeros import WithZeros
 from emulators.models.model import options_of
 from emulators.models.protocols import VaryingScale
 from imdac.engine.choice import AT_HYPOTHESIS
+from imdac.results import coefficients
 from imdac.results.answers import NONE, Answer, Questions, answers
 from imdac.results.inference import Inference
 from imdac.results.marginal import DISCONNECTED
@@ -21,6 +22,8 @@ from imdac.results.result import Result
 
 WIDTH = 100
 """Of a line of warnings."""
+WIDEST_RATIO = 100
+"""Past this, the digits that suit an interval's width would show its low end as zero."""
 LONGEST_NAME, LONGEST_MODEL = 60, 24
 
 
@@ -110,17 +113,19 @@ def fit_table(result: Result, level: float, questions: Questions = NONE) -> Tabl
     found, notes = answers(result, level, questions)
     others = {"robust": result.robust_if_needed} if result.robust_if_needed else {}
     others["large-n"] = result.large_n
-    rows = [
-        ["parameter", "estimate", "low", "high", *(f"{label} {end}" for label in others for end in ("low", "high"))]
-    ]
+    pvalues, least = coefficients.pvalues_for_zero(result.valid), coefficients.least_pvalue(result.valid)
+    more = [*["p-value"] * bool(pvalues), *(f"{label} {end}" for label in others for end in ("low", "high"))]
+    rows = [["parameter", "estimate", "low", "high", *more]]
     for answer in found:
         (low, high), fixed = answer.interval, answer.name in dict(result.options.fixed)
         ends = [end for other in others.values() for end in _interval_under(other, answer, level)]
-        cells = [
-            "" if number is None else formatted(number, high - low) for number in (answer.estimate, low, high, *ends)
-        ]
+        width = math.inf if _spans_magnitudes(answer) else high - low
+        cells = ["" if number is None else formatted(number, width) for number in (answer.estimate, low, high, *ends)]
         cells[0] = "none" if cells[0] == "empty" else cells[0]  # as a mean may be
-        rows.append([answer.name, *([cells[0], "fixed", *[""] * (len(cells) - 2)] if fixed else cells)])
+        if pvalues:
+            pvalue = pvalues.get(answer.name)
+            cells.insert(3, "" if pvalue is None else f"<{least:.2g}" if pvalue <= least else f"{pvalue:#.2g}")
+        rows.append([answer.label, *([cells[0], "fixed", *[""] * (len(cells) - 2)] if fixed else cells)])
         for number, piece in enumerate(answer.pieces if len(answer.pieces) > 1 else (), 1):
             own = [formatted(end, piece[1] - piece[0]) for end in piece]
             rows.append([f"  piece {number}", "", *own, *[""] * (len(cells) - 3)])
@@ -130,13 +135,20 @@ def fit_table(result: Result, level: float, questions: Questions = NONE) -> Tabl
     return Table(_heading(result, level), rows, notes)
 
 
+def _spans_magnitudes(answer: Answer) -> bool:
+    """Whether an interval's ends are so unlike that each needs digits of its own, as a ratio's may be."""
+    low, high = answer.interval
+    return 0 < WIDEST_RATIO * low < high
+
+
 def _interval_under(other: Inference, answer: Answer, level: float) -> tuple[float | None, float | None]:
     if answer.kind == "prediction":
         return None, None
     marginal = (
         other.marginal(answer.name) if answer.quantity is None else contour_of(other, answer.quantity, answer.row)
     )
-    return marginal.noted_interval(level)[0]
+    low, high = answer.shown(marginal.noted_interval(level)[0])
+    return low, high
 
 
 def table_of_many(
@@ -146,7 +158,7 @@ def table_of_many(
     rows, said = list[list[str]](), dict[str, list[str]]()
     for name, result in results.items():
         (found, notes), label = answers(result, level, questions), " ".join(str(name).split())[:LONGEST_NAME]
-        rows = rows or [["name", "n", "status", *(answer.name for answer in found)]]
+        rows = rows or [["name", "n", "status", *(answer.label for answer in found)]]
         rows.append([label, f"{result.evidence.n:,}", result.status, *map(_in_one_cell, found)])
         for note in notes:
             said.setdefault(note, []).append(label)
@@ -226,6 +238,12 @@ def assumptions(result: Result) -> list[str]:
     return found + [f"one value of {', '.join(model.space.features)} common to all {sites} sites"] * (sites > 1)
 
 
+def links_in_words(result: Result) -> str:
+    """Name the link of each parameter that has a formula."""
+    links = [f"{link} for {name}" for name, link in coefficients.links_of(result.model).items()]
+    return f"Link{'s' * (len(links) > 1)}: {', '.join(links)}. Each p-value is for a coefficient of zero." * bool(links)
+
+
 def _heading(result: Result, level: float) -> list[str]:
     options, evidence = result.options, result.evidence
     size = "published estimates"
@@ -235,7 +253,8 @@ def _heading(result: Result, level: float) -> list[str]:
     if result.calibration.null == AT_HYPOTHESIS:
         calibration = "calibrated at the hypothesis"
     if result.by_likelihood:
-        size, ranking = f"n = {evidence.n:,}", "likelihood"
+        kinds = f" ({evidence.source['kinds']})" if "kinds" in evidence.source else ""
+        size, ranking = f"n = {evidence.n:,}{kinds}", "likelihood"
     if len(evidence.sites) > 1:
         size += f", from {len(evidence.sites)} sites"
     heading = [
@@ -246,6 +265,8 @@ def _heading(result: Result, level: float) -> list[str]:
         heading.append(f"Why: {reasons(result)}.")
     elif result.unchecked:
         heading.append("Why: the estimate could not be compared with the data, since the simulator is not at hand.")
+    if links := links_in_words(result):
+        heading.append(links)
     if assumed := assumptions(result):
         heading.append(f"Assumed, not estimated: {'; '.join(assumed)}.")
     if result.robust_if_needed:

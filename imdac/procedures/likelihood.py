@@ -5,14 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
-from emulators.arrays import Array, invert, outer
+from emulators.arrays import Array, invert, outer, transpose
 from emulators.likelihood.estimator import POINTS_PER_RUN, in_units_of, maximize
-from emulators.likelihood.information import expected_information, inconsistency, score_moments
+from emulators.likelihood.information import (
+    expectation_is_exact,
+    expected_information,
+    has_exact_formula,
+    inconsistency,
+    score_moments,
+)
 from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.regression import HasLikelihood, Likelihood
 from emulators.likelihood.zeros import without_zeros
-from emulators.models.dependence import steps_of, with_steps
-from emulators.models.family import ContinuousFamily
+from emulators.models.design import Design
+from emulators.models.family import ContinuousFamily, HasInformation
 from emulators.models.model import Model
 from imdac.engine.hypothesis import centre
 from imdac.engine.hypothesis.calibration import AtHypothesis
@@ -30,30 +36,36 @@ ROWS_PER_COEFFICIENT, FEWEST_ROWS, MOST_ROWS = 250, 800, 4000
 UNNOTICED, NEGLIGIBLE, SPIKED, REMOVABLE = 0.03, 0.5, 1.0, 3.0
 """A density's bias, in standard errors: less than the simulations' noise; too little to matter where it is left in;
 that of spikes which give the likelihood many peaks; and the most that is trusted to be taken off a network's."""
+ROWS_FOR_INFORMATION, FORMULA_SHARE = 2000, 0.01
+"""Where the information has no exact formula it is simulated, on so many rows. A little of the formula keeps it
+definite."""
 DRAWS_PER_ROW = 8
 """With so many, an emulated density's bias is known to about half a standard error."""
 
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodProcedure:
-    """Data sets of n rows with these covariates. They may stand for data of more rows, `n_in_all`."""
+    """Data sets with this design. They may stand for data of more rows, `n_in_all`."""
 
     model: Model
-    n: int
-    covariates: Array | None
+    design: Design
     n_in_all: int
     fixed: fixing.Fixed = ()
 
     @classmethod
-    def of(cls, model: Model, n: int, covariates: Array | None) -> "LikelihoodProcedure":
+    def of(cls, model: Model, design: Design) -> "LikelihoodProcedure":
         """Return the procedure for all the rows, with no parameter held."""
-        return cls(model, n, covariates, n)
+        return cls(model, design, design.n)
+
+    @property
+    def n(self) -> int:
+        return self.design.n
 
     @cached_property
     def likelihood(self) -> Likelihood:
         """That of one data set."""
         assert isinstance(self.model, HasLikelihood)
-        return self.model.likelihood(self.n, self.covariates)
+        return self.model.likelihood(self.design)
 
     @property
     def thread_safe(self) -> bool:
@@ -69,7 +81,7 @@ class LikelihoodProcedure:
 
     @property
     def is_one_unit(self) -> bool:
-        return self.model.series is not None
+        return self.likelihood.is_one_unit
 
     @property
     def is_emulated(self) -> bool:
@@ -80,21 +92,23 @@ class LikelihoodProcedure:
     def part(self) -> "LikelihoodProcedure":
         """The procedure that is simulated: itself or, of many rows, a sample with chances in proportion to leverage.
 
-        So a point of high leverage, or a rare level, is kept whole. In a series the rows become neighbours, with a
-        middle stretch's gaps.
+        So a point of high leverage, or a rare level, is kept whole. A count becomes the total of the rows that it
+        stands for, so that rare events stay as many as they were. In a series the rows become neighbours, with a middle
+        stretch's gaps.
         """
-        count = int(np.clip(ROWS_PER_COEFFICIENT * self.model.space.n_parameters, FEWEST_ROWS, MOST_ROWS))
+        rows_wanted = np.clip(ROWS_PER_COEFFICIENT * self.model.space.n_parameters, FEWEST_ROWS, MOST_ROWS)
+        count, design = int(rows_wanted / max(self.likelihood.scheme.exact_share, 1 / self.n)), self.design
         if self.n <= 2 * count:
             return self
-        if self.covariates is None:
-            return replace(self, n=count)
-        leverage = 1 + np.einsum("ij,ij->i", self.likelihood.covariates, self.likelihood.covariates)
-        rows = np.sort(np.argpartition(stream(0, "shuffle").random(self.n) / leverage, count)[:count])
-        if not self.model.series:
-            return replace(self, n=count, covariates=self.covariates[rows])
-        own, first = self.model.own_covariates(self.covariates), (self.n - count) // 2
-        steps = steps_of(self.covariates, self.n)[first : first + count]
-        return replace(self, n=count, covariates=with_steps(None if own is None else own[rows], steps - steps[0]))
+        leverage = 1 + np.einsum("ij,ij->i", design.covariates, design.covariates)
+        priority = stream(0, "shuffle").random(self.n) / leverage
+        *chosen, first_left_out = np.argpartition(priority, count)[: count + 1]
+        rows = np.sort(chosen)
+        part = self.likelihood.family.pooled(
+            design.take(rows), 1 / np.minimum(priority[first_left_out] * leverage[rows], 1)
+        )
+        middle = design.take(slice((self.n - count) // 2, (self.n - count) // 2 + count))
+        return replace(self, design=replace(part, steps=middle.steps))
 
     def simulate(self, rng: np.random.Generator, thetas: Array) -> Array:
         return self.likelihood.draw(rng, thetas)
@@ -108,7 +122,24 @@ class LikelihoodProcedure:
 
     def covariance(self, thetas: Array) -> Array:
         offset, factor = self.model.space.offset_and_factor(thetas)
-        return invert(expected_information(self.likelihood, (thetas - offset) / factor)) * outer(factor)
+        information = expected_information(self.likelihood.standard, (thetas - offset) / factor)
+        if not (expectation_is_exact(self.likelihood) or self.is_one_unit):
+            simulated = np.array([self._variance_of_scores(theta) for theta in thetas])
+            information = (1 - FORMULA_SHARE) * simulated + FORMULA_SHARE * information
+        return invert(information) * outer(factor)
+
+    def _variance_of_scores(self, theta: Array) -> Array:
+        """Return the information (p, p) in standard units, from simulated rows. It allows for any censoring."""
+        thetas = np.tile(theta, (-(-ROWS_FOR_INFORMATION // self.n), 1))
+        (offset, factor), axes = (
+            self.model.space.offset_and_factor(thetas),
+            np.eye(len(theta))[None].repeat(len(thetas), 0),
+        )
+        values = in_units_of(self.likelihood, self.simulate(stream(0, "pilot"), thetas), offset)
+        scores = np.nan_to_num(
+            self.likelihood.standard.scores_of_units(values, (thetas - offset) / factor, axes), posinf=0, neginf=0
+        )
+        return (scores @ transpose(scores)).mean(axis=0) + np.diag(self.likelihood.penalty[1])
 
     def scores(self, data: Array, thetas: Array, directions: Array) -> Scores:
         offset, factor = self.model.space.offset_and_factor(thetas)
@@ -116,9 +147,13 @@ class LikelihoodProcedure:
         z, variance = np.zeros(directions.shape[:2]), np.zeros(len(data))
         for rows in np.array_split(np.arange(len(data)), min(1 + len(data) * self.n // POINTS_PER_RUN, len(data))):
             values = in_units_of(self.likelihood, data[rows], offset[rows])
-            terms = self.likelihood.scores_of_units(values, standard[rows], directions[rows])
+            terms = self.likelihood.standard.scores_of_units(values, standard[rows], directions[rows])
             z[rows], variance[rows] = terms.sum(axis=2), np.sum(terms**2, axis=(1, 2)) * (not self.is_one_unit)
-        return Scores(z, variance)
+        if not has_exact_formula(self.likelihood):
+            return Scores(z, variance, 0 * variance)
+        distinct, which = np.unique(standard, axis=0, return_inverse=True)
+        information = expected_information(self.likelihood.standard, distinct) - np.diag(self.likelihood.penalty[1])
+        return Scores(z, variance, variance - np.sum(directions @ information[which.ravel()] * directions, axis=(1, 2)))
 
     def has_usual_scores(self, thetas: Array) -> Array:
         """A part of the rows has its score's mean taken for zero, which takes that mean off its roots too."""
@@ -128,14 +163,18 @@ class LikelihoodProcedure:
 
     def _plain(self, n: int, estimates: Array) -> tuple[Likelihood, Array]:
         """Return the family's likelihood of n like rows, and its standard thetas at the estimates' mean shapes."""
-        family, known = without_zeros(self.likelihood.family), np.nan_to_num(estimates)
-        plain, places = RegressionModel(family), [self.likelihood.predictors[name].intercept for name in family.shapes]
-        shapes = np.clip(known, *self.model.space.bounds)[:, places]
-        return plain.likelihood(n, None), plain.space.standard_theta(shapes)
+        family, in_mean_row = (
+            without_zeros(self.likelihood.family),
+            self.likelihood.in_mean_row(np.nan_to_num(estimates)),
+        )
+        plain = RegressionModel(family)
+        shapes = np.hstack([np.zeros((len(estimates), 0)), *(in_mean_row[name] for name in family.shapes)])
+        return plain.likelihood(Design.plain(n)), plain.space.standard_theta(np.clip(shapes, *plain.space.box))
 
     def _smoothing_bias(self, estimates: Array) -> Array:
         """Return the bias (r,), in standard errors, that comes of smoothing a density's spike or its sharp end."""
-        if not isinstance(without_zeros(self.likelihood.family), ContinuousFamily):
+        family = without_zeros(self.likelihood.family)
+        if not isinstance(family, ContinuousFamily) or isinstance(family, HasInformation):  # those are regular
             return np.zeros(len(estimates))
         with np.errstate(all="ignore"):
             return np.sqrt(self.n) * inconsistency(*self._plain(1, estimates))

@@ -1,13 +1,14 @@
 """The further questions that the command's flags ask of a fit, and their answers as rows."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from emulators.arrays import Array
+from emulators.models.design import Design
 from emulators.models.quantity import MEAN, Quantity
 from imdac.formulas.variables import At
+from imdac.results.coefficients import log_ratios
 from imdac.results.marginal import Interval
 from imdac.results.quantities import NO_ROW, contour_of
 from imdac.results.result import Result
@@ -15,7 +16,11 @@ from imdac.results.rows import place_of
 
 
 class Questions(NamedTuple):
-    """Probabilities for quantiles and shortfalls; any prediction's side and steps ahead; and the covariates."""
+    """What is asked beside the parameters.
+
+    `quantiles` and `shortfalls` are probabilities, and `exceedances` are values. `predict` is a prediction's side, and
+    `steps` says how far ahead. `at` has the covariates. `exponentiate` shows coefficients as ratios.
+    """
 
     quantiles: Sequence[float] = ()
     shortfalls: Sequence[float] = ()
@@ -23,6 +28,8 @@ class Questions(NamedTuple):
     mean: bool = False
     steps: int = 1
     at: At = None
+    exceedances: Sequence[float] = ()
+    exponentiate: bool = False
 
 
 NONE = Questions()
@@ -36,8 +43,25 @@ class Answer(NamedTuple):
     estimate: float | None
     interval: Interval
     quantity: Quantity | None = None
-    row: Array = NO_ROW
+    row: Design = NO_ROW
     pieces: Sequence[Interval] = ()  # of its confidence set
+    exponentiated: bool = False
+
+    @property
+    def label(self) -> str:
+        """Its name in a printed table."""
+        return f"exp({self.name})" if self.exponentiated else self.name
+
+    def shown(self, values: Any) -> Any:
+        """Return numbers as this row shows them."""
+        with np.errstate(over="ignore"):
+            return np.exp(values).tolist() if self.exponentiated else values
+
+    def as_a_ratio(self) -> "Answer":
+        """Return a coefficient's row, exponentiated."""
+        row = self._replace(exponentiated=True)
+        pieces = [tuple(row.shown(piece)) for piece in self.pieces]
+        return row._replace(estimate=row.shown(self.estimate), interval=tuple(row.shown(self.interval)), pieces=pieces)
 
 
 def answers(result: Result, level: float, questions: Questions = NONE) -> tuple[list[Answer], list[str]]:
@@ -53,13 +77,16 @@ def answers(result: Result, level: float, questions: Questions = NONE) -> tuple[
         )
         for name, interval in intervals.items()
     ]
+    ratios = log_ratios(result.model) if questions.exponentiate else []
+    rows = [row.as_a_ratio() if row.name in ratios else row for row in rows]
     asked = [Quantity.checked("quantile", each) for each in questions.quantiles]
     asked += [Quantity.checked("shortfall", each) for each in questions.shortfalls] + [MEAN] * questions.mean
+    asked += map(Quantity.exceedance, questions.exceedances)
     for quantity in dict.fromkeys(asked):
         place = place_of(result.valid, questions.at)
-        marginal = contour_of(result.valid, quantity, place.rows[0])
+        marginal = contour_of(result.valid, quantity, place.design)
         interval, own_notes = marginal.noted_interval(level)
-        name = "mean" if quantity == MEAN else f"{quantity.kind} {quantity.probability:.10g}"
+        name = "mean" if quantity == MEAN else f"{quantity.kind} {quantity.argument:.10g}"
         rows.append(
             Answer(
                 quantity.kind,
@@ -67,7 +94,7 @@ def answers(result: Result, level: float, questions: Questions = NONE) -> tuple[
                 marginal.estimate,
                 interval,
                 quantity,
-                place.rows[0],
+                place.design,
                 marginal.confidence_set(level),
             )
         )

@@ -7,12 +7,13 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError, require_choice
 from emulators.likelihood.model import RegressionModel
+from emulators.models.design import Design
 from emulators.models.quantity import Quantity
 from imdac.formulas.variables import At, Columns
 from imdac.results import quantities
 from imdac.results.inference import Inference
 from imdac.results.row_law import RowLaw
-from imdac.results.rows import covariates_at, variables_of
+from imdac.results.rows import design_for, variables_of
 from imdac.runtime.streams import stream
 
 POINTS, PER_PERIOD, MOST_POINTS = 41, 8, 400
@@ -26,12 +27,12 @@ DRAWS, MOST_DRAWS = 20_000, 1_000_000
 
 
 class Path(NamedTuple):
-    """Values (k,) of one variable, the others' `held` values (1,), the model's covariates (k, q), and any notes."""
+    """Values (k,) of one variable, the others' `held` values (1,), their design, and any notes."""
 
     name: str
     values: Array
     held: Columns
-    rows: Array
+    design: Design
     notes: list[str]
 
 
@@ -51,35 +52,37 @@ def path_along(inference: Inference, name: str, at: At, points: int = POINTS) ->
     held = {other: value for other, value in (variables.typical() | given).items() if other != name}
     if any(len(value) > 1 for value in held.values()):
         raise InputError(f"In at=, only {name} may have several values.")
-    return Path(name, values, held, covariates_at(inference, held | {name: values}), variables.notes(given))
+    return Path(name, values, held, design_for(inference, held | {name: values}), variables.notes(given))
 
 
 def intervals_along(inference: Inference, quantity: Quantity, name: str, at: At, level: float) -> tuple[Path, Array]:
     """Return a path, and the estimate and the interval's ends (k, 3) at each of its points."""
     path, model = path_along(inference, name, at), inference.model
     assert isinstance(model, RegressionModel)
-    if RowLaw(model.at_rows(path.rows)).function(quantity) is None:
+    if RowLaw(model.likelihood(path.design)).function(quantity) is None:
         path = path_along(inference, name, at, SIMULATED_POINTS)
-    count, is_factor = len(path.rows), variables_of(inference).columns[name].levels is not None
+    count, is_factor = path.design.n, variables_of(inference).columns[name].levels is not None
     knots = np.unique(np.linspace(0, count - 1, count if is_factor else NULLS).round().astype(int))
     knots = np.argsort(path.values, kind="stable")[knots]
     found, notes = np.empty((count, 3)), dict.fromkeys(path.notes)
     for point in [*knots, *np.setdiff1d(np.arange(count), knots)]:  # a null is learned by the first to ask for it
         like = point if point in knots else knots[np.abs(path.values[knots] - path.values[point]).argmin()]
-        marginal = quantities.contour_of(inference, quantity, path.rows[point], path.rows[like])
+        marginal = quantities.contour_of(inference, quantity, path.design.take([point]), path.design.take([like]))
         interval, own_notes = marginal.noted_interval(level)
         found[point], notes = (marginal.estimate, *interval), notes | dict.fromkeys(own_notes)
     return path._replace(notes=list(notes)), found
 
 
-def centiles(inference: Inference, rows: Array, probabilities: Array) -> Array:
-    """Return the estimated quantiles (probabilities, k) at covariates (k, q)."""
+def centiles(inference: Inference, design: Design, probabilities: Array) -> Array:
+    """Return the estimated quantiles (probabilities, k) of k rows."""
     assert isinstance(inference.model, RegressionModel)
-    law, found = RowLaw(inference.model.at_rows(rows)), []
+    law, found = RowLaw(inference.model.likelihood(design)), []
     for probability in probabilities:
         if (function := law.function(Quantity("quantile", float(probability)))) is None:
-            count = min(DRAWS, MOST_DRAWS // len(rows))
+            count = min(DRAWS, MOST_DRAWS // design.n)
             draws = law.likelihood.draw(stream(0, "tails"), np.tile(inference.theta, (count, 1)))
-            return np.nanquantile(draws.reshape(count, len(rows), -1)[..., 0], probabilities, axis=0, method="lower")
+            return np.nanquantile(draws.reshape(count, design.n, -1)[..., 0], probabilities, axis=0, method="lower")
         found.append(np.reshape(function(inference.theta), -1))
+    if law.family.discrete:
+        return np.rint(found) + 0.0
     return np.maximum(found, 0 if law.family is not law.likelihood.family else -np.inf)

@@ -10,7 +10,7 @@ from emulators.errors import InputError, require_choice
 from emulators.likelihood.dependence import PARTIAL_CORRELATION, WILDEST, scores_ahead
 from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.zeros import WithZeros
-from emulators.models.dependence import steps_of
+from emulators.models.design import Design
 from emulators.models.family import ContinuousFamily
 from emulators.models.protocols import Forecasts
 from emulators.models.sampling import draw_observations, even_scores, require_one_distribution
@@ -31,10 +31,10 @@ REMEMBERED = 10
 
 
 class Past(NamedTuple):
-    """A series' latest values (k,), and their covariates (k, ...)."""
+    """A series' latest values (k,), and for a regression their design."""
 
     values: Array
-    covariates: Array | None = None
+    design: Design | None = None
 
 
 def _regression_draws(
@@ -44,19 +44,21 @@ def _regression_draws(
     count: int,
     past: Past | None,
     steps: Array,
-    rows: Array,
+    design: Design,
 ) -> Iterator[Array]:
-    """Yield draws (m, count) for each step, at its row of covariates."""
-    family, moments = model.family, iter([(np.zeros((1, 1)), np.ones((1, 1)))] * len(steps))
+    """Yield draws (m, count) for each step, at its row of the design."""
+    moments = iter([(np.zeros((1, 1)), np.ones((1, 1)))] * len(steps))
     if past is not None:
+        assert past.design is not None
         k = min(len(past.values), 1 if model.order == 1 else 2 * model.order + REMEMBERED)
-        latest = model.likelihood(k, None if past.covariates is None else past.covariates[-k:])
+        latest = model.likelihood(past.design.take(slice(-k, None)))
         scores = np.clip(np.nan_to_num(latest.residuals(rng, past.values[None, -k:], thetas)), -WILDEST, WILDEST)
-        when = steps_of(None if past.covariates is None else past.covariates[-k:], k)
+        when = np.asarray(latest.design.steps)
         moments = scores_ahead(PARTIAL_CORRELATION.reported(thetas[:, latest.partials]), scores, when[-1] - when, steps)
     z = even_scores(rng, len(thetas), count)
-    for row, (mean, spread) in zip(rows, moments):
-        at = model.at_rows(row[None]).rows(thetas)
+    for row, (mean, spread) in enumerate(moments):
+        likelihood = model.likelihood(design.take([row]))
+        family, at = likelihood.family, likelihood.rows(thetas)
         if isinstance(family, ContinuousFamily) and (past is not None or family.checksum is None):
             x = family.with_scores(rng, mean + spread * z, at.shape)
         else:
@@ -66,9 +68,9 @@ def _regression_draws(
 
 
 def forecast(
-    inference: Inference, past: Past | None, steps: Array, rows: Array, level: float, side: str, seed: int
+    inference: Inference, past: Past | None, steps: Array, design: Design, level: float, side: str, seed: int
 ) -> Array:
-    """Return the median and the interval's ends (k, 3) at steps (k,) ahead, which have these covariates (k, q)."""
+    """Return the median and the interval's ends (k, 3) at steps (k,) ahead, which have this design."""
     require_choice("side", side, SIDES)
     model, rng, tail = inference.model, stream(seed, "prediction"), (1 - level) / (2 if side == "both" else 1)
     if model.series and isinstance(model, Forecasts | RegressionModel) and past is None:
@@ -81,9 +83,9 @@ def forecast(
     if draws > MOST_DRAWS or draws * tail < 5:
         raise InputError(f"The simulations cannot resolve a prediction at level {level}. Lower the level.")
     thetas, count = plausible_thetas(inference, rng, parts), int(draws // parts)
-    asked = steps if model.series or rows.size else steps[:1]  # or else every step has the same law
+    asked = steps if model.series or not design.rows_are_alike else steps[:1]  # or else every step has the same law
     if isinstance(model, RegressionModel):
-        samples = _regression_draws(model, rng, thetas, count, past, asked, rows)
+        samples = _regression_draws(model, rng, thetas, count, past, asked, design)
     elif isinstance(model, Forecasts):
         samples = model.draw_ahead(rng, thetas, count, None if past is None else past.values, asked)
     else:

@@ -7,9 +7,8 @@ import numpy as np
 
 from emulators.arrays import diagonal, invert
 from emulators.errors import InputError
-from emulators.models.dependence import steps_of
 from emulators.summarizers.layout import Layout
-from emulators.summarizers.likelihood import WholeLikelihood
+from emulators.summarizers.likelihood import MOST_ROWS, WholeLikelihood
 from emulators.summarizers.reference import reference_to
 from imdac import diagnostics
 from imdac.diagnostics import Check
@@ -22,13 +21,15 @@ from imdac.engine.ranking import fixing
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.gaussian import GaussianLikelihood
 from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio
-from imdac.observations.blocks import MAX_PRECISION, SAMPLE_POINTS, block_sizes
+from imdac.observations.blocks import MAX_PRECISION, SAMPLE_POINTS
 from imdac.observations.checked import Observations
 from imdac.observations.far_rows import far_rows_in_words
 from imdac.observations.site import Site
 from imdac.procedures.likelihood import LikelihoodProcedure
 from imdac.results.inference import Inference
 from imdac.results.result import CalibrationRecord, Result, evidence_of, gather_cautions, long_run_for
+
+UNCHECKED = "The rows are sorted by their response, so their order says nothing. They are taken to be independent."
 
 
 class Estimated(NamedTuple):
@@ -54,8 +55,10 @@ class Estimated(NamedTuple):
 def estimated(observed: Observations, summarizer: WholeLikelihood, options: Options) -> Estimated | None:
     """Estimate and check; or refuse the data; or return None if they need the `fallback_summarizer`."""
     model = summarizer.model
-    layout = Layout.in_order(model, block_sizes(observed.n, None, summarizer), observed.covariates)
-    procedure = LikelihoodProcedure.of(model, observed.n, layout.block_covariates[0])
+    if observed.n > MOST_ROWS:
+        raise InputError(f"A fit by the likelihood takes up to {MOST_ROWS:,} rows, and these are {observed.n:,}.")
+    procedure = LikelihoodProcedure.of(model, observed.design_for(model))
+    layout = Layout.whole(model, procedure.design)
     ranking = procedure.rank(observed.values[None])
     variances = diagonal(ranking.covariance)
     if not (np.isfinite(ranking.estimate) & (variances > 1 / MAX_PRECISION) & (variances < MAX_PRECISION)).all():
@@ -90,11 +93,10 @@ def fitted_by_likelihood(observed: Observations, summarizer: WholeLikelihood, op
         model, ranking, calibration, observed.time, observed.n, variables=observed.variables, zone=observed.zone
     )
     wald = fixing.conditioned(space, options.fixed, GaussianLikelihood(biased.estimate, biased.covariance))
-    steps = steps_of(observed.covariates, observed.n) if model.series and observed.covariates is not None else None
+    steps = procedure.design.steps
     summary = space.to_stored(biased.estimate, invert(biased.covariance))
-    site = Site(
-        "data", observed.n, layout.sizes, *summary, observed.warnings, reference_to(summarizer), summarizer, [], steps
-    )
+    warnings = observed.warnings + [UNCHECKED] * diagnostics.is_in_order_of_outcome(procedure.likelihood, observed)
+    site = Site("data", observed.n, layout.sizes, *summary, warnings, reference_to(summarizer), summarizer, [], steps)
     return Result(
         evidence_of(site, observed, layout, observed.values[:SAMPLE_POINTS]),
         options,

@@ -170,7 +170,12 @@ class Inference:
         """Return the contour of a user's function of the parameters."""
         feature = Feature(name, partial(evaluate, function, self.model), follows_units=False)
         target, ranking, calibration = self.ranked(replace(feature, bounds=limits(feature, self.model)), None)
-        value, gradient, _, _ = ranking.tangent(target)
-        if not np.isfinite(value + gradient.sum()).all() or not gradient.any():
+        if not is_smooth(target, ranking):
             raise InputError("The function must be finite and smooth, with a slope that is not zero, at the estimate.")
         return Marginal(target, ranking, calibration)
+
+
+def is_smooth(target: Profile, ranking: Ranking) -> bool:
+    """Whether a function of the parameters is finite at the estimate, and has a slope there that is not zero."""
+    value, gradient, _, _ = ranking.tangent(target)
+    return bool(np.isfinite(value + gradient.sum()).all() and gradient.any())

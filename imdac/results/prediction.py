@@ -9,6 +9,7 @@ from emulators.errors import InputError
 from emulators.families.by_family import FamilyDistribution
 from emulators.families.sample import SampleDistribution
 from emulators.likelihood.model import RegressionModel
+from emulators.models.design import Design
 from emulators.models.family import ContinuousFamily
 from emulators.models.model import Model
 from emulators.models.protocols import HasDistribution, VaryingScale
@@ -25,7 +26,11 @@ MATCHED_LEVEL, MOST_WIDENING = 0.9, 3.0
 def has_one_distribution(model: Model) -> bool:
     """Whether all observations come from one law of single numbers, which can be had without dear runs."""
     return not (
-        isinstance(model, VaryingScale) or model.observation_shape or model.covariates is not None or model.most_runs
+        isinstance(model, VaryingScale)
+        or (isinstance(model, RegressionModel) and model.terms)
+        or model.observation_shape
+        or model.covariates is not None
+        or model.most_runs
     )
 
 
@@ -37,7 +42,9 @@ def distribution(model: Model, theta: Array) -> Any:
         return model.distribution(theta)
     require_one_distribution(model)
     if isinstance(model, RegressionModel):
-        rows = model.at_rows(np.zeros((1, 0))).rows(theta[None])
+        if model.terms:
+            raise InputError("With an offset, each row has a law of its own. Ask for a quantile or a mean, with at=.")
+        rows = model.likelihood(Design.plain(1)).rows(theta[None])
         if isinstance(model.family, ContinuousFamily):
             law = FamilyDistribution(model.family, rows.shape)
             return frozen(law, model.name, rows.location.item(), np.exp(rows.log_scale).item())
@@ -48,7 +55,7 @@ def distribution(model: Model, theta: Array) -> Any:
 
     def log_density(y: Array) -> Array:
         assert isinstance(model, RegressionModel)
-        likelihood = model.likelihood(len(y), None)
+        likelihood = model.likelihood(Design.plain(len(y)))
         with np.errstate(all="ignore"):
             found = likelihood.terms(likelihood.marked(y[None]), likelihood.rows(theta[None]))[0][0]
         return np.where(model.family.impossible(y), -np.inf, found)

@@ -1,28 +1,32 @@
-"""The contour of a quantile, a shortfall or a mean: of the fitted law, or of that at some covariates."""
+"""The contour of a quantile, a shortfall, a mean or an exceedance: of the fitted law, or of that at some covariates."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from emulators.arrays import Array, digest
+from emulators.arrays import digest
+from emulators.errors import InputError
 from emulators.likelihood.model import RegressionModel
-from emulators.likelihood.zeros import WithZeros
+from emulators.models.design import Design
 from emulators.models.feature import Feature, Function
 from emulators.models.model import Model
 from emulators.models.protocols import HasDistribution, MayLackMean
 from emulators.models.quantity import Quantity
 from emulators.models.sampling import draw_observations, require_one_distribution
-from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.gaussian import GaussianLikelihood
-from imdac.results.inference import Inference
+from imdac.results.from_quantiles import FromQuantiles
+from imdac.results.inference import Inference, is_smooth
 from imdac.results.marginal import Marginal
+from imdac.results.prediction import distribution
 from imdac.results.row_law import RowLaw
 from imdac.results.simulated_tails import sample_index, tail_function
-from imdac.results.tails import AmongZeros, HeavyMean, NoMean, WholeQuantile
+from imdac.results.tails import AmongZeros, Chance, HeavyMean, NoMean, WholeQuantile
 from imdac.runtime.streams import stream
 
-NO_ROW = np.zeros(0)
-"""The covariates of a fit that has none."""
+NO_ROW = Design.plain(1)
+"""The design of a new row, in a fit that has no covariates."""
 REACH, NEARLY_NONE = 4.5, 0.97
 """A mean is in doubt if, within so many standard errors, a tail's index is this near to one."""
 SAMPLE, FEW, TOO_HEAVY = 100_000, 1000, 0.85
@@ -31,49 +35,83 @@ simulated past this index."""
 TOO_HEAVY_REASON = "the law's tail is so heavy that its mean is infinite, or these data do not rule that out firmly."
 
 
-def contour_of(inference: Inference, quantity: Quantity, row: Array = NO_ROW, like: Array | None = None) -> Marginal:
-    """Return a quantity's contour at covariates (q,). It may borrow the null of a row that it is `like`."""
-    own, key = _key(quantity, row), _key(quantity, row if like is None else like)
+class Described(NamedTuple):
+    """A quantity as a feature of theta, any doubt that it exists, and the kind of contour that suits its values.
+
+    One that is `simulated` is a new function each time, so its null cannot be stored under a name.
+    """
+
+    feature: Feature
+    no_mean: NoMean | None = None
+    kind: Callable[..., Marginal] = Marginal
+    simulated: bool = False
+
+
+def contour_of(inference: Inference, quantity: Quantity, row: Design = NO_ROW, like: Design | None = None) -> Marginal:
+    """Return a quantity's contour at one row. It may borrow the null of a row that it is `like`."""
+    own, key = key_of(quantity, row), key_of(quantity, like or row)
     if (own, key) not in inference.asked:
-        inference.asked[own, key] = _contour(inference, quantity, row, key)
+        make = _exceedance if quantity.kind == "exceedance" else _contour
+        inference.asked[own, key] = make(inference, quantity, row, key)
     return inference.asked[own, key]
 
 
-def _key(quantity: Quantity, row: Array) -> str:
-    return f"{quantity.kind} {quantity.probability!r}" + f" at {digest(row.round(9) + 0.0)}" * bool(row.size)
-
-
-def _contour(inference: Inference, quantity: Quantity, row: Array, key: str) -> Marginal:
-    model = inference.model
-    if isinstance(model, HasDistribution):
-        feature = Feature(str(quantity), partial(quantity.of, model))
-        return _unless_infinite(inference, quantity, row, feature, key, _by_parameter(inference, quantity))
-    ranking = inference.answering(None)[1]
-    if not isinstance(model, RegressionModel):
-        require_one_distribution(model)
-        return _simulated(inference, quantity, row, model, ranking, np.asarray)
-    law = RowLaw(model.at_rows(row[None]))
-    if (function := law.function(quantity)) is None:
-        weights = law.plain_theta(np.eye(model.space.n_parameters))
-        estimate = np.clip(ranking.estimate @ weights, *law.plain.space.bounds)
-        at_row = GaussianLikelihood(estimate, weights.T @ ranking.covariance @ weights)
-        return _simulated(
-            inference, quantity, row, law.plain, at_row, lambda theta: np.clip(theta @ weights, *law.plain.space.bounds)
-        )
-    zeros = isinstance(model.family, WithZeros)
-    feature = Feature(str(quantity), function, follows_units=not (zeros and model.family.location))
-    if zeros and 1 not in quantity.sides:
-        return AmongZeros(*inference.ranked(feature, key))
-    return _unless_infinite(inference, quantity, row, feature, key, _by_index(inference, quantity, law, row))
-
-
-def _unless_infinite(
-    inference: Inference, quantity: Quantity, row: Array, feature: Feature, key: str | None, no_mean: NoMean | None
-) -> Marginal:
+def _contour(inference: Inference, quantity: Quantity, row: Design, key: str) -> Marginal:
+    feature, no_mean, kind, simulated = described(inference, quantity, row)
+    ranked = inference.ranked(feature, None if simulated else key)
     if no_mean is None:
-        return Marginal(*inference.ranked(feature, key))
-    quantile = partial(contour_of, inference, quantity._replace(kind="quantile"), row)
-    return HeavyMean(*inference.ranked(feature, key), no_mean, quantile)
+        return kind(*ranked)
+    return HeavyMean(*ranked, no_mean, partial(contour_of, inference, quantity._replace(kind="quantile"), row))
+
+
+def _exceedance(inference: Inference, quantity: Quantity, row: Design, key: str) -> Marginal:
+    """Profile the chance itself if the law has a formula for it, and otherwise read it from the law's quantiles."""
+    model, theta = inference.model, inference.theta
+    if isinstance(model, RegressionModel):
+        law = RowLaw(model.likelihood(row))
+        if (feature := law.feature(quantity)) is not None:
+            ranked = inference.ranked(feature, key)
+            if not is_smooth(*ranked[:2]):
+                raise InputError(f"Under this model, {quantity} is 0 or 1, whatever the parameters are.")
+            return Chance(*ranked)
+        model, theta = law.plain, law.within_ranges(theta)
+    if model.discrete:
+        raise InputError(
+            f"For counts, an exceedance needs a formula for their law, and {model.name} has none. Ask for a quantile."
+        )
+    estimate = float(distribution(model, theta).sf(quantity.value))
+
+    def quantile(probability: float) -> Marginal:
+        return contour_of(inference, Quantity("quantile", probability), row)
+
+    return FromQuantiles(quantity, estimate, quantile, inference.n, inference.answering(None)[0])
+
+
+def key_of(quantity: Quantity, row: Design) -> str:
+    """Return the name under which a quantity's null is stored."""
+    known = np.hstack([row.covariates[0], *row.offsets.values(), () if row.trials is None else row.trials])
+    return f"{quantity.kind} {quantity.argument!r}" + f" at {digest(known.round(9) + 0.0)}" * bool(known.size)
+
+
+def described(inference: Inference, quantity: Quantity, row: Design) -> Described:
+    """Describe a mean, a quantile or a shortfall at one row: by a formula if there is one, and otherwise by
+    simulation.
+    """
+    model = inference.model
+    law = RowLaw(model.likelihood(row)) if isinstance(model, RegressionModel) else None
+    if (feature := law.feature(quantity) if law else _by_formula(model, quantity)) is None:
+        return _simulated(inference, quantity, law)
+    if law is None:
+        return Described(feature, _by_parameter(inference, quantity))
+    if law.family.discrete and quantity.kind == "quantile":
+        return Described(feature, kind=partial(WholeQuantile, slack=0.5))
+    if law.family is not law.likelihood.family and 1 not in quantity.sides:
+        return Described(feature, kind=AmongZeros)
+    return Described(feature, None if law.family.has_all_moments else _by_index(inference, quantity, law, row))
+
+
+def _by_formula(model: Model, quantity: Quantity) -> Feature | None:
+    return Feature(str(quantity), partial(quantity.of, model)) if isinstance(model, HasDistribution) else None
 
 
 def _by_parameter(inference: Inference, quantity: Quantity) -> NoMean | None:
@@ -89,10 +127,11 @@ def _by_parameter(inference: Inference, quantity: Quantity) -> NoMean | None:
     return NoMean(inference.marginal(index).possibility((None, limit)), inference.estimate[index] <= 1, side, reason)
 
 
-def _by_index(inference: Inference, quantity: Quantity, law: RowLaw, row: Array) -> NoMean | None:
+def _by_index(inference: Inference, quantity: Quantity, law: RowLaw, row: Design) -> NoMean | None:
     """Return the doubt about a mean, from the index of each tail that it averages over."""
-    shared = law.plain_theta(inference.ranking.covariance[0]).T  # of each of the row's parameters with theta
-    steps = REACH * shared / np.sqrt(np.diag(law.plain_theta(shared)) + 1e-300)[:, None]
+    weights = law.weights
+    shared = (inference.ranking.covariance[0] @ weights).T  # of each of the row's parameters with theta
+    steps = REACH * shared / np.sqrt(np.diag(shared @ weights) + 1e-300)[:, None]
     plausible = np.clip(inference.theta + np.vstack([steps, -steps]), *inference.model.space.bounds)
     heavy = [side for side in quantity.sides if law.tail_index(side)(plausible).max() >= NEARLY_NONE]
     if not heavy:
@@ -102,22 +141,25 @@ def _by_index(inference: Inference, quantity: Quantity, law: RowLaw, row: Array)
     if at_estimate >= NEARLY_NONE:
         return NoMean(1.0, at_estimate >= 1 - 1e-6, sum(heavy), TOO_HEAVY_REASON)
     feature = Feature("the tail's index", index)
-    marginal = Marginal(*inference.ranked(feature, _key(Quantity("index", heavy[-1]), row)))
+    marginal = Marginal(*inference.ranked(feature, key_of(Quantity("index", heavy[-1]), row)))
     return NoMean(marginal.possibility((NEARLY_NONE, None)), False, sum(heavy), TOO_HEAVY_REASON)
 
 
-def _simulated(
-    inference: Inference, quantity: Quantity, row: Array, model: Model, ranking: Ranking, theta_of: Function
-) -> Marginal:
-    """Return the contour for a law that is known by its draws: those of `model`, at `theta_of` the fit's theta."""
+def _simulated(inference: Inference, quantity: Quantity, law: RowLaw | None) -> Described:
+    """Describe a quantity of a law that is known only by its draws."""
+    model, ranking = inference.model, inference.answering(None)[1]
+    theta_of: Function = np.asarray
+    if law is None:
+        require_one_distribution(model)
+    else:
+        model, theta_of = law.plain, law.within_ranges
+        ranking = GaussianLikelihood(theta_of(ranking.estimate), law.weights.T @ ranking.covariance @ law.weights)
     function = tail_function(model, ranking, inference.n, quantity)
     feature = Feature(str(quantity), lambda theta: function(theta_of(theta)))
     judged = bool(quantity.sides) and not model.most_runs
     sample = draw_observations(model, stream(0, "tails"), theta_of(inference.theta)[None], SAMPLE if judged else FEW)[0]
     if not quantity.sides and np.array_equal(sample, np.rint(sample), equal_nan=True):
-        return WholeQuantile(*inference.ranked(feature, None))
+        return Described(feature, kind=partial(WholeQuantile, slack=1.0), simulated=True)
     heavy = [side for side in quantity.sides if judged and sample_index(sample, side) > TOO_HEAVY]
     reason = "the law's tail is so heavy that its mean is infinite, or cannot be found by simulation."
-    return _unless_infinite(
-        inference, quantity, row, feature, None, NoMean(1.0, True, sum(heavy), reason) if heavy else None
-    )
+    return Described(feature, NoMean(1.0, True, sum(heavy), reason) if heavy else None, simulated=True)

@@ -12,6 +12,7 @@ from emulators.arrays import Array
 from emulators.errors import InputError, require_count
 from emulators.likelihood.model import RegressionModel
 from emulators.models.closed_form import ClosedForm
+from emulators.models.design import Design
 from emulators.models.model import Model
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
@@ -29,7 +30,7 @@ from imdac.results.forecasts import MOST_STEPS, Past, forecast
 from imdac.results.inference import Inference
 from imdac.results.marginal import DEFAULT_LEVEL, Interval
 from imdac.results.robust import robust_inference
-from imdac.results.rows import place_of
+from imdac.results.rows import place_of, without_trials
 from imdac.runtime import parallel
 
 VALID, APPROXIMATE, NOT_GUARANTEED = "valid", "approximate", "not guaranteed"
@@ -191,26 +192,30 @@ class Result:
     def forecast(self, steps: Array, level: float, side: str, at: At) -> tuple[Array, list[str]]:
         """Return the median and the interval's ends (k, 3) of the observations at these steps (k,) ahead; and notes."""
         if self.valid.variables is not None:
-            steps = self.valid.variables.steps_ahead(self.valid.variables.given(at), steps)
+            steps = self.valid.variables.steps_ahead(
+                self.valid.variables.given(without_trials(self.valid, at)[0]), steps
+            )
         place = place_of(self.valid, at, steps)
         steps = np.minimum(steps, MOST_STEPS)  # by then a series has forgotten its past
-        found = forecast(self.valid, self._past, steps, place.rows, checked_level(level), side, self.options.seed)
+        found = forecast(self.valid, self._past, steps, place.design, checked_level(level), side, self.options.seed)
         return found, place.notes
 
     @property
     def _past(self) -> Past | None:
-        """A series' latest values, if the fit holds them; and, for a regression, their covariates."""
-        evidence, covariates = self.evidence, self.evidence.layout.block_covariates[-1]
+        """A series' latest values, if the fit holds them; and, for a regression, their design."""
+        evidence, design = self.evidence, self.evidence.layout.design
         whole = evidence.values is not None and len(evidence.values) == evidence.n
         values = (evidence.values if whole else evidence.latest) if self.model.series else None
-        if values is None or not isinstance(self.model, RegressionModel) or covariates is None:
+        if values is None or not isinstance(self.model, RegressionModel):
             return None if values is None else Past(values)
-        return Past(values, covariates) if len(covariates) == evidence.layout.sizes[-1] else None
+        layout = evidence.layout
+        design = design or Design.of_block(self.model, int(layout.sizes[-1]), layout.block_covariates[-1])
+        return Past(values, design) if design.n == layout.sizes[-1] else None
 
     def term_tests(self) -> list[TermTest]:
         """Return the test that each whole term of a formula is zero."""
         tests, fixed = [], dict(self.options.fixed)
-        if not isinstance(self.model, RegressionModel) or not self.model.terms:
+        if not isinstance(self.model, RegressionModel) or not any(each.groups for each in self.model.terms.values()):
             raise InputError("This fit has no formula with terms to test.")
         for parameter, terms in self.model.terms.items():
             for term, columns in terms.groups.items():

@@ -1,7 +1,7 @@
 """The law of a regression's observation at one row of covariates: its quantities, as functions of theta."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,13 +10,15 @@ from emulators.densities.family import EmulatedFamily
 from emulators.densities.stable import MovedToS1
 from emulators.families import by_quantiles
 from emulators.families.by_quantiles import OfShape
+from emulators.families.counts import CountFamily
 from emulators.families.stable.model import Stable
 from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.regression import Likelihood, Rows
 from emulators.likelihood.zeros import WithZeros, without_zeros
-from emulators.models.family import ContinuousFamily, Family, Shape
-from emulators.models.feature import Function
+from emulators.models.family import ContinuousFamily, Family, Shape, score_of_chances
+from emulators.models.feature import Feature, Function
 from emulators.models.quantity import MEAN, Quantity
+from emulators.models.scales import PROBIT
 
 NEAR_THE_ZEROS = 1e-3
 """A quantile within this share of the other values from the zeros is joined to them by a straight line."""
@@ -62,16 +64,43 @@ class RowLaw:
 
     def function(self, quantity: Quantity) -> Function | None:
         """Return a quantity as a function of theta, if there is a formula for it."""
+        if quantity.kind == "exceedance":
+            return self._exceedance(quantity.value)
         if isinstance(self.likelihood.family, WithZeros):
             return partial(self._at_rows, partial(_with_zeros, self.likelihood.family.others, quantity))
         standard = by_quantiles.formula_for(self.family, quantity)
         return standard and partial(self._at_rows, partial(_in_own_units, standard))
 
+    def _exceedance(self, value: float) -> Function | None:
+        """Return the normal score of the chance of exceeding a value."""
+        one = self.likelihood.rows(self.likelihood.constant_theta(np.zeros((1, len(self.likelihood.predictors)))))
+        with np.errstate(all="ignore"):
+            known = (
+                self.family.true_score(np.ones((1, 1)), [each[:, :1] for each in one.shape[: len(self.family.shapes)]])
+                is not None
+            )
+        return partial(self._at_rows, partial(_score_of_exceeding, self.likelihood.family, value)) if known else None
+
+    def _first_predictor(self, theta: Array) -> Array:
+        return self.plain_theta(theta)[..., 0]
+
+    def feature(self, quantity: Quantity) -> Feature | None:
+        """Return a quantity of one row, on a scale that keeps its precision, if there is a formula for it."""
+        family, name = self.likelihood.family, str(quantity)
+        if quantity == MEAN and isinstance(family, CountFamily) and self.likelihood.design.trials is None:
+            first = family.parameters[0]
+            return Feature(name, self._first_predictor, scale=family.link(first))
+        if (function := self.function(quantity)) is None:
+            return None
+        if quantity.kind == "exceedance":
+            return Feature(name, function, scale=PROBIT, follows_units=False)
+        return Feature(name, function, follows_units=not (isinstance(family, WithZeros) and family.location))
+
     def tail_index(self, side: int) -> Function:
         """Return the index of the lower (-1) or the upper (1) tail, which has no mean from an index of one."""
         return partial(self._at_rows, partial(_tail_index, self.family, side))
 
-    @property
+    @cached_property
     def plain(self) -> RegressionModel:
         """The family with no terms."""
         return RegressionModel(self.likelihood.family)
@@ -82,9 +111,33 @@ class RowLaw:
         columns = [self.likelihood.predictor(name, flat) for name in self.likelihood.predictors]
         return np.hstack(columns).reshape(*theta.shape[:-1], -1)
 
+    def within_ranges(self, theta: Array) -> Array:
+        """Return that theta, held within them."""
+        return np.clip(self.plain_theta(theta), *self.plain.space.bounds)
+
+    @property
+    def weights(self) -> Array:
+        """The derivatives (p, J) of `plain_theta`."""
+        axes = np.eye(self.likelihood.space.n_parameters)
+        return np.hstack([self.likelihood.linear_part(name, axes) for name in self.likelihood.predictors])
+
 
 def _in_own_units(standard: OfShape, rows: Rows) -> Array:
     return rows.location + np.exp(rows.log_scale) * standard(rows.shape)
+
+
+def _score_of_exceeding(family: Family, value: float, rows: Rows) -> Array:
+    from scipy.special import ndtr
+
+    others = without_zeros(family)
+    x = (value - rows.location) * np.exp(-rows.log_scale)
+    with np.errstate(all="ignore"):
+        score = np.asarray(others.true_score(x, rows.shape[: len(others.shapes)]))
+    if others is family:
+        return -score
+    zero, positive = rows.shape[-1], ndtr(-score) if value > 0 or others.location else 1
+    above = (1 - zero) * positive + zero * (value < 0)
+    return score_of_chances(above, 1 - above)
 
 
 def _tail_index(family: Family, side: int, rows: Rows) -> Array:

@@ -1,33 +1,49 @@
-"""Where a question is asked: the model's covariates for a user's `at=`."""
+"""Where a question is asked: the design for a user's `at=`."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from emulators.arrays import Array
-from emulators.errors import InputError
+from emulators.errors import InputError, require_count
+from emulators.families.binomial import Binomial
 from emulators.likelihood.model import RegressionModel
+from emulators.models.design import Design
 from imdac.formulas.variables import At, Columns, Variables
 from imdac.results.inference import Inference
 
+TRIALS = "trials"
 NEXT = np.ones(1, dtype=int)
 """The steps ahead, for a question that names none."""
 
 
 class Place(NamedTuple):
-    """The model's covariates (k, q), and what to say of any that lie outside the data's."""
+    """The design of k new rows, and what to say of any covariates that lie outside the data's."""
 
-    rows: Array
+    design: Design
     notes: list[str]
 
 
 def place_of(inference: Inference, at: At, steps: Array = NEXT) -> Place:
     """Return the place at each of some steps (k,) past the last observation."""
-    if inference.variables is None and (at is None or not len(at)):
-        return Place(np.zeros((len(steps), 0)), [])
-    variables = variables_of(inference)
-    given = variables.given(at)
-    return Place(covariates_at(inference, variables.ahead(given, steps)), variables.notes(given))
+    at, trials = without_trials(inference, at)
+    design, notes = Design.plain(len(steps)), []
+    if inference.variables is not None or (at is not None and len(at)):
+        given = variables_of(inference).given(at)
+        design = design_for(inference, variables_of(inference).ahead(given, steps))
+        notes = variables_of(inference).notes(given)
+    return Place(replace(design, trials=trials and np.full(design.n, float(trials))), notes)
+
+
+def without_trials(inference: Inference, at: Any) -> tuple[At, Any]:
+    """Take any number of trials out of `at`. A binomial's answers are otherwise for one."""
+    is_covariate = inference.variables is not None and TRIALS in inference.variables.columns
+    if is_covariate or not hasattr(at, "keys") or TRIALS not in at or inference.model.name != Binomial.name:
+        return at, None
+    given = at[TRIALS]
+    trials = require_count(TRIALS, int(given) if isinstance(given, str) and given.isdecimal() else given, 1, 10**15)
+    return {name: value for name, value in at.items() if name != TRIALS}, trials
 
 
 def variables_of(inference: Inference) -> Variables:
@@ -37,7 +53,7 @@ def variables_of(inference: Inference) -> Variables:
     return inference.variables
 
 
-def covariates_at(inference: Inference, values: Columns) -> Array:
-    """Return the model's covariates (k, q) at a value of every variable."""
+def design_for(inference: Inference, values: Columns) -> Design:
+    """Return the design of k rows, given a value of every variable."""
     assert isinstance(inference.model, RegressionModel)
-    return variables_of(inference).covariates(inference.model.terms, values)
+    return variables_of(inference).design(inference.model.terms, values)

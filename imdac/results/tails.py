@@ -1,4 +1,4 @@
-"""The contours of quantiles and means that are not just any number: whole, or zero, or infinite."""
+"""The contours of quantiles and means that are not just any number: whole, or zero, or infinite; and of chances."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +12,9 @@ from imdac.engine.ranking import level_sets
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.targets import Profile
 from imdac.results.marginal import DEFAULT_LEVEL, Hypothesis, Interval, Marginal, ends, numbers
+
+NEGLIGIBLE = 2e-12
+"""About the chance beyond a family's TRUSTED_SCORE."""
 
 
 @dataclass(frozen=True)
@@ -72,23 +75,23 @@ class HeavyMean(Marginal):
 
 
 class WholeQuantile(Marginal):
-    """A quantile of counts. It is ranked through a smooth stand-in, which lies within one of it."""
+    """A quantile of counts. It is ranked through a smooth stand-in, which lies within a `slack` of it."""
 
-    def __init__(self, target: Profile, ranking: Ranking, calibration: Calibration) -> None:
+    def __init__(self, target: Profile, ranking: Ranking, calibration: Calibration, slack: float) -> None:
         super().__init__(target, ranking, calibration)
-        self.estimate = float(np.rint(self.estimate))
+        self.estimate, self._slack = float(np.rint(self.estimate)) + 0.0, slack * (1 - 1e-9)
 
     def contour(self, values: ArrayLike) -> Array:
         array = numbers(values)
-        return super().contour(np.clip(self._centre, array - 1, array + 1))
+        return super().contour(np.clip(self._centre, array - self._slack, array + self._slack))
 
     def confidence_set(self, level: float = DEFAULT_LEVEL) -> list[Interval]:
-        pieces = [(np.floor(low), np.ceil(high)) for low, high in super().confidence_set(level)]
-        return level_sets.merged(np.reshape(pieces, (-1, 2)))
+        pieces = np.reshape(super().confidence_set(level), (-1, 2))
+        return level_sets.merged(np.c_[np.ceil(pieces[:, 0] - self._slack), np.floor(pieces[:, 1] + self._slack)] + 0.0)
 
     def possibility(self, hypothesis: Hypothesis) -> float:
         low, high = ends(self.name, hypothesis)
-        return super().possibility((low - 1, high + 1))
+        return super().possibility((low - self._slack, high + self._slack))
 
 
 class AmongZeros(Marginal):
@@ -108,3 +111,27 @@ class AmongZeros(Marginal):
     def possibility(self, hypothesis: Hypothesis) -> float:
         low, high = ends(self.name, hypothesis)
         return 0.0 if high < 0 else super().possibility((low if low > 0 else None, high))
+
+
+class Chance(Marginal):
+    """A chance of exceeding a value. Within NEGLIGIBLE of 0 or 1, it is ranked through a stand-in, so all are alike."""
+
+    def contour(self, values: ArrayLike) -> Array:
+        array = numbers(values)
+        low, high = (array >= 0) & (array <= NEGLIGIBLE), (array >= 1 - NEGLIGIBLE) & (array <= 1)
+        found = super().contour(array)
+        for rows in (low, high):
+            found = np.where(rows, self.possibility(array[rows].flat[0]), found) if rows.any() else found
+        return found
+
+    def confidence_set(self, level: float = DEFAULT_LEVEL) -> list[Interval]:
+        return [_widened(*piece) for piece in super().confidence_set(level)]
+
+    def possibility(self, hypothesis: Hypothesis) -> float:
+        low, high = ends(self.name, hypothesis)
+        return 0.0 if high < 0 or low > 1 else super().possibility(_widened(low, high))
+
+
+def _widened(low: float, high: float) -> Interval:
+    low = 0.0 if low <= NEGLIGIBLE else min(low, 1 - NEGLIGIBLE)
+    return low, 1.0 if high >= 1 - NEGLIGIBLE else max(high, NEGLIGIBLE)

@@ -8,6 +8,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.learning.planning import MOST_MODES
+from emulators.models.design import Design
 from emulators.networks.modes import Modes
 from emulators.simulators.failures import finite_rows, refilled
 from emulators.summarizers.layout import Layout
@@ -86,7 +87,10 @@ def work_of(
 
 def procedure_for(summarizer: Summarizer, layout: Layout) -> LikelihoodProcedure:
     """Return the procedure of a fit by the likelihood."""
-    return LikelihoodProcedure.of(summarizer.model, int(layout.sizes[0]), layout.block_covariates[0])
+    model = summarizer.model
+    return LikelihoodProcedure.of(
+        model, layout.design or Design.of_block(model, int(layout.sizes[0]), layout.block_covariates[0])
+    )
 
 
 def _ranked(procedure: LikelihoodProcedure, name: tuple, thetas: Array) -> tuple[Array, LikelihoodRatio]:
@@ -130,7 +134,7 @@ def _by_likelihood(
             n, shuffle = values.shape[1], not fallback.model.series
             order = stream(options.seed, "shuffle").permutation(n) if shuffle else np.arange(n)
             sizes = block_sizes(n, None, fallback)
-            blocks = make_layout(fallback.model, sizes, layout.block_covariates[0], options.seed, shuffle)
+            blocks = make_layout(fallback.model, sizes, procedure.design.as_block(), options.seed, shuffle)
             summaries = fallback.summarize_rows(values[rows[others]][:, order], blocks)
             emulated = _from_summaries(fallback, blocks, options, *summaries)
             yield from (some._replace(rows=others[some.rows]) for some in emulated.validify(np.arange(len(others))))

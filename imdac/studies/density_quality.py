@@ -11,6 +11,7 @@ from emulators.atomic import write_atomically
 from emulators.densities.emulator import CARD, LikelihoodEmulator, mark_as_poor
 from emulators.likelihood.information import expected_information, observed_information, score_moments
 from emulators.likelihood.model import RegressionModel
+from emulators.models.design import Design
 from emulators.normal import normal_cdf
 from imdac.output.tables import Table
 
@@ -37,7 +38,7 @@ LABELS = ("held-out log score", "error of the cdf", "bias of the score", "error 
 
 
 def _measure(model: RegressionModel, rng: np.random.Generator, theta: Array, count: int) -> Measures:
-    likelihood = model.likelihood(count, None)
+    likelihood = model.likelihood(Design.plain(count))
     values = likelihood.draw(rng, theta)
     if not np.isfinite(values).all():  # the simulator always fails here
         return Measures(*[np.nan] * 4)

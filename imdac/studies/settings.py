@@ -8,6 +8,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError, require_count
+from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.regression import HasLikelihood
 from emulators.models.dependence import with_steps
 from emulators.models.model import Model
@@ -63,21 +64,34 @@ def true_values(model: Model, parameters: Any, seed: int, box: Array | None = No
     return thetas
 
 
-def range_around(result: Result) -> Array | None:
-    """Return the shapes (2, d) that a study of a fit covers: the whole range, but with any slopes near their estimates.
+def studied_box(model: Model) -> Array:
+    """Return the shapes (2, d) that a study of a model covers: their ranges or, if there are none, the usual values."""
+    box = model.space.box.copy()
+    for place, name in enumerate(model.space.ranges):
+        if isinstance(model, RegressionModel) and name in model.family.studied:
+            box[:, place] = np.subtract(model.family.studied[name], model.predictors[name].mean_offset or 0)
+    return box
 
-    Slopes that were all at their ends would leave a few rows with all the information, as in no real data.
+
+def range_around(result: Result) -> Array | None:
+    """Return the shapes (2, d) that a study of a fit covers: as for its model, but with any slopes near their
+    estimates.
+
+    Slopes that were all at their ends would leave a few rows with all the information, as in no real data. A shape
+    that has no range stays near its estimate too.
     """
-    model = result.summarizer().model
-    if not result.by_likelihood or not isinstance(model, HasLikelihood):
+    model, design = result.summarizer().model, result.evidence.layout.design
+    if design is None or not isinstance(model, HasLikelihood):
         return None
-    box, theta, errors = model.space.bounds.copy(), result.valid.theta, result.large_n.ranking.errors[0]
-    for predictor in model.likelihood(
-        result.evidence.n, result.evidence.layout.block_covariates[0]
-    ).predictors.values():
-        near = theta + SLOPES_REACH * errors * [[-1], [1]]
-        box[:, predictor.slopes] = np.clip(near, *model.space.bounds)[:, predictor.slopes]
-    return box[:, model.space.n_equivariant :]
+    theta, errors = result.valid.theta, result.large_n.ranking.errors[0]
+    box, near = (
+        model.space.standard_theta(studied_box(model)),
+        np.clip(theta + SLOPES_REACH * errors * [[-1], [1]], *model.space.bounds),
+    )
+    stays_near = np.isinf(model.space.bounds[1])
+    for predictor in model.likelihood(design).predictors.values():
+        stays_near[predictor.slopes] = True
+    return np.where(stays_near, near, box)[:, model.space.n_equivariant :]
 
 
 def study_layout(summarizer: Summarizer, blocks: Any, n: int | None, time: Any, covariates: Any, seed: int) -> Layout:

@@ -127,8 +127,10 @@ class GAndKFamily(ContinuousFamily):
         """This is the formula, which gives the law whether it turns back or not."""
         return transform(z, *shape)
 
-    def first_guess(self, x: Array) -> Array:
+    def first_guess(self, x: Array, all_exact: bool) -> Array | None:
         """Match the median, and the half sums and differences of two pairs of quantiles (Hoaglin, 1985)."""
+        if not all_exact:
+            return None
         z = np.array(GUESS_SCORES)
         places = np.rint((x.shape[1] - 1) * normal_cdf(np.r_[-z, 0, z])).astype(int)
         lower, (median,), upper = np.split(np.sort(x)[:, places].T.astype(float), [2, 3])
@@ -145,9 +147,7 @@ class GAndKFamily(ContinuousFamily):
         function = distribution.quantile if quantity.kind == "quantile" else distribution.shortfall
         return lambda shape: function(quantity.probability, *shape)
 
-    def derivatives_with_score(
-        self, x: Array, shape: Shape, wanted: Array | None = None
-    ) -> tuple[Derivatives, Derivatives]:
+    def derivatives_with_score(self, x: Array, shape: Shape) -> tuple[Derivatives, Derivatives]:
         g, k = np.broadcast_arrays(*shape)
         cubics, root = _cubics(g.ravel(), k.ravel()), np.sqrt(1 + x * x)
         u = np.copysign(np.log(np.abs(x) + root), x)  # asinh x, but several times as fast

@@ -12,7 +12,7 @@ from emulators.families.g_and_k.distribution import transform
 from emulators.families.g_and_k.family import NATURAL_ENDS, RANGES, GAndKFamily
 from emulators.likelihood.dependence import PARTIAL_CORRELATION, WILDEST, Autoregression
 from emulators.likelihood.regression import Likelihood, Predictor
-from emulators.models.dependence import steps_of
+from emulators.models.design import Design
 from emulators.models.family import Family
 from emulators.models.model import BuiltIn
 from emulators.models.sampling import even_scores
@@ -38,13 +38,13 @@ class GAndK(BuiltIn):
     def draw(self, rng: Any, settings: Array, n: int, covariates: Array | None) -> Array:
         return draw_standard(rng, settings, n)
 
-    def likelihood(self, n: int, covariates: Array | None) -> Likelihood:
+    def likelihood(self, design: Design) -> Likelihood:
         """Any coordinates between the log scale and g are the slopes of the log scale, as a spline's are."""
-        g, own = self.space.coordinates.index("g"), self.own_covariates(covariates)
+        g = self.space.coordinates.index("g")
         scale = Predictor(1, slice(2, g), slice(0, g - 2))
         predictors = {"mu": Predictor(0), "sigma": scale, "g": Predictor(g), "k": Predictor(g + 1)}
-        dependence = Autoregression(1, steps_of(covariates, n)) if self.series else None
-        return Likelihood(self.family, self.space, predictors, np.zeros((n, 0)) if own is None else own, dependence)
+        dependence = None if design.steps is None else Autoregression(1, design.steps)
+        return Likelihood(self.family, self.space, predictors, design, dependence)
 
     def without_emulator(self) -> Self:
         """Return the model with the wider range of rho that its likelihood can serve."""

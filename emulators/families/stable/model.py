@@ -17,6 +17,7 @@ from emulators.errors import InputError, require_choice
 from emulators.families.stable import distribution
 from emulators.families.stable.distribution import ALPHA_RANGE
 from emulators.likelihood.regression import Likelihood, Predictor
+from emulators.models.design import Design
 from emulators.models.family import Family
 from emulators.models.feature import Feature
 from emulators.models.model import BuiltIn
@@ -105,10 +106,10 @@ class Stable(BuiltIn):
         other.family = family
         return other
 
-    def likelihood(self, n: int, covariates: Array | None) -> Likelihood:
-        """Return the likelihood of n observations, for a model that has been given its `family`."""
+    def likelihood(self, design: Design) -> Likelihood:
+        """Return the likelihood, for a model that has been given its `family`."""
         predictors = {name: Predictor(place) for place, name in enumerate(self.space.coordinates)}
-        return Likelihood(self.family, self.space, predictors, np.zeros((n, 0)))
+        return Likelihood(self.family, self.space, predictors, design)
 
     def _gap(self, theta: Array) -> Array:
         return location_gap(theta[..., 3] if self.alpha is None else self.alpha, theta[..., 2], theta[..., 1])

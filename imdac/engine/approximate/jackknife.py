@@ -12,6 +12,7 @@ from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.networks.combiner import most_blocks
 from emulators.summarizers.layout import Layout
+from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.summarizer import Summarizer
 from imdac.engine.combining.blocks import combine_blocks, weighted_mean
 from imdac.observations.checked import Observations
@@ -36,7 +37,11 @@ def _pseudo_values(summarizer: Summarizer, observed: Observations, seed: int) ->
     rng, count = stream(seed, "jackknife"), min(STRETCHES, observed.n)
     ends = np.arange(count + 1) * observed.n // count
     size = min(summarizer.block_sizes[1], summarizer.automatic_size)
-    if observed.n > LONG and observed.covariates is None:
+    if (
+        observed.n > LONG
+        and observed.covariates is None
+        and (observed.design is None or observed.design.rows_are_alike)
+    ):
         for start, length in zip(ends.tolist(), np.diff(ends).tolist()):
             block = rng.permutation(length) % -(-length // size)
             yield _estimate(summarizer, observed.spool.read(start, length), None, block)
@@ -46,9 +51,12 @@ def _pseudo_values(summarizer: Summarizer, observed: Observations, seed: int) ->
     block = np.argsort(np.argsort(stretch + rng.random(observed.n))) % -(-observed.n // size)
     values, covariates = observed.values, observed.covariates
     for kept in (stretch != left_out for left_out in range(count)):
-        yield (1 - count) * _estimate(
-            summarizer, values[kept], None if covariates is None else covariates[kept], block[kept]
-        )
+        if isinstance(summarizer, WholeLikelihood):
+            design = observed.design_for(summarizer.model).take(kept)
+            yield (1 - count) * summarizer.summarize_design(values[None, kept], design)[0][0]
+        else:
+            own = None if covariates is None else covariates[kept]
+            yield (1 - count) * _estimate(summarizer, values[kept], own, block[kept])
 
 
 def long_run_covariance(summarizer: Summarizer, observed: Observations, seed: int) -> Array:

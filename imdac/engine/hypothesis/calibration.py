@@ -8,6 +8,7 @@ A knot is simulated when it is first needed. Its place and its random numbers de
 no answer depends on what was asked before.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -37,7 +38,8 @@ REGULAR, REACH = 0.25, 1.5
 SHORTEST = 0.5
 """No knot is placed within this distance of the estimate, or of what the last one serves."""
 REJECTED = 3.0
-"""After a knot with this score, which is a p-value of 0.003, no further one is simulated."""
+"""After a knot with this score, which is a p-value of 0.003, no further one is simulated. Nor is one after a score of
+zero, which says that the data do not limit the feature on that side."""
 MOST_POINTS = 16
 """So many joint hypotheses are each simulated at their own best theta. More, as on a grid, share one null."""
 POOLED_THETAS, POOLED_TAIL = 32, 0.05
@@ -88,20 +90,23 @@ class _Sides:
     def next_distance(self, side: int) -> float | None:
         """Return the distance of a side's next knot; None if it has them all."""
         found, reach = self.found[side], self.calibration.ranking.trace(self.profile).reach[SIDES.index(side)]
-        if found and found[-1].score >= REJECTED:
+        if found and not 0 < found[-1].score < REJECTED:
             return None
         places, served = (min(distance, reach) for distance in KNOTS), score_curve(found)[0][-1]
         return next((place for place in places if place > served + SHORTEST), None)
 
+    def lacks_a_knot(self, side: int, distance: float, score: float) -> bool:
+        """Whether another knot is needed to reach either a distance or a score, and can be had."""
+        distances, scores = score_curve(self.found[side])
+        return distances[-1] < distance and scores[-1] < score and self.next_distance(side) is not None
+
     def _curve(self, side: int, distance: float = np.inf, score: float = np.inf) -> tuple[Array, Array]:
         """Return a side's scores, as far as either a distance or a score."""
-        while True:
-            distances, scores = score_curve(found := self.found[side])
-            if distances[-1] >= distance or scores[-1] >= score:
-                return distances, scores
-            if self.next_distance(side) is None:
-                break
+        while self.lacks_a_knot(side, distance, score):
             self.calibration.add_knots([(self, side)])
+        distances, scores = score_curve(found := self.found[side])
+        if distances[-1] >= distance or scores[-1] >= score:
+            return distances, scores
         distance, score, highest = found[-1] if found else Knot(1, 1, FARTHEST)
         if score <= 0 or highest <= scores[-1] or (distance > KNOTS[-2] + SHORTEST and score < REJECTED):
             return distances, scores  # nothing further out is rejected more firmly
@@ -183,10 +188,27 @@ class AtHypothesis(Calibration):
         return _Sides(self, profile, self.simulated.knots.setdefault(profile.key, found) if profile.key else found)
 
     def simulate_parameters(self) -> None:
-        """Simulate every parameter's first knots. The linear ones share their work."""
+        """Simulate every parameter's first knots."""
         space = self.model.space
         every = [self._sides[named(space, [name])] for name in space.features]
-        wanted = [(sides, side) for sides in every for side in SIDES if sides.next_distance(side)]
+        self._add_together([(sides, side) for sides in every for side in SIDES if sides.next_distance(side)])
+
+    def pvalues_for_zero(self, profiles: Sequence[Profile], ranking: Ranking, least: float) -> list[float]:
+        """The knots that these need are simulated together, and none past the score of `least`."""
+        enough = -float(normal_quantile(least / 2))
+        distances = [float(self.ranking.trace(each)(np.zeros(1))[0]) for each in profiles]
+        tests = [(self._sides[each], 1 if own >= 0 else -1, abs(own)) for each, own in zip(profiles, distances)]
+        while wanted := [(sides, side) for sides, side, own in tests if sides.lacks_a_knot(side, own, enough)]:
+            self._add_together(wanted)
+        return [
+            max(self.contour(each, ranking, np.zeros((1, 1, 1))).item(), least)
+            if not sides.lacks_a_knot(side, own, np.inf)
+            else least
+            for each, (sides, side, own) in zip(profiles, tests)
+        ]
+
+    def _add_together(self, wanted: list[tuple[_Sides, int]]) -> None:
+        """Simulate the next knot on some sides. Those of linear features share their work."""
         together: dict[_Sides | None, list[tuple[_Sides, int]]] = {}
         for sides, side in wanted:
             together.setdefault(None if is_linear(*sides.profile.features) else sides, []).append((sides, side))
@@ -204,6 +226,12 @@ class AtHypothesis(Calibration):
         starts = np.array([trace.thetas[place] for trace, place in zip(traces, places)])
         values = np.array([[trace.values[place]] for trace, place in zip(traces, places)])
         best = self.ranking.constrained(profile, np.zeros(len(wanted), dtype=int), values, chosen, starts)
+        # A search that stopped short of a far value is tested where it stopped, as the data simulated there will be.
+        reached = np.take_along_axis(profile.values_at(best.theta), chosen, axis=1)
+        errors = self.ranking.standard_errors(profile)[0][chosen]
+        if len(short := np.flatnonzero(np.abs(reached - values) > errors)):
+            again = self.ranking.constrained(profile, 0 * short, reached[short], chosen[short], best.theta[short])
+            best.root[short] = again.root
 
         # A part of the rows has another bias than all of them, so its roots are compared with the distance.
         roots = best.root - self.procedure.is_part * np.array([trace.centre for trace in traces])

@@ -156,7 +156,7 @@ def _scaled_chi(roots: Array, controls: Array, degrees: int) -> Smooth | None:
 
 
 def law_of(roots: Array, controls: Array, degrees: int, centred: bool, most: int) -> Law:
-    """Return the law of simulated roots (N,), given control variates (N, 2) whose means are zero.
+    """Return the law of simulated roots (N,), given control variates (N, 3) whose means are zero.
 
     A data set with no estimate is left out, as the observed one would have been refused. The controls' means are then
     not known. A `centred` normal law has a mean of zero, and the roots' spread about that.
@@ -194,31 +194,31 @@ class Effort(NamedTuple):
 
 def cheap_batches(procedure: Procedure) -> int:
     """Return the number of batches that hold about FEWEST_NUMBERS."""
-    return int(np.clip(round(FEWEST_NUMBERS / procedure.n / BATCH), 1, AT_MOST // BATCH))
+    return int(np.clip(round(FEWEST_NUMBERS / procedure.n / BATCH), 1, MOST // BATCH))
 
 
 def _more_controls(procedure: Procedure, effort: Effort, hypotheses: Sequence[Hypothesis]) -> list[Array]:
-    """Return control variates (M, 2) of further data sets, under each hypothesis where their means are not known."""
+    """Return control variates (M, 3) of further data sets, under each hypothesis where their means are not known."""
     usual = procedure.has_usual_scores(np.array([each.thetas[0] for each in hypotheses]))
     batches = [range(0) if known else simulation.score_batches(procedure) for known in usual]
     return simulation.simulate(simulation.controls, procedure, effort.seed, hypotheses, batches)
 
 
 def _centred(procedure: Procedure, controls: Array, more: Array, degrees: int) -> Array:
-    """Return control variates (N, 2) less their means, given `more` of them if those are not zero.
+    """Return control variates (N, 3) less their means, given `more` of them if those are not zero.
 
     For one score that is a sum over independent units, the second mean is the square of the first.
     """
     if not len(more):
         return controls
     means = np.vstack([controls, more]).mean(axis=0)
-    return controls - (means if procedure.is_one_unit or degrees > 1 else [means[0], means[0] ** 2])
+    return controls - (means if procedure.is_one_unit or degrees > 1 else [means[0], means[0] ** 2, means[2]])
 
 
 def laws_under(procedure: Procedure, effort: Effort, profile: Profile, tests: Sequence[Test]) -> tuple[list[Law], int]:
     """Simulate under each hypothesis until its test is precise enough. Return the laws, and the data sets in all."""
     hypotheses, measure = [test.hypothesis for test in tests], partial(simulation.roots_and_controls, profile)
-    further, samples = _more_controls(procedure, effort, hypotheses), [np.zeros((0, 3))] * len(tests)
+    further, samples = _more_controls(procedure, effort, hypotheses), [np.zeros((0, 4))] * len(tests)
     cheap = cheap_batches(procedure)
     batches, laws = [range(effort.fewest_batches if effort.simulations else cheap)] * len(tests), dict[int, Law]()
     most_if_smooth = effort.simulations or np.clip(

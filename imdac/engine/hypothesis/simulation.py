@@ -22,18 +22,20 @@ FIRST_FURTHER = 2**20
 
 
 class Scores(NamedTuple):
-    """Standardised efficient scores z (m, k), and what their independent units say of the mean of z'z (m,).
+    """Standardised efficient scores z (m, k), and what their uncorrelated units say of the mean of z'z (m,).
 
-    That is the sum of the units' squared terms. If the data are one unit, as a series is, it is zero.
+    That is the sum of the units' squared terms. If the data are one unit, it is zero. Where a
+    formula gives that sum's mean, `surplus` (m,) is its excess over that. Elsewhere it is zero.
     """
 
     z: Array
     variance: Array
+    surplus: Array
 
     @property
     def controls(self) -> Array:
-        """Two control variates (m, 2), whose means are zero in the usual case: the first score, and z'z's excess."""
-        return np.c_[self.z[:, 0], np.sum(self.z**2, axis=1) - self.variance]
+        """Control variates (m, 3) whose means are zero in the usual case: the first score, and those two excesses."""
+        return np.c_[self.z[:, 0], np.sum(self.z**2, axis=1) - self.variance, self.surplus]
 
 
 class Procedure(Protocol):
@@ -57,7 +59,7 @@ class Procedure(Protocol):
 
     @property
     def is_one_unit(self) -> bool:
-        """Whether a data set has no independent parts, as a series has none."""
+        """Whether a data set's score is had only as a whole, and not as uncorrelated terms."""
 
     def simulate(self, rng: np.random.Generator, thetas: Array) -> Array:
         """Return a data set at each theta."""
@@ -167,11 +169,11 @@ def roots_at_truth(profile: Profile, procedure: Procedure, data: Array, thetas: 
 
 
 def controls(procedure: Procedure, batches: Batches) -> Array:
-    """Measure the control variates (m, 2)."""
+    """Measure the control variates (m, 3)."""
     return procedure.scores(batches.data, batches.thetas, batches.directions).controls
 
 
 def roots_and_controls(profile: Profile, procedure: Procedure, batches: Batches) -> Array:
-    """Measure the root, and then the control variates (m, 3)."""
+    """Measure the root, and then the control variates (m, 4)."""
     roots = roots_at_truth(profile, procedure, batches.data, batches.thetas, batches.chosen)
     return np.c_[roots, controls(procedure, batches)]

@@ -104,7 +104,7 @@ class LikelihoodRatio(GaussianLikelihood):
     # The best theta under a hypothesis
 
     def _problem(self, rows: Array) -> climbing.Problem:
-        return problem_of(self.likelihood, self.values, rows)._replace(far=NEW_INFORMATION_ABOVE)
+        return problem_of(self.likelihood.standard, self.values, rows)._replace(far=NEW_INFORMATION_ABOVE)
 
     def _climb(
         self, rows: Array, weights: Array, values: Array, start: Array, information: Array
@@ -130,9 +130,9 @@ class LikelihoodRatio(GaussianLikelihood):
         k, p = weights.shape[1:]
         again = np.flatnonzero(distances > chi_quantile(k, SECOND_TRY))
         if len(again) and self.likelihood.space.ranges and k + self.held.shape[1] < p and self.values.size:
-            start, partials = typical_theta(self.likelihood, len(again)), self.likelihood.partials
+            start, partials = typical_theta(self.likelihood.standard, len(again)), self.likelihood.partials
             start[:, partials] = self.top[rows[again], partials]
-            information = expected_information(self.likelihood, start)
+            information = expected_information(self.likelihood.standard, start)
             other, others = self._climb(rows[again], weights[again], values[again], start, information)
             nearer = others < distances[again]
             for kept, found in zip((*top, distances), (*other, others)):

@@ -9,11 +9,13 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from emulators.families.binomial import Binomial
 from emulators.families.gev import GEV
+from emulators.families.weibull import Weibull
 from emulators.likelihood.model import RegressionModel
 from emulators.models.protocols import Forecasts, VaryingScale
 from imdac.engine.choice import MODES
-from imdac.output.plots import answers, contours, data, figures, pairs, residuals, spline
+from imdac.output.plots import answers, contours, data, figures, outcomes, pairs, residuals, spline
 from imdac.output.plots.answers import View
 from imdac.results.prediction import has_one_distribution
 from imdac.results.result import Result
@@ -26,6 +28,7 @@ KINDS: dict[str, Callable[[Result, float], Figure]] = {
     "months": spline.months,
     "basis": spline.basis,
     "density": data.density,
+    "rootogram": outcomes.rootogram,
     "residuals": residuals.against_fitted,
     "quantiles": lambda result, level: (residuals if residuals.has_terms(result) else data).quantiles(result, level),
     "autocorrelations": data.autocorrelations,
@@ -34,6 +37,8 @@ KINDS: dict[str, Callable[[Result, float], Figure]] = {
 }
 VIEWS: dict[str, Callable[[Result, float, View], Figure]] = {
     "centiles": answers.centiles,
+    "probability": outcomes.probability,
+    "survival": outcomes.survival,
     "return-levels": answers.return_levels,
     "forecast": answers.fan,
 }
@@ -64,6 +69,12 @@ def kinds(result: Result) -> list[str]:
     has["return-levels"] = has_one_distribution(model) or is_regression or isinstance(model, VaryingScale)
     has["forecast"] = has["data"] and bool(model.series) and (is_regression or isinstance(model, Forecasts))
     has["residuals"] = residuals.has_terms(result)
+    likelihood, is_binomial = outcomes.likelihood_of(result), is_regression and isinstance(model.family, Binomial)
+    is_chance = is_binomial or bool(likelihood and likelihood.is_binary)
+    has["probability"] = has["centiles"] and is_chance
+    has["survival"], has["rootogram"] = outcomes.has_survival(result), outcomes.has_rootogram(result)
+    for kind in ("centiles", "return-levels", "density") if is_binomial else ():
+        has[kind] = False
     has["autocorrelations"] = data.in_order(result)
     if result.diverged:
         has = {kind: has[kind] and kind in ("data", "contours") for kind in has}
@@ -77,7 +88,7 @@ def of_parameters(result: Result) -> str:
 
 
 def suited(result: Result) -> list[str]:
-    """Return the kinds that a report shows: return levels of maxima alone, and a forecast if it needs no covariates."""
+    """Return the kinds that a report shows. Those of its kind of data take the place of the general ones."""
     columns = result.valid.variables.columns.values() if result.valid.variables else ()
     wanted = {kind: kind == of_parameters(result) for kind in ("contours", "coefficients")}
     wanted["pairs"] = result.calibration.combiner == MODES and 1 < result.model.space.n_parameters <= MOST_PAIRED
@@ -85,4 +96,11 @@ def suited(result: Result) -> list[str]:
     wanted["centiles"], wanted["return-levels"] = can_answer, can_answer and result.model.name == GEV.name
     wanted["forecast"] = all(math.isfinite(each.per_step) for each in columns) and result.evidence.latest is None
     wanted["forecast"] &= can_answer
-    return [kind for kind in kinds(result) if wanted.get(kind, True)]
+    has = kinds(result)
+    wanted["probability"] = can_answer
+    wanted["survival"] = isinstance(result.model, RegressionModel) and (
+        result.model.censored or result.model.name == Weibull.name
+    )
+    wanted["centiles"] &= "probability" not in has and not ("survival" in has and wanted["survival"])
+    wanted["density"] = "rootogram" not in has
+    return [kind for kind in has if wanted.get(kind, True)]

@@ -16,7 +16,7 @@ from imdac.results import curves
 from imdac.results.prediction import distribution
 from imdac.results.quantities import NO_ROW, contour_of
 from imdac.results.result import Result
-from imdac.results.rows import covariates_at, variables_of
+from imdac.results.rows import design_for, variables_of
 
 CENTILES = np.array([3, 10, 25, 50, 75, 90, 97])
 """Those of a growth chart."""
@@ -36,28 +36,30 @@ class View(NamedTuple):
     steps: int = 30
 
 
-def _title(result: Result, what: str, held: Columns) -> str:
+def title_at(result: Result, what: str, held: Columns) -> str:
+    """Return a title that names the values at which covariates are held, and the status."""
     columns = variables_of(result.valid).columns if held else {}
     values = ", ".join(f"{name} = {columns[name].in_words(value[0])}" for name, value in held.items())
     return literal(f"{what} at {values}" if held else what) + f" ({result.status})"
 
 
-def _first_number(variables: Variables) -> str:
+def first_number(variables: Variables) -> str:
     """Return the first covariate that is no factor, if there is one."""
     return min(variables.columns, key=lambda name: variables.columns[name].levels is not None)
 
 
-def _slant_dates(axes: Any, values: Array) -> None:
+def slant_dates(axes: Any, values: Array) -> None:
+    """Slant the labels of an axis, if its values are dates."""
     axes.tick_params(axis="x", labelrotation=30 * (values.dtype.kind == "M"))
 
 
 def centiles(result: Result, level: float, view: View) -> Figure:
     """The estimated centiles along one covariate, over the data."""
     variables = variables_of(result.valid)
-    path = curves.path_along(result.valid, view.along or _first_number(variables), view.at, POINTS)
+    path = curves.path_along(result.valid, view.along or first_number(variables), view.at, POINTS)
     own, (values, label) = variables.columns[path.name], first_coordinate(result)
     found, shown = (
-        curves.centiles(result.valid, path.rows, CENTILES / 100),
+        curves.centiles(result.valid, path.design, CENTILES / 100),
         slice(0, len(values), 1 + len(values) // SAMPLE_POINTS),
     )
     x, data_x = (each if own.levels else own.as_given(each) for each in (path.values, own.values[shown]))
@@ -80,8 +82,8 @@ def centiles(result: Result, level: float, view: View) -> Figure:
             )
     if own.levels:
         axes.set_xticks(x, [literal(each, 20) for each in own.as_given(x)])
-    axes.set(xlabel=literal(path.name), ylabel=label, title=_title(result, "Estimated centiles", path.held))
-    _slant_dates(axes, x)
+    axes.set(xlabel=literal(path.name), ylabel=label, title=title_at(result, "Estimated centiles", path.held))
+    slant_dates(axes, x)
     return figure
 
 
@@ -90,9 +92,9 @@ def return_levels(result: Result, level: float, view: View) -> Figure:
     inference, periods, held, row = result.valid, np.geomspace(1.1, PERIODS[-1], 60), {}, NO_ROW
     if inference.variables is not None or view.at:
         held = variables_of(inference).typical() | variables_of(inference).given(view.at)
-        row = covariates_at(inference, variables_of(inference).ahead(held, np.ones(1)))[0]
+        row = design_for(inference, variables_of(inference).ahead(held, np.ones(1)))
     if isinstance(inference.model, RegressionModel):
-        curve = curves.centiles(inference, row[None], 1 - 1 / periods)[:, 0]
+        curve = curves.centiles(inference, row, 1 - 1 / periods)[:, 0]
     else:
         curve = distribution(inference.model, inference.theta).isf(1 / periods)
     ends = [contour_of(inference, Quantity("quantile", 1 - 1 / each), row).noted_interval(level)[0] for each in PERIODS]
@@ -110,7 +112,7 @@ def return_levels(result: Result, level: float, view: View) -> Figure:
     axes.set_xticks(PERIODS, list(map(str, PERIODS)))
     if high.max() >= curve.max() + 2 * reach:  # an interval that goes further runs off the plot
         axes.set_ylim(top=high.max())
-    axes.set_title(_title(result, "Return levels", held))
+    axes.set_title(title_at(result, "Return levels", held))
     axes.legend(frameon=False, loc="upper left")
     return figure
 
@@ -131,7 +133,7 @@ def fan(result: Result, level: float, view: View) -> Figure:
         axes.fill_between(after, low, high, color=VALID, alpha=alpha, lw=1, label=f"{100 * own_level:g}% at each step")
     axes.plot(after, median, color=LARGE_N, label="median")
     axes.set(xlabel="steps ahead" if evidence.time is None else "time", ylabel=data_label(result))
-    axes.set_title(_title(result, "Forecast", {}))
-    _slant_dates(axes, before)
+    axes.set_title(title_at(result, "Forecast", {}))
+    slant_dates(axes, before)
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from emulators.arrays import Array
-from emulators.models.dependence import steps_of
+from emulators.models.design import Design
 from emulators.models.family import ContinuousFamily
 from emulators.models.model import Model
 from emulators.models.protocols import HasDistribution, VaryingScale
@@ -64,33 +64,37 @@ def observed(result: Result, level: float) -> Figure:
     return figure
 
 
-def _covariates(result: Result) -> Array | None:
-    """Return the covariates of the values that a fit keeps. A user's own are in the order of the blocks."""
+def _layout(result: Result, rows: Array) -> Layout:
+    """Return some of the values that a fit keeps as one block. A user's own covariates are in the order of the
+    blocks.
+    """
     model, evidence = result.model, result.evidence
+    if evidence.layout.design is not None:
+        return Layout.whole(model, evidence.layout.design.take(rows))
+    covariates = None if evidence.layout.covariates is None else np.vstack(evidence.layout.covariates)
     if isinstance(model, VaryingScale) and not model.series and evidence.time is not None:
-        return model.time_covariates(positions(evidence.time))
-    by_block = evidence.layout.covariates
-    return None if by_block is None else np.vstack(by_block)[: len(np.asarray(evidence.values))]
+        covariates = model.time_covariates(positions(evidence.time))
+    return Layout.in_order(model, np.array([len(rows)]), None if covariates is None else covariates[rows])
 
 
-def _simulated(model: Model, rng: np.random.Generator, theta: Array, n: int, covariates: Array | None) -> Array:
-    return data_like(model, rng, np.tile(theta, (SIMULATED, 1)), Layout.in_order(model, np.array([n]), covariates))
+def _simulated(model: Model, rng: np.random.Generator, theta: Array, layout: Layout) -> Array:
+    return data_like(model, rng, np.tile(theta, (SIMULATED, 1)), layout)
 
 
 def quantiles(result: Result, level: float) -> Figure:
     """Observed against fitted quantiles, inside the pointwise envelope of data simulated at the estimate."""
     model, evidence, rng = result.model, result.evidence, stream(result.options.seed, "checks", 1)
     values, label = first_coordinate(result)
-    theta, covariates, title = result.valid.theta, _covariates(result), label
+    theta, kept, title = result.valid.theta, np.arange(model.size or len(values)), label
     if isinstance(model, VaryingScale) and evidence.time is not None:
         weights = model.scale_weights(positions(evidence.time))
         values, title = (values - theta[0]) / np.exp(weights @ theta), "Standardised residuals"
         theta = np.r_[0, np.where(weights.any(axis=0), 0, theta)[1:]]
     if len(values) > SAMPLE_POINTS and not model.size:
         kept = np.arange(SAMPLE_POINTS) if model.series else rng.choice(len(values), SAMPLE_POINTS, replace=False)
-        values, covariates = values[kept], None if covariates is None else covariates[kept]
+        values = values[kept]
         title += f" (the first {SAMPLE_POINTS:,})" * bool(model.series)
-    simulated = _simulated(model, rng, theta, model.size or len(values), covariates).reshape(SIMULATED, len(values), -1)
+    simulated = _simulated(model, rng, theta, _layout(result, kept)).reshape(SIMULATED, len(values), -1)
     low, fitted, high = np.quantile(np.sort(simulated[..., 0]), [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
     figure, (axes,) = panels(1, size=(5.5, 4))
     axes.fill_between(fitted, low, high, color=GREY, alpha=0.25, lw=0, label=f"{100 * level:g}% pointwise envelope")
@@ -177,11 +181,17 @@ def in_order(result: Result) -> bool:
 def autocorrelations(result: Result, level: float) -> Figure:
     """The autocorrelations of the values and of their magnitudes, among those of data simulated at the estimate."""
     model, rng = result.model, stream(result.options.seed, "checks", 2)
-    values, covariates = np.asarray(result.evidence.values)[: model.size or SAMPLE_POINTS], _covariates(result)
-    n, covariates = len(values), None if covariates is None else covariates[: len(values)]
-    simulated = _simulated(model, rng, result.valid.theta, n, covariates)
-    steps, lags = steps_of(covariates if model.series else None, n), np.arange(1, min(LAGS, n // 4) + 1)
-    own = model.own_covariates(covariates)
+    values = np.asarray(result.evidence.values)[: model.size or SAMPLE_POINTS]
+    n, layout = len(values), _layout(result, np.arange(len(values)))
+    simulated = _simulated(model, rng, result.valid.theta, layout)
+    design, lags = (
+        layout.design or Design.of_block(model, n, layout.block_covariates[0]),
+        np.arange(1, min(LAGS, n // 4) + 1),
+    )
+    steps, own = (
+        np.arange(n) if design.steps is None else design.steps,
+        None if design.rows_are_alike else design.covariates,
+    )
     both = serial.autocorrelations(np.concatenate([values[None], simulated]), steps, len(lags), own)[:, :, 0]
     figure, grid = panels(2, size=(4.5, 3.2), sharey=True)
     for axes, what, found in zip(grid, ("values", "magnitudes"), both):

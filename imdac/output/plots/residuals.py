@@ -24,9 +24,9 @@ def has_terms(result: Result) -> bool:
 
 def _residuals(result: Result) -> tuple[Likelihood, Array]:
     """Return the likelihood of the rows that the fit keeps, and their residuals."""
-    model, values, covariates = result.model, np.asarray(result.evidence.values), result.evidence.layout.covariates
-    assert isinstance(model, RegressionModel) and covariates is not None
-    likelihood = model.likelihood(len(values), covariates[0][: len(values)])
+    model, values, design = result.model, np.asarray(result.evidence.values), result.evidence.layout.design
+    assert isinstance(model, RegressionModel) and design is not None
+    likelihood = model.likelihood(design.take(slice(len(values))))
     return likelihood, likelihood.residuals(
         stream(result.options.seed, "checks", 3), values[None], result.valid.theta[None]
     )[0]
@@ -35,19 +35,19 @@ def _residuals(result: Result) -> tuple[Likelihood, Array]:
 def against_fitted(result: Result, level: float) -> Figure:
     """The residuals against each parameter that has terms, with their running median, and in their order."""
     (likelihood, residuals), time = _residuals(result), result.evidence.time
-    links = {name: np.exp for name in [likelihood.family.scale] if name}
     shown = slice(None, None, 1 + len(residuals) // SAMPLE_POINTS)
     along = {}
     for name in (name for name, predictor in likelihood.predictors.items() if predictor.has_terms):
         fitted = likelihood.predictor(name, result.valid.theta[None])[0]
-        scale = likelihood.family.shapes.get(name)
-        along[f"fitted {literal(name)}"] = scale.reported(fitted) if scale else links.get(name, np.asarray)(fitted)
+        along[f"fitted {literal(name)}"] = likelihood.family.link(name).reported(fitted)
     along["order" if time is None else "time"] = np.arange(len(residuals)) + 1 if time is None else time
     figure, grid = panels(len(along), columns=3, size=(4.0, 3.0), sharey=True)
     for axes, (label, values) in zip(grid, along.items()):
         axes.axhline(0, color=GREY, lw=1)
         axes.plot(values[shown], residuals[shown], ".", color=VALID, ms=3)
-        bins = np.array_split(np.argsort(values, kind="stable"), np.clip(len(values) // FEWEST_IN_A_BIN, 2, BINS))
+        bins = np.array_split(
+            np.argsort(values, kind="stable"), np.clip(len(values) // FEWEST_IN_A_BIN, min(2, len(values)), BINS)
+        )
         axes.plot(
             [values[rows[len(rows) // 2]] for rows in bins],
             [np.median(residuals[rows]) for rows in bins],

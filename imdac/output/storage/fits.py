@@ -20,7 +20,6 @@ from emulators.networks.learned_null import Null
 from emulators.networks.null_arrays import from_arrays, to_arrays
 from emulators.summarizers.description import describe_scales
 from emulators.summarizers.layout import Layout
-from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.summarizer import Summarizer
 from imdac.columns.times import positions
 from imdac.diagnostics import WITHIN_RANGES, Check, check_ranges, check_stored
@@ -49,7 +48,7 @@ from imdac.results.inference import Inference
 from imdac.results.result import CalibrationRecord, Evidence, Result, long_run_for, typical_margin
 from imdac.runtime.version import __version__
 
-FORMAT, VERSION = "imdac-fit", 4
+FORMAT, VERSION = "imdac-fit", 5
 STANDARD = "standard"
 """Names the one null that serves all the standard targets."""
 
@@ -72,9 +71,6 @@ def _to_record(result: Result, standalone: bool) -> Record:
         # A fit by the likelihood always has its model, so it can find this from its data.
         if not result.by_likelihood and (standalone or not (isinstance(model, BuiltIn) and _in_order(model, evidence))):
             long_run = result.long_run()
-    covariates = evidence.layout.covariates
-    if result.by_likelihood and covariates and evidence.values is not None:
-        covariates = [covariates[0][: len(evidence.values)]]
     constraint = model.space.outline and {
         **vars(model.space.outline),
         "bounds": {name: model.space.features[name].bounds for name in model.space.ranges},
@@ -87,7 +83,7 @@ def _to_record(result: Result, standalone: bool) -> Record:
         "scales": describe_scales(result.model),
         "constraint": constraint,
         "sites": [summaries.to_record(site) for site in evidence.sites],
-        "covariates": covariates,
+        "covariates": evidence.layout.covariates,
         "values": evidence.values,
         "time": evidence.time,
         "zone": result.valid.zone,
@@ -148,6 +144,8 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
     if record["version"] < 4:  # those kept all times in UTC, and the earliest had no formulas
         record = {"zone": "UTC", "variables": None, "likelihood": None} | record
     zone = record["zone"]
+    if record["likelihood"]:
+        evidence = likelihoods.with_design(record["likelihood"], model, evidence)
 
     @cache
     def anew() -> Inference:
@@ -172,8 +170,8 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
 
     named = None
     if record["variables"]:
-        assert isinstance(model, RegressionModel)
-        named = variables.from_record(record["variables"], model.terms, np.asarray(evidence.layout.covariates)[0])
+        assert isinstance(model, RegressionModel) and evidence.layout.design is not None
+        named = variables.from_record(record["variables"], model.terms, evidence.layout.design)
     procedure = None
     if record["likelihood"]:
         procedure = likelihoods.read_procedure(record["likelihood"], model, evidence, options.fixed)
@@ -241,8 +239,8 @@ def _in_order(model: Model, evidence: Evidence) -> Observations | None:
         return None
     if isinstance(model, VaryingScale) and evidence.time is not None:
         return Observations(spooled(evidence.values), evidence.time, model.time_covariates(positions(evidence.time)))
-    if evidence.sites[0].reference["summaries"] == WholeLikelihood.kind:
-        return Observations(spooled(evidence.values), evidence.time, evidence.layout.block_covariates[0])
+    if evidence.layout.design is not None:
+        return Observations(spooled(evidence.values), evidence.time, design=evidence.layout.design)
     return Observations(spooled(evidence.values)) if evidence.layout.covariates is None else None
 
 

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from emulators.arrays import invert, outer
+from emulators.arrays import Array, invert, outer
+from emulators.likelihood.model import RegressionModel
+from emulators.models.design import Design
 from emulators.models.model import Model
 from emulators.networks.learned_null import MonteCarloNull
 from imdac.engine.hypothesis.calibration import KNOTS, Knot, Simulated
@@ -17,29 +19,65 @@ from imdac.results.result import Evidence, Result
 
 FIELDS = ("values", "top", "height", "information", "offset", "factor", "held")
 """The arrays of a `LikelihoodRatio`, beside its estimate and covariance."""
+ARRAYS = ("covariates", "trials", "limits", "limits_beyond", "steps")
+"""Those of a `Design`, beside its offsets."""
 
 
 def to_record(result: Result) -> Record | None:
-    """Return the ranking's own arrays and, if only a part of the rows is simulated, that part."""
-    procedure, ranking = result.procedure, result.valid.ranking
-    if procedure is None:
+    """Return the ranking's own arrays, the design of the rows that are kept, and any part that is simulated."""
+    procedure, ranking, design = result.procedure, result.valid.ranking, result.evidence.layout.design
+    if procedure is None or design is None:
         return None
-    part = {"n": procedure.n, "covariates": procedure.covariates} if procedure.is_part else None
-    return {"ranking": {name: getattr(ranking, name) for name in FIELDS}, "part": part}
+    kept = None if design.rows_are_alike else design.take(slice(len(np.asarray(result.evidence.values))))
+    return {
+        "ranking": {name: getattr(ranking, name) for name in FIELDS},
+        "design": kept and vars(kept),
+        "part": vars(procedure.design) if procedure.is_part else None,
+    }
+
+
+def _design(record: Record, model: Model) -> Design:
+    arrays = {name: record[name] and unpacked(record[name]) for name in ARRAYS}
+    design = Design(offsets={name: unpacked(own) for name, own in record["offsets"].items()}, **arrays)
+    columns = [own for own in (*arrays.values(), *design.offsets.values()) if own is not None]
+    if any(len(own) != design.n for own in columns) or (design.steps is None) == bool(model.series):
+        raise ValueError("its design is not whole")
+    return design
+
+
+def _from_covariates(model: Model, n: int, covariates: Array | None) -> Design:
+    """Before version 5, a design was one array, which ended with any steps or limits."""
+    if covariates is not None and isinstance(model, RegressionModel) and model.censored:
+        return Design(covariates[:, :-2], limits=covariates[:, -2:])
+    return Design.of_block(model, n if covariates is None else len(covariates), covariates)
+
+
+def with_design(record: Record, model: Model, evidence: Evidence) -> Evidence:
+    """Return the evidence with its design. One whose rows are all alike is known from the site's size and gaps."""
+    if record.get("design"):
+        design = _design(record["design"], model)
+    else:
+        design = _from_covariates(model, evidence.n, evidence.layout.block_covariates[0])
+    if design.n < len(np.asarray(evidence.values)):
+        raise ValueError("its design does not match its data")
+    return replace(evidence, layout=replace(evidence.layout, covariates=None, design=design))
 
 
 def read_procedure(record: Record, model: Model, evidence: Evidence, fixed: Fixed) -> LikelihoodProcedure:
     """Return the procedure that is simulated. Version 3 kept no part that serves, so it is taken from the kept rows."""
-    covariates = evidence.layout.block_covariates[0]
-    kept = LikelihoodProcedure(
-        model, evidence.n if covariates is None else len(covariates), covariates, evidence.n, fixed
-    )
+    assert evidence.layout.design is not None
+    kept = LikelihoodProcedure(model, evidence.layout.design, evidence.n, fixed)
     if not (part := record.get("part")):
         return kept.part
-    own = part["covariates"] and unpacked(part["covariates"])
-    if np.asarray(own).shape[1:] != np.asarray(covariates).shape[1:] or not 0 < part["n"] <= kept.n:
+    if "n" in part:  # version 4
+        design = _from_covariates(
+            model, min(int(part["n"]), kept.n), part["covariates"] and unpacked(part["covariates"])
+        )
+    else:
+        design = _design(part, model)
+    if design.covariates.shape[1] != kept.design.covariates.shape[1] or not 0 < design.n <= evidence.n:
         raise ValueError("the rows that it simulates do not match its data")
-    return replace(kept, n=int(part["n"]) if own is None else len(own), covariates=own)
+    return replace(kept, design=design)
 
 
 def read_ranking(record: Record, gaussian: Ranking, part: LikelihoodProcedure, evidence: Evidence) -> LikelihoodRatio:
@@ -56,7 +94,8 @@ def read_ranking(record: Record, gaussian: Ranking, part: LikelihoodProcedure, e
         raise ValueError("its ranking does not match its model")
     if not arrays["values"].size:
         return QuadraticRatio(estimate, covariance, likelihood=part.likelihood, **arrays)
-    likelihood = LikelihoodProcedure.of(model, evidence.n, evidence.layout.block_covariates[0]).likelihood
+    assert evidence.layout.design is not None
+    likelihood = LikelihoodProcedure.of(model, evidence.layout.design).likelihood
     if arrays["values"].shape != likelihood.marked(np.zeros((1, likelihood.n, *model.observation_shape))).shape:
         raise ValueError("its ranking does not match its data")
     return LikelihoodRatio(estimate, covariance, likelihood=likelihood, **arrays)

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.likelihood.model import Terms
+from emulators.models.design import Design
 from imdac.columns.zones import rules_of
 from imdac.formulas.term_tables import CURVE, POLYNOMIAL, TOLERANCE, Table, Tables, tabulate
 from imdac.formulas.variables import UNRECORDED, Variable, Variables
@@ -35,8 +35,8 @@ def to_record(variables: Variables, kept: int) -> Record:
     return {"columns": columns, "tables": factors, "refusal": tables.refusal, "periods": variables.periods}
 
 
-def from_record(record: Record, terms: Mapping[str, Terms], covariates: Array) -> Variables:
-    """Undo `to_record`, given the model's terms and its covariates (n, ...) at the rows that were kept."""
+def from_record(record: Record, terms: Mapping[str, Terms], design: Design) -> Variables:
+    """Undo `to_record`, given the model's terms and the design of the rows that were kept."""
     if "refusal" not in record:
         record = _from_version_3(record, terms)
     columns = {name: _variable(**own) for name, own in record["columns"].items()}
@@ -52,7 +52,7 @@ def from_record(record: Record, terms: Mapping[str, Terms], covariates: Array) -
     }
     variables = Variables(columns, Tables(factors, columns, record["refusal"]), {}, record["periods"])
     if factors is not None:
-        _require_whole(variables, terms, covariates)
+        _require_whole(variables, terms, design)
     return variables
 
 
@@ -70,23 +70,23 @@ def _variable(
     return Variable(codes, labels, bool(dated), low, high, typical, last, per_step, bool(is_time), zone)
 
 
-def _require_whole(variables: Variables, terms: Mapping[str, Terms], covariates: Array) -> None:
+def _require_whole(variables: Variables, terms: Mapping[str, Terms], design: Design) -> None:
     """Refuse tables that do not give the design back."""
-    rows = slice(0, len(next(iter(variables.columns.values())).values), 1 + len(covariates) // CHECKED_ROWS)
+    rows = slice(0, len(next(iter(variables.columns.values())).values), 1 + design.n // CHECKED_ROWS)
     try:
         matrices = variables.matrices({name: each.values[rows] for name, each in variables.columns.items()})
     except InputError as error:
         raise ValueError("a term's table does not cover its data") from error
-    start = 0
+    start, design = 0, design.take(rows)
     for name, own in terms.items():
-        orthonormal = covariates[rows, start : (start := start + len(own.columns) - 1)]
-        design = np.c_[np.ones(len(orthonormal)), orthonormal] @ np.linalg.inv(own.to_coefficients)
-        tolerance = 100 * TOLERANCE * np.abs(design).max(axis=0) + TOLERANCE * np.abs(design).max()
-        if (
-            name not in matrices
-            or matrices[name].shape != design.shape
-            or (np.abs(matrices[name] - design) > tolerance).any()
-        ):
+        count = len(own.columns)
+        orthonormal = design.covariates[:, start : (start := start + len(own.columns[1:]))]
+        wanted = np.c_[np.ones(design.n), orthonormal][:, :count] @ np.linalg.inv(own.to_coefficients)
+        found = matrices.get(name, np.zeros((0, 0)))
+        if name in design.offsets:
+            wanted, found = np.c_[wanted, design.offsets[name]], np.c_[found[:, :count], found[:, count:].sum(axis=1)]
+        tolerance = 100 * TOLERANCE * np.abs(wanted).max(axis=0) + TOLERANCE * np.abs(wanted).max()
+        if found.shape != wanted.shape or (np.abs(found - wanted) > tolerance).any():
             raise ValueError(f"a table for the terms of {name} is missing or wrong")
 
 

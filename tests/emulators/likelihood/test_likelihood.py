@@ -13,13 +13,15 @@ from emulators.likelihood.dependence import Autoregression, coefficients_of
 from emulators.likelihood.estimator import maximize
 from emulators.likelihood.information import expected_information, inconsistency
 from emulators.likelihood.model import RegressionModel, Terms
+from emulators.models.design import Design
 
 EVERY_FAMILY = {
-    **FAMILIES,
+    **{name: family for name, family in FAMILIES.items() if not family.discrete},
     "logistic": imdac.Family(stats.logistic),
     "genpareto": imdac.Family(stats.genpareto, c=(-0.5, 1), location=False),
 }
 SHAPES = {"g-and-k": [1, 0.3], "student-t": [1.5], "gev": [0.2], "gamma": [1], "logistic": [], "genpareto": [0.1]}
+SHAPES |= {"normal": [], "lognormal": [-0.5], "weibull": [0.5]}
 
 
 def column(*values):
@@ -33,8 +35,8 @@ def regression(name, n, order=0, gaps=False):
     terms = {each: Terms("", ["Intercept", "x"], {}, np.eye(2)) for each in (family.location, family.scale) if each}
     model = RegressionModel(family, terms, order, np.tile(x, len(terms)))
     steps = np.cumsum(rng.geometric(0.7 if gaps else 1, n))
-    covariates = np.c_[model.covariates, steps] if order else model.covariates
-    return model.likelihood(n, covariates), np.r_[[0.2] * 2 * len(terms), SHAPES[name], [1.2, -0.6][:order]]
+    design = Design(model.covariates, steps=steps - steps[0] if order else None)
+    return model.likelihood(design), np.r_[[0.2] * 2 * len(terms), SHAPES[name], [1.2, -0.6][:order]]
 
 
 @pytest.mark.parametrize(
@@ -45,6 +47,8 @@ def regression(name, n, order=0, gaps=False):
         ("gev", -0.3, stats.genextreme(0.3)),
         ("gev", 0, stats.gumbel_r()),
         ("gamma", 0.6, stats.gamma(0.6, scale=1 / 0.6)),
+        ("weibull", 0.7, stats.weibull_min(0.7)),
+        ("lognormal", 1.5, stats.lognorm(1.5)),
         ("genpareto", -0.3, stats.genpareto(-0.3)),
     ],
 )
@@ -118,7 +122,16 @@ def test_the_gradient_is_the_likelihoods_slope(name, order):
     assert likelihood(y, theta[None])[1][0] == pytest.approx(slopes, rel=0.01, abs=0.05)
 
 
-@pytest.mark.parametrize(("name", "order"), [("g-and-k", 0), ("g-and-k", 1), ("gev", 1), ("gamma", 0)])
+@pytest.mark.parametrize(
+    ("name", "order"),
+    [
+        ("g-and-k", 0),
+        ("g-and-k", 1),
+        ("gev", 1),
+        ("weibull", 1),
+        *((name, 0) for name in ("gamma", "student-t", "normal", "lognormal", "weibull")),
+    ],
+)
 def test_the_expected_information_is_the_gradients_covariance(name, order):
     (likelihood, theta), count = regression(name, 50, order, gaps=True), 4000
     thetas = np.tile(theta, (count, 1))
@@ -126,6 +139,20 @@ def test_the_expected_information_is_the_gradients_covariance(name, order):
     expected = expected_information(likelihood, theta[None])[0] - np.diag(likelihood.penalty[1])
     spread = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
     assert found / spread == pytest.approx(expected / spread, abs=6 * (2 / count) ** 0.5)  # scores have heavy tails
+
+
+@pytest.mark.parametrize("name", ["gev", "weibull"])
+def test_a_series_terms_add_up_to_its_score_and_their_squares_to_its_variance(name):
+    (likelihood, theta), count = regression(name, 30, order=1, gaps=True), 4000
+    thetas, axes = np.tile(theta, (count, 1)), np.tile(np.eye(len(theta)), (count, 1, 1))
+    y = likelihood.draw(np.random.default_rng(1), thetas)
+    terms, score = (
+        likelihood.scores_of_units(y, thetas, axes),
+        likelihood.unpenalised(y, thetas, likelihood.rows(thetas))[1],
+    )
+    assert terms.sum(axis=2) == pytest.approx(score, rel=1e-6, abs=1e-6)
+    excess = score**2 - (terms**2).sum(axis=2)
+    assert (np.abs(excess.mean(axis=0)) < 4 * stats.sem(excess)).all()
 
 
 @pytest.mark.parametrize("name", EVERY_FAMILY)

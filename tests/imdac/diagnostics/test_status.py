@@ -53,7 +53,7 @@ def test_no_likelihood_passes_data_of_a_wrong_kind(model):
     for kind, make in WRONG.items():
         if (model, kind) != ("gamma", "rain"):  # zeros are outside its support, and refused
             observed = prepare(make(np.random.default_rng(1)), summarizer.model, np.arange(N), None)
-            procedure = LikelihoodProcedure.of(summarizer.model, N, observed.covariates)
+            procedure = LikelihoodProcedure.of(summarizer.model, observed.design_for(summarizer.model))
             ranking = procedure.rank(observed.values[None])
             checks = check_residuals(procedure, observed, ranking, 0)
             checks += check_stationarity(summarizer.model, N, ranking, LargeSample())

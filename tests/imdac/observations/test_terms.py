@@ -14,7 +14,7 @@ import imdac
 from emulators.families import FAMILIES
 from imdac.formulas import parsing, terms
 from imdac.formulas.term_tables import tabulate
-from imdac.observations.limits import Limits
+from imdac.observations.recording import Recording
 from imdac.observations.regression import prepare_regression
 
 N = 90
@@ -27,7 +27,9 @@ NORMAL = imdac.Family(stats.norm)
 
 
 def prepared(formula, data=FRAME, order=0, time=None, censored=None):
-    return prepare_regression(data, FAMILIES["student-t"], formula, order, time, censored and Limits.checked(censored))
+    return prepare_regression(
+        data, FAMILIES["student-t"], formula, order, time, Recording.checked(censored, None, None, None)
+    )
 
 
 def design_of(formula, data=FRAME):
@@ -232,7 +234,7 @@ def test_limits_are_in_the_columns_units_and_follow_the_response(response, funct
     data = FRAME.assign(y=np.where(FRAME.y < 4, 0, FRAME.y))
     observed = prepared(f"{response} ~ x", data, censored=(4, 9))[1]
     assert observed.values == pytest.approx(function(np.clip(FRAME.y, 4, 9)))
-    assert observed.covariates[0, -2:] == pytest.approx(sorted(function(np.array([4.0, 9.0]))))
+    assert observed.design.limits[0] == pytest.approx(sorted(function(np.array([4.0, 9.0]))))
 
 
 def test_limits_that_the_response_does_not_keep_in_order_are_refused():
@@ -245,7 +247,7 @@ def test_series_are_matched_by_their_indexes():
     shuffled = FRAME.sample(frac=1, random_state=0)
     observed = prepared("y ~ x", {"y": FRAME.y, "x": shuffled.x}, censored=(shuffled.z - 9, None))[1]
     assert observed.variables.columns["x"].values == pytest.approx(X)
-    assert observed.covariates[:, -2] == pytest.approx(Z - 9)
+    assert observed.design.limits[:, 0] == pytest.approx(Z - 9)
     assert prepared("y ~ x", {"y": FRAME.y, "x": shuffled.x[10:]})[1].n == N - 10
     with pytest.raises(imdac.InputError, match="index of 'x'"):
         prepared("y ~ x", {"y": FRAME.y[1:], "x": FRAME.x[:-1]})

@@ -14,7 +14,10 @@ from scipy import stats
 
 import imdac
 from emulators.families import FAMILIES
-from imdac.observations.limits import Limits
+from emulators.likelihood.censoring import censoring_of
+from emulators.models.design import Design
+from imdac.observations.limits import Limits, with_limits
+from imdac.observations.recording import Recording
 from imdac.observations.regression import prepare_regression
 
 FROM_R = Path(__file__).parent / "from_r"
@@ -25,7 +28,9 @@ DOSES = ["None", "low", "high"]
 
 
 def prepared(data, formula, order=0, time=None, censored=None):
-    return prepare_regression(data, FAMILIES["student-t"], formula, order, time, censored and Limits.checked(censored))
+    return prepare_regression(
+        data, FAMILIES["student-t"], formula, order, time, Recording.checked(censored, None, None, None)
+    )
 
 
 def through(source, frame, folder, **options):
@@ -60,7 +65,7 @@ def test_a_season_follows_the_local_clock_and_a_series_the_hours_that_pass(sourc
     variables = observed.variables
     sines = variables.matrices({"t": variables.columns["t"].values})["mu"][:, 1]
     assert sines == pytest.approx(np.sin(2 * np.pi * HOURS.hour.to_numpy() / 24), abs=1e-6)
-    assert observed.covariates[:, -1].tolist() == list(range(N)) and not observed.warnings
+    assert observed.design.steps.tolist() == list(range(N)) and not observed.warnings
     noon = pandas.Timestamp("2022-07-01 12:00", tz="America/New_York")
     for at in (noon, noon.tz_convert("Asia/Tokyo"), str(noon), "2022-07-01T16:00:00Z", "2022-07-01 12:00"):
         assert variables.columns["t"].in_words(variables.given({"t": at})["t"][0]) == "2022-07-01T12:00"
@@ -197,7 +202,7 @@ def test_a_flag_is_not_taken_for_limits(flag, censored):
 def test_limits_of_zero_and_one_that_the_values_pile_up_at_are_limits():
     limit = np.resize([0.0, 1.0], N)
     observed = prepared({"y": np.maximum(Y + 1, limit), "limit": limit}, "y ~ 1", censored=("limit", None))[1]
-    assert np.array_equal(observed.covariates[:, 0], limit)
+    assert np.array_equal(observed.design.limits[:, 0], limit)
 
 
 def test_each_cell_states_its_own_limit_as_scipys_censored_fit_takes_them(tmp_path, command):
@@ -220,6 +225,8 @@ def test_the_limits_drawn_for_measured_rows_lie_beyond_them_in_the_right_shares(
     rng, n = np.random.default_rng(seed), 4000
     true, values = np.where(rng.random(n) < share, 0.3, 0.6), rng.random(n)
     seen = np.maximum(values, true)
-    limits = Limits.checked("cells").for_rows(seen, {"<": [0.3, 0.6]})
-    assert np.array_equal(limits[:, 0] >= seen, values <= true) and np.isinf(limits[:, 1]).all()
-    assert np.mean(limits[:, 0] == 0.6) == pytest.approx(1 - share, abs=5 * 0.5 / np.sqrt(0.5 * n))
+    known = Limits.checked("cells").for_rows(seen, {"<": [0.3, 0.6]})
+    scheme = censoring_of(with_limits(Design.plain(n), seen, known, hidden=True)[1])
+    limits = scheme.recorded(rng, np.zeros((1, n)))[0].round(9)  # a zero lies below any limit
+    assert np.array_equal(limits >= seen, values <= true)
+    assert np.mean(limits == 0.6) == pytest.approx(1 - share, abs=5 * 0.5 / np.sqrt(0.5 * n))
