@@ -25,7 +25,7 @@ from imdac.runtime import parallel
 from imdac.studies.audit import Audit, run_audit
 from imdac.studies.coverage import run_study
 from imdac.studies.search import Auditor, usual_targets
-from imdac.studies.settings import range_around, studied_box, study_layout, true_values
+from imdac.studies.settings import range_around, study_layout, true_values
 from imdac.studies.study import Study
 
 
@@ -165,7 +165,7 @@ def _setting(
         size = int(study_layout(summarizer, blocks, n, time, covariates, options.seed).sizes.sum())
         if size in catalog.BY_LIKELIHOOD:
             summarizer = catalog.resolve(model, summaries, model_options, options.leave_in_hand(blocks), ar, size)
-        box = studied_box(summarizer.model) if isinstance(summarizer.model, RegressionModel) else None
+        box = summarizer.model.studied_box if isinstance(summarizer.model, RegressionModel) else None
         return summarizer, study_layout(summarizer, blocks, n, time, covariates, options.seed), options, box
     if model_options or any(each is not None for each in (summaries, *design)):
         raise InputError("A fit brings its own model and design. Leave n, blocks, time, covariates and the like out.")

@@ -172,6 +172,15 @@ class RegressionModel(Model):
         parts = self.family.identity, self.predictors, list(self.space.features), coefficients, self.censored
         return "".join(map(str, parts))
 
+    @property
+    def studied_box(self) -> Array:
+        """A shape with no range takes its family's usual values, and slopes with no range are zero."""
+        box = np.where(np.isfinite(self.space.box), self.space.box, 0)
+        for place, name in enumerate(self.space.ranges):
+            if name in self.family.studied:
+                box[:, place] = np.subtract(self.family.studied[name], self.predictors[name].mean_offset or 0)
+        return box
+
     def notes(self, theta: Array) -> list[str]:
         return list(self.family.cautions)
 

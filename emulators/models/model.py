@@ -65,6 +65,11 @@ class Model(ABC):
         settings = np.hstack([theta[:, space.n_equivariant :], conditions])
         return space.units.apply(self.draw(rng, settings, n, covariates), theta)
 
+    @property
+    def studied_box(self) -> Array:
+        """The shapes (2, d) that a study of its coverage tries."""
+        return self.space.box
+
     def notes(self, theta: Array) -> list[str]:
         """Say what the user should know about an estimate (p,)."""
         return []

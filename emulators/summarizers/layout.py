@@ -80,6 +80,10 @@ class Layout:
             groups.setdefault(digest(self.sizes[run], *([] if rows is None else [rows])), []).append(number)
         return [np.array(numbers) for numbers in groups.values()]
 
+    def design_for(self, model: Model) -> Design:
+        """Return the design of data that are one block."""
+        return self.design or Design.of_block(model, int(self.sizes[0]), self.block_covariates[0])
+
     def take(self, indices: Array) -> "Layout":
         """Return the layout of some of the blocks."""
         covariates = self.covariates and [self.covariates[i] for i in indices]

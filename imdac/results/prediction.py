@@ -74,7 +74,10 @@ def successes(draws: Array) -> Array:
 
 
 def _widening(inference: Inference) -> float:
-    """Return how much further the calibration lets the truth lie than the standard errors alone would."""
+    """Return how much further the calibration lets the truth lie than the standard errors alone would.
+
+    A side on which the data set no limit, as above a t law's degrees of freedom, says nothing of that.
+    """
     model, calibration = inference.model, inference.calibration
     if not calibration.tabulated or calibration.resolution > 1 - MATCHED_LEVEL:
         return 1.0
@@ -83,7 +86,8 @@ def _widening(inference: Inference) -> float:
         for name, each in model.space.features.items()
         if each.identified
     )
-    ratios = [np.median(null.critical(MATCHED_LEVEL)) / normal_quantile((1 + MATCHED_LEVEL) / 2) for null in nulls]
+    limited = [each[np.isfinite(each)] for each in (null.critical(MATCHED_LEVEL) for null in nulls)]
+    ratios = [np.median(each) / normal_quantile((1 + MATCHED_LEVEL) / 2) if each.size else np.inf for each in limited]
     return float(np.sqrt(np.mean(np.clip(ratios, 1, MOST_WIDENING) ** 2)))
 
 

@@ -87,10 +87,7 @@ def work_of(
 
 def procedure_for(summarizer: Summarizer, layout: Layout) -> LikelihoodProcedure:
     """Return the procedure of a fit by the likelihood."""
-    model = summarizer.model
-    return LikelihoodProcedure.of(
-        model, layout.design or Design.of_block(model, int(layout.sizes[0]), layout.block_covariates[0])
-    )
+    return LikelihoodProcedure.of(summarizer.model, layout.design_for(summarizer.model))
 
 
 def _ranked(procedure: LikelihoodProcedure, name: tuple, thetas: Array) -> tuple[Array, LikelihoodRatio]:

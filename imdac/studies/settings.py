@@ -39,7 +39,7 @@ def spread_values(model: Model, count: int, seed: int, box: Array | None = None)
     shares[:n_corners] = (np.arange(n_corners)[:, None] >> np.arange(d) % 3) & 1
     for index in range(n_corners, count // 3 if d > 1 else 0):
         shares[index, -1 - index % d] = index // d % 2
-    low, high = model.space.box if box is None else box
+    low, high = model.studied_box if box is None else box
     return model.space.standard_theta(model.space.constrained(low * (1 - shares) + high * shares))
 
 
@@ -64,18 +64,8 @@ def true_values(model: Model, parameters: Any, seed: int, box: Array | None = No
     return thetas
 
 
-def studied_box(model: Model) -> Array:
-    """Return the shapes (2, d) that a study of a model covers: their ranges or, if there are none, the usual values."""
-    box = model.space.box.copy()
-    for place, name in enumerate(model.space.ranges):
-        if isinstance(model, RegressionModel) and name in model.family.studied:
-            box[:, place] = np.subtract(model.family.studied[name], model.predictors[name].mean_offset or 0)
-    return box
-
-
 def range_around(result: Result) -> Array | None:
-    """Return the shapes (2, d) that a study of a fit covers: as for its model, but with any slopes near their
-    estimates.
+    """Return the shapes (2, d) that a study of a fit covers: its model's, with any slopes near their estimates.
 
     Slopes that were all at their ends would leave a few rows with all the information, as in no real data. A shape
     that has no range stays near its estimate too.
@@ -84,10 +74,8 @@ def range_around(result: Result) -> Array | None:
     if design is None or not isinstance(model, HasLikelihood):
         return None
     theta, errors = result.valid.theta, result.large_n.ranking.errors[0]
-    box, near = (
-        model.space.standard_theta(studied_box(model)),
-        np.clip(theta + SLOPES_REACH * errors * [[-1], [1]], *model.space.bounds),
-    )
+    box = model.space.standard_theta(model.studied_box)
+    near = np.clip(theta + SLOPES_REACH * errors * [[-1], [1]], *model.space.bounds)
     stays_near = np.isinf(model.space.bounds[1])
     for predictor in model.likelihood(design).predictors.values():
         stays_near[predictor.slopes] = True

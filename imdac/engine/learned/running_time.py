@@ -26,7 +26,8 @@ def seconds_for(summarizer: Summarizer, layout: Layout, data_sets: float) -> flo
     model, rng, first = summarizer.model, np.random.default_rng(0), layout.take(np.arange(1))
 
     def thetas(count: int) -> Array:
-        return model.space.standard_theta(model.space.random_shapes(rng, count))
+        box = model.studied_box
+        return model.space.standard_theta(model.space.constrained(rng.uniform(*box, (count, box.shape[1]))))
 
     if isinstance(summarizer, PosteriorSummarizer):  # a sampler's fixed cost is large, so time it on whole calls
         block, rows = first.simulate(model, rng, thetas(1)), summarizer.rows_per_call
@@ -34,7 +35,9 @@ def seconds_for(summarizer: Summarizer, layout: Layout, data_sets: float) -> flo
         seconds += pace.seconds_of(lambda: summarizer.summarize_rows(np.repeat(block, rows, axis=0), first)) / rows
     elif isinstance(summarizer, WholeLikelihood):  # its slowest data set decides much of a small call's time
         rows = int(np.clip(TIMED_POINTS // first.sizes[0], 2, MOST_TIMED))
-        seconds = pace.seconds_of(lambda: summarizer.simulate_layout(rng, thetas(rows), first)) / rows
+        design = layout.design_for(model)
+        seconds = pace.seconds_of(lambda: summarizer.summarize_design(layout.simulate(model, rng, thetas(rows)), design))
+        seconds /= rows
     else:
         seconds = pace.seconds_per_row(lambda count: summarizer.simulate_layout(rng, thetas(count), first))
     return seconds * data_sets * layout.sizes.sum() / first.sizes[0] / parallel.n_workers()
