@@ -25,15 +25,17 @@ from emulators.models.family import Family
 from imdac.engine.hypothesis.monte_carlo import MonteCarloTests
 from imdac.engine.ranking import targets
 from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio
+from imdac.facade import result_of
 from imdac.observations.limits import where_flagged, with_limits
 from imdac.procedures.likelihood import LikelihoodProcedure
 from imdac.studies import data_sets
-from imdac.studies.search import covered
+from imdac.studies.search import Auditor, covered
 
 CRITICAL = stats.norm.ppf((1 + LEVEL) / 2)
 SEARCHED, CONFIRMED, FINALISTS = 600, 5000, 2
 """Each true value gets so many data sets; and then the worst few get so many new ones, which give the figure."""
 LIFE_TESTS, WHOLE_FITS = 1200, 250
+SHORT_AUDIT = ((12, 150), (4, 400), (1, 2500))
 
 
 class Unpenalised(Family):
@@ -218,16 +220,22 @@ def whole_fits(seed: int) -> None:
 
 
 def fewest_rows(seed: int) -> None:
-    """Each family's audit with one slope, at the fewest rows that it takes and at about half as many, with no limit."""
+    """A short audit of each family with one slope and no limit, at more and more rows, until it finds 88%."""
     rng = np.random.default_rng(seed)
     for name in ("normal", "lognormal", "weibull", "gamma", "student-t", "gev", "g-and-k"):
         family = families.FAMILIES[name]
-        limit, count, family.rows_per_coefficient = family.rows_per_coefficient, len(family.parameters) + 1, 1
-        for n in dict.fromkeys([count + 1, *(each * count for each in range(2, limit + 1))]):
+        family.rows_per_coefficient, count = 1, len(family.parameters) + 1
+        for n in (count + 1, 2 * count, 3 * count, 4 * count):
             frame = {"x": rng.normal(size=n), "y": np.exp(0.3 * rng.normal(size=n))}
-            found = imdac.audit(imdac.fit(frame, name, formula="y ~ x", seed=seed, simulations=40), simulations=None)
-            print(f"{name}, n = {n}: {found.lowest:.1%} for {found.target}", flush=True)
-        family.rows_per_coefficient = limit
+            result = result_of(imdac.fit(frame, name, formula="y ~ x", seed=seed, simulations=40))
+            space, layout = result.model.space, result.evidence.layout
+            wanted = {each: targets.named(space, [each]) for each in space.features}
+            found = Auditor(result.summarizer(), layout, result.options, LEVEL, wanted).search(SHORT_AUDIT)
+            worst = found.coverage.argmin()
+            where = space.shape_in_words(found.trials[-1].thetas[worst, space.n_equivariant :])
+            print(f"{name}, n = {n}: {found.coverage[worst]:.1%} for {found.names[found.chosen[worst]]}, at {where}")
+            if found.coverage[worst] >= 0.88:
+                break
 
 
 def agreement(seed: int) -> None:
@@ -261,9 +269,7 @@ cat(system.time(replicate(1000, {d$y <- rbinom(nrow(d), 1, p); coef(glm(y ~ x + 
 
 
 def speed(seed: int) -> None:
-    """A logistic fit with its table: beside a parametric bootstrap of 1,000 by R's glm, and then up to a million
-    rows.
-    """
+    """A logistic fit with its table, beside a bootstrap of 1,000 by R's glm; and then up to a million rows."""
     import pandas
 
     rng = np.random.default_rng(seed)

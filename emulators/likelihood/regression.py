@@ -305,8 +305,7 @@ class Likelihood:
         return self.dependence is not None and self.dependence.order > 1
 
     def scores_of_units(self, values: Array, theta: Array, directions: Array) -> Array:
-        """Return uncorrelated terms (m, k, units) that add up to the scores along directions (m, k, p), with no
-        penalty.
+        """Return uncorrelated terms (m, k, units) that add up to the unpenalised scores along directions (m, k, p).
 
         A unit is a row; in an AR(1) series, a row given the last one; or else the whole of a series.
         """

@@ -119,9 +119,7 @@ def prepare_regression(
 def examined(
     observed: Observations, model: RegressionModel, recording: Recording, success: str | None = None
 ) -> Observations:
-    """Refuse data that hold too little for a regression. Otherwise count their kinds of row, and name any
-    separation.
-    """
+    """Refuse data that hold too little. Otherwise count their kinds of row, and name any separation."""
     sufficiency.require_enough(observed, model)
     success = success or ("1" if isinstance(model.family, Binomial) and success is None else success)
     if kinds := kinds_of_row(observed, model, recording, success):
@@ -200,9 +198,8 @@ def _require_numeric_response(first: Formula, frame: "DataFrame", family: Family
     form = (
         'two columns of numbers, in the simulator\'s order: "rt + choice ~ x"'
         if family.observation_shape
-        else f"one column of numbers (for cells such as <0.5, pass --censored {censoring.CELLS}; for two labels, take "
-        "the "
-        '"binomial" model)'
+        else f"one column of numbers (for cells such as <0.5, pass --censored {censoring.CELLS}; "
+        'for two labels, take the "binomial" model)'
     )
     raise InputError(f"The response, {parsing.response_of(first)}, must be {form}.")
 

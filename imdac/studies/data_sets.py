@@ -8,7 +8,6 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.learning.planning import MOST_MODES
-from emulators.models.design import Design
 from emulators.networks.modes import Modes
 from emulators.simulators.failures import finite_rows, refilled
 from emulators.summarizers.layout import Layout

@@ -8,7 +8,6 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError, require_count
-from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.regression import HasLikelihood
 from emulators.models.dependence import with_steps
 from emulators.models.model import Model

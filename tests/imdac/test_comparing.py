@@ -40,6 +40,6 @@ def test_sorted_rows_are_named_and_compared_as_independent_draws(formula):
     assert not any("ar" in name.replace("-", " ").replace("=", " ").split() for name in table.index)
 
 
-def test_a_response_of_two_values_is_refused():
-    with pytest.raises(imdac.InputError, match="two values"):
-        imdac.compare(FRAME.assign(y=(X > 3) + 0.0), formula="y ~ x")
+def test_a_response_of_zeros_and_ones_is_given_the_binomial_family_alone():
+    table = imdac.compare(FRAME.assign(y=(X > 3) + 0.0), formula="y ~ x")
+    assert all(name.startswith("binomial") for name in table.index)

@@ -252,8 +252,8 @@ def test_a_row_whose_shape_leaves_its_range_is_named():
         ({"formula": "y ~ x + noise + I(2 * x + 1)"}, r"collinear: I\(2 \* x \+ 1\) is a combination of x\."),
         ({"formula": "y ~ x + I(0 * x + 3)"}, "is constant"),
         ({"formula": "y ~ 0 + x"}, "needs its intercept"),
-        ({"formula": "y ~ few"}, "too few rows: 2, where few = rare"),
-        ({"formula": "y ~ bs(x, df=30)"}, "Too few rows: 90 complete ones for 33 coefficients"),
+        ({"formula": ["y ~ few", "sigma ~ few"]}, "too few rows to show its own sigma: 1, where few = rare"),
+        ({"formula": "y ~ C(x)"}, "Too few rows: 90 complete ones for 92 coefficients"),
         ({"formula": "y ~ C(x) + C(noise)"}, "limit is 100"),
         ({"formula": "y ~ np.log(noise)"}, r"np.log\(noise\) is not finite in row"),
         ({"formula": "y ~ y.shift(1)"}, "set ar="),
@@ -270,13 +270,13 @@ def test_a_row_whose_shape_leaves_its_range_is_named():
 )
 def test_bad_input_is_named(frame, options, message):
     with pytest.raises(imdac.InputError, match=message):
-        quick(frame.assign(few=["rare"] * 2 + ["usual"] * 88), **options)
+        quick(frame.assign(few=["rare"] + ["usual"] * 89), **options)
 
 
 def test_a_family_needs_an_unfrozen_distribution_and_its_ranges():
     for arguments, ranges, message in [
         (stats.norm(), {}, "not frozen"),
-        (stats.t, {}, "range for each shape parameter of t, and for no other: df"),
+        (stats.t, {}, "range, or a known value, for each shape parameter of t and for no other: df"),
         (stats.t, {"df": (-1, 5)}, "does not allow"),
     ]:
         with pytest.raises(imdac.InputError, match=message):

@@ -81,7 +81,7 @@ def test_limits_may_be_a_column_or_an_array_and_survive_saving(tmp_path):
         (1, {"censored": (3, 2)}, "wrong order"),
         (1, {"censored": 3}, r"\(low, high\)"),
         (1, {"censored": (None, 1.1)}, "Too few values"),
-        (1, {"censored": ("lod", None)}, "needs a frame"),
+        (1, {"censored": ("lod", None)}, "pass a frame"),
     ],
 )
 def test_bad_zeros_and_limits_are_refused_by_name(rain, shift, options, cause):

@@ -26,8 +26,8 @@ def seconds_for(summarizer: Summarizer, layout: Layout, data_sets: float) -> flo
     model, rng, first = summarizer.model, np.random.default_rng(0), layout.take(np.arange(1))
 
     def thetas(count: int) -> Array:
-        box = model.studied_box
-        return model.space.standard_theta(model.space.constrained(rng.uniform(*box, (count, box.shape[1]))))
+        low, high = model.studied_box
+        return model.space.standard_theta(model.space.constrained(rng.uniform(low, high, (count, len(low)))))
 
     if isinstance(summarizer, PosteriorSummarizer):  # a sampler's fixed cost is large, so time it on whole calls
         block, rows = first.simulate(model, rng, thetas(1)), summarizer.rows_per_call
@@ -36,7 +36,9 @@ def seconds_for(summarizer: Summarizer, layout: Layout, data_sets: float) -> flo
     elif isinstance(summarizer, WholeLikelihood):  # its slowest data set decides much of a small call's time
         rows = int(np.clip(TIMED_POINTS // first.sizes[0], 2, MOST_TIMED))
         design = layout.design_for(model)
-        seconds = pace.seconds_of(lambda: summarizer.summarize_design(layout.simulate(model, rng, thetas(rows)), design))
+        seconds = pace.seconds_of(
+            lambda: summarizer.summarize_design(layout.simulate(model, rng, thetas(rows)), design)
+        )
         seconds /= rows
     else:
         seconds = pace.seconds_per_row(lambda count: summarizer.simulate_layout(rng, thetas(count), first))

@@ -95,7 +95,7 @@ def quartile_summary(block):
 
 STUDENT = imdac.Simulator("t", student, {"df": (1, 20)}, location_scale=True, log_density=student_density)
 IMPLEMENTATIONS = [
-    *((name, None, {}) for name in families.MODELS),
+    *((name, None, {}) for name in families.MODELS if np.isfinite(families.build(name, {}).space.box).all()),
     ("g-and-k-ar", "mle", {}),
     ("stable", "moments", {"alpha": 1.0}),
     ("g-and-k", "draws", {}),

@@ -48,7 +48,7 @@ def test_a_far_row_that_decides_its_own_scale_fails_the_fit():
 
 def test_fifteen_counts_with_thrice_the_poisson_variance_are_overdispersed():
     counts = stats.nbinom.ppf((np.arange(15) + 0.5) / 15, 3, 1 / 3)
-    assert "negative binomial" in quick(RNG.permutation(counts), POISSON).checks["dispersion"].warning
+    assert "negative-binomial" in quick(RNG.permutation(counts), POISSON).checks["dispersion"].warning
 
 
 def test_ships_are_overdispersed_without_their_exposure(real_data):
