@@ -29,13 +29,14 @@ from imdac.facade import result_of
 from imdac.observations.limits import where_flagged, with_limits
 from imdac.procedures.likelihood import LikelihoodProcedure
 from imdac.studies import data_sets
-from imdac.studies.search import Auditor, covered
+from imdac.studies.search import Auditor, covered, usual_targets
+from imdac.studies.settings import range_around
 
 CRITICAL = stats.norm.ppf((1 + LEVEL) / 2)
 SEARCHED, CONFIRMED, FINALISTS = 600, 5000, 2
 """Each true value gets so many data sets; and then the worst few get so many new ones, which give the figure."""
 LIFE_TESTS, WHOLE_FITS = 1200, 250
-SHORT_AUDIT = ((12, 150), (4, 400), (1, 2500))
+SHORT_AUDIT = ((20, 150), (6, 500), (2, 4000))
 
 
 class Unpenalised(Family):
@@ -229,8 +230,8 @@ def fewest_rows(seed: int) -> None:
             frame = {"x": rng.normal(size=n), "y": np.exp(0.3 * rng.normal(size=n))}
             result = result_of(imdac.fit(frame, name, formula="y ~ x", seed=seed, simulations=40))
             space, layout = result.model.space, result.evidence.layout
-            wanted = {each: targets.named(space, [each]) for each in space.features}
-            found = Auditor(result.summarizer(), layout, result.options, LEVEL, wanted).search(SHORT_AUDIT)
+            auditor = Auditor(result.summarizer(), layout, result.options, LEVEL, usual_targets(result.model))
+            found = auditor.search(SHORT_AUDIT, range_around(result))
             worst = found.coverage.argmin()
             where = space.shape_in_words(found.trials[-1].thetas[worst, space.n_equivariant :])
             print(f"{name}, n = {n}: {found.coverage[worst]:.1%} for {found.names[found.chosen[worst]]}, at {where}")

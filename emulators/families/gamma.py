@@ -17,6 +17,7 @@ class Gamma(ContinuousFamily):
     location, scale = None, "mu"
     shapes: Mapping[str, Scale] = {"shape": Scale("log", (0.1, 10_000.0))}
     typical: Mapping[str, float] = {"shape": 2.0}
+    rows_per_coefficient = 2
     has_all_moments = information_is_exact = True
 
     def impossible(self, y: Array) -> Array:

@@ -16,6 +16,7 @@ class StudentT(ContinuousFamily):
     name = "student-t"
     shapes: Mapping[str, Scale] = {"df": Scale("log", (0.7, 300.0))}
     typical: Mapping[str, float] = {"df": 5.0}
+    rows_per_coefficient = 2
     natural_ends: Mapping[str, tuple[float, ...]] = {"df": (300.0,)}
     information_is_exact = True
 

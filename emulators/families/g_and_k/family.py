@@ -119,6 +119,7 @@ class GAndKFamily(ContinuousFamily):
     name = "g-and-k"
     shapes: Mapping[str, Scale] = {name: Scale("linear", ends) for name, ends in RANGES.items()}
     typical: Mapping[str, float] = {"g": 0.0, "k": 0.5}
+    rows_per_coefficient = 2
     natural_ends = NATURAL_ENDS
     precision = np.float32
     shortfalls = (HEAVY_TAILS,)
