@@ -27,7 +27,7 @@ from imdac.engine.ranking import targets
 from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio
 from imdac.facade import result_of
 from imdac.observations.limits import where_flagged, with_limits
-from imdac.procedures.likelihood import LikelihoodProcedure
+from imdac.procedures.groups import procedure_of
 from imdac.studies import data_sets
 from imdac.studies.search import Auditor, covered, usual_targets
 from imdac.studies.settings import range_around
@@ -182,7 +182,7 @@ def survival(seed: int) -> None:
             for place in enough:
                 limits = where_flagged(times[place], np.zeros(n, dtype=bool), ~events[place])
                 values, design = with_limits(Design(setting.procedure.design.covariates), times[place], limits, True)
-                procedure = LikelihoodProcedure.of(setting.model, design)
+                procedure = procedure_of(setting.model, design)
                 ranking, tests = procedure.rank(values[None]), MonteCarloTests(procedure, (seed, "audit", place), LEVEL)
                 ours = [
                     covered(targets.named(setting.model.space, [name]), ranking, tests, theta, LEVEL) for name in names

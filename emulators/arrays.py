@@ -98,3 +98,12 @@ def invert_lower(matrices: Array) -> Array:
         found[row, :row] = -(own[row, :row, None] * found[:row, :row]).sum(axis=0) / own[row, row]
         found[row, row] = 1 / own[row, row]
     return np.ascontiguousarray(np.moveaxis(found, (0, 1), (-2, -1)))
+
+
+def inverse_root(matrices: Array) -> Array:
+    """Return upper triangular C with C C' the inverse of each of many small, positive-definite matrices (..., p, p)."""
+    root = np.zeros(matrices.shape)
+    for j in range(matrices.shape[-1]):  # Cholesky's method, a column at a time
+        column = matrices[..., j:, j] - sum(root[..., j:, k] * root[..., j, k, None] for k in range(j))
+        root[..., j:, j] = column / np.sqrt(column[..., :1])
+    return transpose(invert_lower(root))

@@ -47,6 +47,7 @@ from imdac.output.storage import fits, records
 from imdac.output.storage import summaries as summary_files
 from imdac.results.from_blocks import combined_sites, concluded, fitted_by_blocks
 from imdac.results.from_likelihood import fitted_by_likelihood
+from imdac.results.from_sites import Vary, fitted_with_spreads, names_that_vary
 from imdac.results.result import (
     Evidence,
     Result,
@@ -311,6 +312,7 @@ def fitted(
 def combine(
     parts: Summaries | PathLike | Iterable[Summaries | PathLike],
     *,
+    vary: Vary = None,
     model: ModelArgument | None = None,
     summaries: SummaryFunction | Posterior | None = None,
     ranking: str = "debiased",
@@ -320,12 +322,15 @@ def combine(
     seed: int | None = None,
     client: parallel.Client | None = None,
 ) -> Fit:
-    """Fit from sites' summaries alone, and test that the sites agree.
+    """Fit from sites' summaries alone. Unless some parameters `vary`, also test that the sites agree.
 
     Parameters
     ----------
     parts
         Results of `imdac.summarize` or `imdac.published`, or the paths they were saved to.
+    vary
+        Parameters that differ between the sites, by normal amounts on their working scales: a name, a list of up to
+        four, or True for all. Each gains a standard deviation, such as "sd(mu)". The others are common to all.
     model, summaries
         Needed only for saved summaries from a checkpoint, a simulator or a function of your own.
     seed, ...
@@ -350,6 +355,8 @@ def combine(
     require_served(sites, summarizer)
     layout = layout_of(sites)
     with parallel.using(client):
+        if names := names_that_vary(vary, summarizer.model.space.coordinates):
+            return _announced(fitted_with_spreads(summarizer, sites, names, options))
         combined = combined_sites(summarizer, sites, layout, options)
         checks = diagnostics.check_sites(summarizer, sites, combined.ranking.estimate[0], options.seed)
         if len(sites) > 1 and any(site.modes and site.modes.matter() for site in sites):

@@ -123,13 +123,12 @@ def published(
         values, errors = np.array([estimates, standard_errors], dtype=float).reshape(2, -1)
     except (TypeError, ValueError) as error:
         raise InputError("Give one numeric estimate and one standard error for each study.") from error
-    if (
-        not len(values)
-        or not (
-            np.isfinite(values) & (values > summarizer.model.space.bounds[0]) & (errors > 1e-100) & (errors < 1e100)
-        ).all()
-    ):
+    if not len(values) or not (np.isfinite(values) & (values > summarizer.model.space.bounds[0])).all():
         raise InputError("Each study needs a finite estimate in the parameter's range, and a positive standard error.")
+    if len(bad := np.flatnonzero(~((errors > 1e-100) & (errors < 1e100)))):
+        raise InputError(
+            f"Each study needs a positive standard error, and that of study {bad[0] + 1} is {errors[bad[0]]:g}."
+        )
     names = [f"study {i + 1}" for i in range(len(values))] if names is None else [str(name) for name in names]
     if len(names) != len(values):
         raise InputError(f"There are {len(names)} names for {len(values)} studies.")

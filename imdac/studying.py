@@ -175,7 +175,7 @@ def _setting(
         raise InputError("This saved fit had too many rows to keep its design. Study a new fit of the data.")
     own = replace(result.options, fixed=(), seed=options.seed or result.options.seed)
     return (
-        result.summarizer(),
+        result.studied,
         layout,
         replace(own, simulations=options.simulations or own.simulations),
         range_around(result),

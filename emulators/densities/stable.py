@@ -17,6 +17,7 @@ from emulators.families.by_quantiles import OfShape
 from emulators.families.stable.model import Stable
 from emulators.likelihood.model import RegressionModel, Terms
 from emulators.likelihood.zeros import WithZeros, without_zeros
+from emulators.models.effects import Effects
 from emulators.models.family import ContinuousFamily, Derivatives, Family, Shape
 from emulators.models.feature import Feature, Function
 from emulators.models.quantity import Quantity
@@ -96,16 +97,17 @@ def regression_on(
     order: int = 0,
     covariates: Array | None = None,
     censored: bool = False,
+    effects: Effects | None = None,
 ) -> RegressionModel:
     """Return the regression on any family, in the form that its options ask for."""
-    s0, others = without_zeros(family), (terms, order, covariates, censored)
+    s0, others = without_zeros(family), (terms, order, covariates, censored, effects)
     stable = s0.model if isinstance(s0, ContinuousEmulatedFamily) else None
     if not isinstance(stable, Stable) or stable.options["parameterization"] == "S0" or stable.alpha == 2:
         return RegressionModel(family, *others)
     assert isinstance(s0, ContinuousEmulatedFamily)
     if s0 is not family:
         return RegressionModel(WithZeros(MovedToS1(s0, stable.alpha)), *others)
-    if set(terms or ()) - {"mu"} or not all(each.columns for each in (terms or {}).values()):
+    if effects is not None or set(terms or ()) - {"mu"} or not all(each.columns for each in (terms or {}).values()):
         return RegressionModel(MovedToS1(s0, stable.alpha), *others)
     model = RegressionModel(family, *others)
     places = [int(predictor.coordinates[0]) for predictor in model.predictors.values()]

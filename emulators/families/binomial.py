@@ -21,10 +21,9 @@ class Binomial(CountFamily):
     links: Mapping[str, Scale] = {"p": LOGIT}
     typical: Mapping[str, float] = {"p": 0.0}
     studied: Mapping[str, tuple[float, float]] = {"p": (-4.0, 4.0)}
-    information_is_exact = True
+    information_is_exact = has_canonical_link = True
     if_overdispersed = (
-        "use fit.robust; or, if every row has the same number of trials, such as 10, take a beta-binomial: "
-        "imdac.Family(scipy.stats.betabinom, n=10, a=(0.05, 500), b=(0.05, 500))"
+        "give each row of trials a random effect of its own, by + (1 | row) for a column that numbers them"
     )
 
     def __init__(self, trials: Array | None = None) -> None:

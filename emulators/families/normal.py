@@ -19,7 +19,7 @@ class Normal(ContinuousFamily):
 
     name = "normal"
     scale_slopes = (-np.inf, np.inf)
-    has_all_moments = information_is_exact = True
+    has_all_moments = is_normal = information_is_exact = True
 
     def log_density(self, x: Array, shape: Shape) -> Array:
         return -x * x / 2 - LOG_ROOT_TWO_PI

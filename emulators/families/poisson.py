@@ -20,7 +20,7 @@ class Poisson(CountFamily):
     links: Mapping[str, Scale] = {"mu": LOG}
     typical: Mapping[str, float] = {"mu": 0.0}
     studied: Mapping[str, tuple[float, float]] = {"mu": (-2.0, 5.0)}
-    information_is_exact = True
+    information_is_exact = has_canonical_link = True
 
     def pooled(self, design: Design, counts: Array) -> Design:
         return design.with_offsets({"mu": np.log(counts)})

@@ -25,13 +25,15 @@ MOST_HELD = 4
 class Problem(NamedTuple):
     """Log likelihoods and their gradients, and expected information, as functions of (rows, theta); and bounds (2, p).
 
-    A step is a scoring step while it promises to gain more log likelihood than `far`.
+    A step is a scoring step while it promises to gain more log likelihood than `far`. The coordinates
+    that are `unlimited`, as variances are, may take steps of any length.
     """
 
     objective: Callable[[Array, Array], tuple[Array, Array]]
     information: Callable[[Array, Array], Array]
     bounds: Array
     far: float = 3.0
+    unlimited: slice = slice(0)
 
 
 class Top(NamedTuple):
@@ -87,6 +89,7 @@ def climb(problem: Problem, start: Array, information: Array, tolerance: float, 
     theta, information, rows, length = start.copy(), information.copy(), np.arange(m), np.ones(m)
     height, gradient = problem.objective(rows, theta)
     longest = np.maximum(np.nan_to_num(np.ptp(problem.bounds, axis=0), posinf=0) / 5, LONGEST)
+    longest[problem.unlimited] = np.inf
     rows, was_far = rows[np.isfinite(height)], np.zeros(m, dtype=bool)
     for count in range(MOST_STEPS):
         here, slope = theta[rows], gradient[rows]

@@ -15,12 +15,15 @@ from emulators.likelihood.information import (
     observed_information,
     weighted_products,
 )
+from emulators.likelihood.mixed import OfSummaries
 from emulators.likelihood.regression import Likelihood, Rows
 from emulators.likelihood.zeros import without_zeros
 from emulators.models.family import LEAST_LOG_DENSITY, Family, HasFirstGuess
 
 TOLERANCE = 0.01
 """A maximisation ends when a step promises less log likelihood than this. That last step is still taken."""
+FAR_WITH_EFFECTS = 0.3
+"""The information changes quickly with a variance, so it is found anew until a step promises less than this."""
 START_TOLERANCE = 6.0
 """The same for the start of a series."""
 MOST_REWEIGHTINGS, SETTLED = 40, 0.2
@@ -163,6 +166,7 @@ def _start(likelihood: Likelihood, standard: Array) -> Array:
         x = (standard if all_exact else standard[..., 0]) * np.exp(-offset).astype(family.precision)
         guess = family.first_guess(x, all_exact)
     start = typical_theta(likelihood, len(standard)) if guess is None else _from_parameters(likelihood, guess)
+    start = likelihood.with_first_spreads(standard, start)
     return start if likelihood.dependence is None else _series_start(likelihood, standard, start)
 
 
@@ -184,7 +188,7 @@ def _series_start(likelihood: Likelihood, standard: Array, start: Array) -> Arra
     return np.clip(theta, *likelihood.space.bounds)
 
 
-def problem_of(likelihood: Likelihood, values: Array, which: Array | None = None) -> climbing.Problem:
+def problem_of(likelihood: Likelihood | OfSummaries, values: Array, which: Array | None = None) -> climbing.Problem:
     """Return the problem of data sets (m, n) under a `standard` likelihood. Its rows are those, or `which` of them."""
 
     def in_runs(rows: Array) -> list[slice]:
@@ -196,9 +200,18 @@ def problem_of(likelihood: Likelihood, values: Array, which: Array | None = None
         heights, gradients = zip(*(likelihood(values[own[run]], theta[run]) for run in in_runs(rows)))
         return np.concatenate(heights), np.concatenate(gradients)
 
-    return climbing.Problem(
+    problem = climbing.Problem(
         objective, lambda _, theta: expected_information(likelihood, theta), likelihood.space.bounds
     )
+    if likelihood.effects is None:
+        return problem
+
+    def information(rows: Array, theta: Array) -> Array:
+        own = rows if which is None else which[rows]
+        return np.concatenate([expected_information(likelihood, theta[run], values[own[run]]) for run in in_runs(rows)])
+
+    unlimited = slice(None) if isinstance(likelihood, OfSummaries) else likelihood.effects.variances
+    return problem._replace(information=information, far=FAR_WITH_EFFECTS, unlimited=unlimited)
 
 
 def _from_best_start(likelihood: Likelihood, values: Array, theta: Array) -> climbing.Top:
@@ -231,7 +244,8 @@ def maximize(likelihood: Likelihood, values: Array, observed: bool = False) -> M
 
         def curvature(theta: Array) -> Array:
             expected = expected_information(likelihood, theta)
-            if expectation_is_exact(likelihood) and not observed:
+            working_model_serves = likelihood.effects is not None and not likelihood.scheme.hides_information
+            if (expectation_is_exact(likelihood) or working_model_serves) and not observed:
                 return expected
             return observed_information(lambda at: problem.objective(rows, at)[1], theta, expected, problem.bounds)
 
@@ -247,6 +261,15 @@ def maximize(likelihood: Likelihood, values: Array, observed: bool = False) -> M
         units[~usable | ~np.isfinite(height)] = np.nan
         offset, factor = likelihood.space.offset_and_factor(units)
     return Maximum(standard, theta, height, information, offset + 0 * units, factor)
+
+
+def maximize_summaries(likelihood: OfSummaries, values: Array) -> Maximum:
+    """Estimate theta from each data set of groups' summaries, in their own units."""
+    with np.errstate(all="ignore"):
+        problem, rows, start = problem_of(likelihood, values), np.arange(len(values)), likelihood.start(values)
+        theta, height = climbing.climb(problem, start, problem.information(rows, start), TOLERANCE)
+        offset = np.where(np.isfinite(height)[:, None], 0 * theta, np.nan)
+        return Maximum(values, theta, height, problem.information(rows, theta), offset, np.ones_like(theta))
 
 
 def akaike(likelihood: Likelihood, maximum: Maximum) -> Array:

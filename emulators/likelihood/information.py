@@ -1,9 +1,9 @@
 """The information in a regression: its expectation by quadrature, and the observed one by differences."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, singledispatch
 from itertools import combinations_with_replacement
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -58,23 +58,57 @@ def _by_formula(likelihood: Likelihood) -> bool:
 
 
 def has_exact_formula(likelihood: Likelihood) -> bool:
-    """Whether `expected_information` is exact, and needs not even a quadrature."""
+    """Whether `information_in_rows` is exact, and needs not even a quadrature."""
     exact = _by_formula(likelihood) and cast(HasInformation, likelihood.family).information_is_exact
     return exact and not likelihood.scheme.hides_information
 
 
-def _of_each_row(likelihood: Likelihood, theta: Array) -> dict[tuple[int, int], Array]:
+def _of_each_row(likelihood: Likelihood, rows: Rows) -> dict[tuple[int, int], Array]:
     """Return one observation's information (m, n or 1) in each pair of predictors, by the family's own formula."""
-    rows, count = likelihood.rows(theta), len(likelihood.predictors)
+    count = len(likelihood.predictors)
     triangle = cast(HasInformation, likelihood.family).information(rows.shape)
-    slopes = [np.ones((len(theta), 1))] * (count - len(rows.shape)) + rows.link_slopes
+    slopes = [np.ones((len(rows.location), 1))] * (count - len(rows.shape)) + rows.link_slopes
     return {
         (a, b): triangle[a][b - a] * (slopes[a] * slopes[b]) for a, b in combinations_with_replacement(range(count), 2)
     }
 
 
-def expected_information(likelihood: Likelihood, theta: Array) -> Array:
+def _at_mean_shape(at_nodes: Array) -> dict[tuple[int, int], Array]:
+    products = at_nodes @ transpose(at_nodes)
+    return {(a, b): products[:, a, b, None] for a, b in combinations_with_replacement(range(at_nodes.shape[1]), 2)}
+
+
+class RowInformation:
+    """Independent rows' information in pairs of predictors. Without a formula, it is that at thetas' mean shapes."""
+
+    def __init__(self, likelihood: Likelihood, theta: Array) -> None:
+        self.likelihood = likelihood
+        self.constant = None if _by_formula(likelihood) else _at_mean_shape(_scores_at_nodes(likelihood, theta))
+
+    def at(self, rows: Rows, sets: Array | slice = slice(None)) -> Callable[[int, int], Array]:
+        """Return it (m, n or 1) as a function of the pair, at the rows of some of the data sets."""
+        found = {pair: own[sets] for pair, own in self.constant.items()} if self.constant else None
+        of_one = found or _of_each_row(self.likelihood, rows)
+
+        def of_pair(a: int, b: int) -> Array:
+            locations = ((a == 0) + (b == 0)) * bool(self.likelihood.family.location)  # which have the scale's units
+            weights = of_one[min(a, b), max(a, b)].astype(float, copy=False)
+            return weights * np.exp(-locations * rows.log_scale.astype(float)) if locations else weights
+
+        return of_pair
+
+
+@singledispatch
+def expected_information(likelihood: Any, theta: Array, values: Array | None = None) -> Array:
     """Return the expected information (m, p, p) at theta (m, p), with the penalty's.
+
+    Likelihoods of groups register their own. That of their summaries depends on the data sets' `values`.
+    """
+    return information_in_rows(likelihood, theta)
+
+
+def information_in_rows(likelihood: Likelihood, theta: Array) -> Array:
+    """Return it for rows with no random effects.
 
     For independent rows it is the sum of X' I X, for I that of one observation. If the normal scores z have precision
     W, it gains the sum of (W - 1)[s, t] E[dz[s] dz[t]'], which is here that of an AR(1) series. Unless the family has a
@@ -84,11 +118,10 @@ def expected_information(likelihood: Likelihood, theta: Array) -> Array:
     family, names = likelihood.family, list(likelihood.predictors)
     pairs, series = list(combinations_with_replacement(range(len(names)), 2)), None
     if _by_formula(likelihood):
-        of_one = _of_each_row(likelihood, theta)
+        of_one = _of_each_row(likelihood, likelihood.rows(theta))
     else:
         at_nodes = _scores_at_nodes(likelihood, theta, (SCORES, WEIGHTS) if likelihood.dependence else None)
-        products = at_nodes @ transpose(at_nodes)
-        of_one = {(a, b): products[:, a, b, None] for a, b in pairs}
+        of_one = _at_mean_shape(at_nodes)
         series = _SeriesTerms(likelihood, theta, at_nodes) if likelihood.dependence else None
     # A row's location has the units of its scale.
     inverse_scale = np.exp(-likelihood.predictor(family.location and family.scale, theta))
@@ -203,7 +236,7 @@ def score_moments(likelihood: Likelihood, values: Array, theta: Array) -> tuple[
 
 
 def expectation_is_exact(likelihood: Likelihood) -> bool:
-    """Whether `expected_information` makes no approximation."""
+    """Whether `information_in_rows` makes no approximation."""
     family, dependence = likelihood.family, likelihood.dependence
     if _by_formula(likelihood):
         return has_exact_formula(likelihood)

@@ -11,10 +11,12 @@ from emulators.arrays import Array, digest
 from emulators.errors import InputError
 from emulators.likelihood.censoring import censoring_of
 from emulators.likelihood.dependence import PARTIAL_CORRELATION, Autoregression
+from emulators.likelihood.groups import GroupedLikelihood
 from emulators.likelihood.regression import Likelihood, Predictor, Scheme
 from emulators.likelihood.zeros import WithZeros, Zeros
 from emulators.models.dependence import Series
 from emulators.models.design import Design
+from emulators.models.effects import Effects
 from emulators.models.family import ContinuousFamily, Family
 from emulators.models.feature import Feature
 from emulators.models.model import BuiltIn, Model
@@ -51,6 +53,10 @@ class Coefficients(Units):
     def __init__(self, names: Sequence[str], n_of_location: int, known_unit: float | None) -> None:
         self.names, self.n_of_location, self.known_unit = tuple(names), n_of_location, known_unit
 
+    def apply(self, data: Array, theta: Array) -> Array:
+        """This serves a family with a scale alone and no terms. Any other regression draws its data in their units."""
+        return data * np.exp(theta[:, :1])
+
     def offset_and_factor(self, theta: Array) -> tuple[Array, Array]:
         offset, factor = super().offset_and_factor(theta)
         offset[..., : len(self.names)] = theta[..., : len(self.names)]
@@ -72,7 +78,7 @@ class RegressionModel(Model):
     """A family with `terms` for some of its parameters, and normal scores that are an AR(`order`) series.
 
     Its covariates are the orthonormal ones of each parameter in turn. One with no terms keeps its name and scale.
-    If it is `censored`, its designs have limits.
+    If it is `censored`, its designs have limits; and with random `effects`, they have groups.
     """
 
     def __init__(
@@ -82,6 +88,7 @@ class RegressionModel(Model):
         order: int = 0,
         covariates: Array | None = None,
         censored: bool = False,
+        effects: Effects | None = None,
     ) -> None:
         if order and (censored or isinstance(family, WithZeros)):
             raise InputError(
@@ -95,11 +102,12 @@ class RegressionModel(Model):
         if order and not isinstance(family, ContinuousFamily):
             raise InputError(f"ar= needs a continuous family of single numbers, and {family.name} is not one.")
         self.family, self.terms, self.order, self.name = family, dict(terms or {}), order, family.name
-        self.censored = censored
+        self.censored, self.effects = censored, effects
         self.covariates, self.discrete, self.series = covariates, family.discrete, Series() if order else None
         self.observation_shape, self.predictors = family.observation_shape, self._predictors()
         self.space = self._with_coefficients(self._coordinates())
         self.min_observations = fewest_rows(family, self.space.n_parameters)
+        self.space = self.space if effects is None else effects.extended(self.space)
 
     def _predictors(self) -> dict[str, Predictor]:
         predictors, place, column = {}, 0, 0
@@ -188,9 +196,8 @@ class RegressionModel(Model):
         scheme = Zeros() if isinstance(self.family, WithZeros) else Scheme()
         scheme = scheme if design.limits is None else censoring_of(design)
         dependence = None if design.steps is None else Autoregression(self.order, design.steps)
-        return Likelihood(
-            self.family.with_trials(design.trials), self.space, self.predictors, design, dependence, scheme
-        )
+        parts = self.family.with_trials(design.trials), self.space, self.predictors, design, dependence, scheme
+        return Likelihood(*parts) if self.effects is None else GroupedLikelihood(*parts, effects=self.effects)
 
     def simulate(self, rng: np.random.Generator, theta: Array, n: int, covariates: Array | None = None) -> Array:
         return self.likelihood(Design.of_block(self, n, covariates)).draw(rng, theta)

@@ -1,9 +1,9 @@
 """The log likelihood of a regression: each of a family's parameters is a linear predictor, through its link."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol, cast, runtime_checkable
+from typing import NamedTuple, Protocol, Self, cast, runtime_checkable
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from emulators.arrays import Array
 from emulators.likelihood.dependence import Autoregression
 from emulators.likelihood.jeffreys import Jeffreys
 from emulators.models.design import Design
+from emulators.models.effects import Effects
 from emulators.models.family import ContinuousFamily, Derivatives, Family, HasJeffreysPenalty
 from emulators.models.space import ParameterSpace
 
@@ -104,6 +105,7 @@ class Likelihood:
     design: Design
     dependence: Autoregression | None = None
     scheme: Scheme = field(default_factory=Scheme)
+    effects: Effects | None = None  # only a `GroupedLikelihood` has any
 
     @property
     def n(self) -> int:
@@ -136,7 +138,7 @@ class Likelihood:
         return replace(self, family=family, design=design, dependence=dependence, scheme=scheme)
 
     @cached_property
-    def standard(self) -> "Likelihood":
+    def standard(self) -> Self:
         """The likelihood of data in standard units. Those have lost any offset in the location, and a known unit."""
         family, offsets = self.family, dict(self.design.offsets)
         offsets.pop(str(family.location), None)
@@ -193,19 +195,41 @@ class Likelihood:
                 theta[:, predictor.intercept] = column
         return np.clip(theta, *self.space.bounds)
 
+    def predictors_at(self, theta: Array) -> dict[str, Array]:
+        """Return each parameter on its link's scale (m, n or 1)."""
+        return {name: self.predictor(name, theta) for name in self.predictors}
+
     def rows(self, theta: Array) -> Rows:
-        """Return the parameters at theta (m, p). A row whose shape would leave its range is held at the end."""
+        """Return the parameters at theta (m, p)."""
+        return self.rows_of(self.predictors_at(theta))
+
+    def rows_of(self, predictors: Mapping[str, Array]) -> Rows:
+        """Return the parameters that have these predictors. A shape that would leave its range is held at the end."""
         shape, link_slopes = [], []
         for name, scale in self.family.shapes.items():
-            working = self.predictor(name, theta)
+            working = predictors[name]
             inside = working if scale.is_unbounded else np.clip(working, *scale.bounds)
             shape.append(scale.reported(inside))
             slope = np.ones_like(inside[:, :1]) if scale.kind == "linear" else scale.slope(inside)
-            may_leave = self.predictors[name].has_terms and not scale.is_unbounded
+            may_leave = (working.shape[1] > 1 or self.predictors[name].has_terms) and not scale.is_unbounded
             link_slopes.append(slope * (inside == working) if may_leave else slope)
-        return Rows(
-            self.predictor(self.family.location, theta), self.predictor(self.family.scale, theta), shape, link_slopes
+        absent = np.zeros_like(next(iter(predictors.values()))[:, :1])
+        location, log_scale = (
+            predictors[name] if name else absent for name in (self.family.location, self.family.scale)
         )
+        return Rows(location, log_scale, shape, link_slopes)
+
+    def random_rows(self, rng: np.random.Generator, theta: Array) -> Rows:
+        """Return the parameters of a new data set at each theta (m, p), with any random effects drawn."""
+        return self.rows(theta)
+
+    def rows_given(self, values: Array, theta: Array, rng: np.random.Generator | None = None) -> Rows:
+        """Return those of these data sets (m, n), with any random effects at their modes, or drawn around them."""
+        return self.rows(theta)
+
+    def with_first_spreads(self, values: Array, theta: Array) -> Array:
+        """Return thetas (m, p) to climb from, with a first guess at any spreads from `marked` data sets."""
+        return theta
 
     def standardized(self, values: Array, rows: Rows) -> Array:
         """Return x = (y - location) / scale (m, n)."""
@@ -216,7 +240,7 @@ class Likelihood:
 
     def draw(self, rng: np.random.Generator, theta: Array) -> Array:
         """Simulate a data set (m, n) at each theta (m, p)."""
-        rows = self.rows(theta)
+        rows = self.random_rows(rng, theta)
         if self.dependence is None:
             x = self.family.draw(rng, rows.shape, (len(theta), self.n))
         else:
@@ -227,8 +251,8 @@ class Likelihood:
 
     def residuals(self, rng: np.random.Generator, values: Array, theta: Array) -> Array:
         """Return the quantile residuals (m, n) of data sets (m, n), each at its own theta (m, p)."""
-        rows = self.rows(theta)
         with np.errstate(all="ignore"):
+            rows = self.rows_given(values, theta, rng)
             return self.scheme.residuals(
                 rng, values, lambda draws: self.family.residuals(rng, self.standardized(draws, rows), rows.shape)
             )
@@ -290,14 +314,17 @@ class Likelihood:
             for total, through_score in zip([density.by_x, *density.by_shape], [score.by_x, *score.by_shape]):
                 total += by_score * through_score
             log_densities, by_predictors = density.value - rows.log_scale, self.by_predictors(x, density, rows)
-        height += log_densities.sum(axis=1, dtype=float)
+        return height + log_densities.sum(axis=1, dtype=float), gradient + self.by_coefficients(by_predictors)
 
+    def by_coefficients(self, by_predictors: Sequence[Array]) -> Array:
+        """Return the gradient (m, p) of a sum over the rows, given its derivatives (m, n) in each predictor."""
+        gradient = np.zeros((len(by_predictors[0]), self.space.n_parameters))
         for predictor, by_predictor in zip(self.predictors.values(), by_predictors):
             if predictor.intercept is not None:
                 gradient[:, predictor.intercept] += by_predictor.sum(axis=1, dtype=float)
             if predictor.has_slopes:
                 gradient[:, predictor.slopes] += by_predictor @ self._covariates[:, predictor.columns]
-        return height, gradient
+        return gradient
 
     @property
     def is_one_unit(self) -> bool:
@@ -313,12 +340,12 @@ class Likelihood:
         if self.is_one_unit:
             return directions @ self.unpenalised(values, theta, rows)[1][..., None]
         if self.dependence is None:
-            return self._along(directions, self.terms(values, rows)[1])
+            return self.along(directions, self.terms(values, rows)[1])
         x = self.standardized(values, rows)
         density, score = cast(ContinuousFamily, self.family).derivatives_with_score(x, rows.shape)
         markov = self.dependence.markov_terms(score.value, theta[:, self.partials])
         scores, changes = (
-            self._along(directions, self.by_predictors(x, each, rows, exact))
+            self.along(directions, self.by_predictors(x, each, rows, exact))
             for each, exact in ((density, 1), (score, 0))
         )
         scores[..., 1:] += (
@@ -327,7 +354,7 @@ class Likelihood:
         scores[..., 1:] += markov.by_partial[:, None] * directions[..., self.partials]
         return scores
 
-    def _along(self, directions: Array, by_predictors: Sequence[Array]) -> Array:
+    def along(self, directions: Array, by_predictors: Sequence[Array]) -> Array:
         """Return each row's derivatives (m, k, n) along directions (m, k, p), given those in its predictors."""
         found = np.zeros((*directions.shape[:2], self.n), dtype=self.family.precision)
         for place, direction in enumerate(directions.swapaxes(0, 1).astype(self.family.precision)):

@@ -28,6 +28,8 @@ class Design:
         If limits are known only where they censored a value: the recorded values (n,), which the others lie beyond.
     steps
         A series' time steps (n,), counted from its first observation.
+    groups
+        The number (n,) of each row's group. Under random effects, rows that have none are each from a new group.
     """
 
     covariates: Array
@@ -36,6 +38,7 @@ class Design:
     limits: Array | None = None
     limits_beyond: Array | None = None
     steps: Array | None = None
+    groups: Array | None = None
 
     @classmethod
     def plain(cls, n: int) -> "Design":
@@ -61,7 +64,8 @@ class Design:
     @property
     def rows_are_alike(self) -> bool:
         """Whether nothing but its time tells one row from another."""
-        return not (self.covariates.size or self.offsets) and self.trials is None and self.limits is None
+        others = self.trials, self.limits, self.groups
+        return not (self.covariates.size or self.offsets) and all(each is None for each in others)
 
     def take(self, rows: Array | list[int] | slice) -> "Design":
         """Return that of some of the rows."""

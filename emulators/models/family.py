@@ -74,6 +74,8 @@ class Family(ABC):
         The ends of those ranges beyond which the family has no member, or none that data could tell from the end.
     has_all_moments
         Whether its tails are known to be light enough for that.
+    is_normal, has_canonical_link
+        Whether its log density is quadratic in its location; and whether its curvature does not depend on the data.
     rows_per_coefficient
         The fewest rows for each coefficient, if its audits show that it needs more than one.
     if_overdispersed
@@ -102,7 +104,7 @@ class Family(ABC):
     typical: Mapping[str, float] = {}
     natural_ends: Mapping[str, tuple[float, ...]] = {}
     discrete = False
-    has_all_moments = False
+    has_all_moments = is_normal = has_canonical_link = False
     rows_per_coefficient = 1
     if_overdispersed = 'take a family with a free variance, such as "negative-binomial"'
     precision: type[np.floating] = np.float64

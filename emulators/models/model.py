@@ -9,6 +9,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.models.dependence import Series, random_steps, with_steps, without_steps
+from emulators.models.effects import Effects
 from emulators.models.space import ParameterSpace
 
 
@@ -21,6 +22,8 @@ class Model(ABC):
         Its parameters.
     series
         How its observations lie in time, if they depend on those before them.
+    effects
+        Any random effects, by which its groups differ.
     covariates
         The fixed covariates (n, q) that it brings, if any.
     observation_shape
@@ -40,6 +43,7 @@ class Model(ABC):
     name: str
     space: ParameterSpace
     series: Series | None = None
+    effects: Effects | None = None
     covariates: Array | None = None
     observation_shape: tuple[int, ...] = ()
     discrete = False

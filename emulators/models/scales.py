@@ -70,8 +70,8 @@ def _natural_scale(low: float, high: float) -> str:
 class Scale:
     """An increasing map from a parameter to its working value. The ends of its range map back exactly.
 
-    Beside the kinds that a `Range` offers, "persistence" is -log(1 - x), and "probit" is a chance's normal score.
-    A logit may be given its `poles`.
+    Beside the kinds that a `Range` offers, "persistence" is -log(1 - x), "probit" is a chance's normal score, and
+    "square" takes a standard deviation to its variance. A logit may be given its `poles`.
     """
 
     kind: str = "linear"
@@ -92,6 +92,8 @@ class Scale:
             from scipy.special import ndtri
 
             return ndtri(np.clip(values, 0, 1))
+        if self.kind == "square":
+            return np.where(values < 0, -np.inf, values**2)
         first, last = self._poles if self.kind == "logit" else (0.0, np.inf)
         with np.errstate(divide="ignore"):
             if self.kind == "persistence":
@@ -129,6 +131,8 @@ class Scale:
             from scipy.special import ndtr
 
             return ndtr(working)
+        if self.kind == "square":
+            return np.sqrt(np.maximum(working, 0))
         xp = namespace(working)
         with np.errstate(over="ignore"):
             if self.kind == "log":
@@ -162,3 +166,4 @@ LINEAR = Scale()
 LOG = Scale("log", (0.0, np.inf))
 LOGIT = Scale("logit", (0.0, 1.0), poles=(0.0, 1.0))
 PROBIT = Scale("probit", (0.0, 1.0))
+SQUARE = Scale("square", (0.0, np.inf))

@@ -83,7 +83,7 @@ class ParameterSpace:
     @property
     def location_scale(self) -> bool:
         """Whether those are a location and a log scale."""
-        return isinstance(self.units, LocationScale)
+        return self.units.are_location_and_scale
 
     @property
     def coordinates(self) -> list[str]:

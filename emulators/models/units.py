@@ -12,6 +12,7 @@ class Units:
     standard = 0.0
     """The coordinates' value in standard units."""
     lowest = -np.inf
+    are_location_and_scale = False
 
     def apply(self, data: Array, theta: Array) -> Array:
         """Carry data sets (m, n, ...) from standard units to those of theta (m, p)."""
@@ -28,6 +29,8 @@ class Units:
 
 class LocationScale(Units):
     """y = mu + sigma x. The coordinates are mu and log sigma."""
+
+    are_location_and_scale = True
 
     def __init__(self, location: str = "mu", scale: str = "sigma") -> None:
         self.names = (location, scale)

@@ -1,10 +1,13 @@
 """The summarisers of a regression on a family: its maximum likelihood estimate, and the information."""
 
+import numpy as np
+
 from emulators.arrays import Array, outer
 from emulators.likelihood.estimator import maximize
 from emulators.likelihood.regression import HasLikelihood
 from emulators.models.design import Design
 from emulators.models.model import Model
+from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 
 ROWS_PER_COEFFICIENT = 4
@@ -53,3 +56,7 @@ class WholeLikelihood(BlockLikelihood):
         super().__init__(model)
         self.fallback_summarizer = fallback_summarizer
         self.block_sizes = (model.min_observations, MOST_ROWS)
+
+    def estimate_simulated(self, rng: np.random.Generator, thetas: Array, layout: Layout) -> Array:
+        """Simulate a data set at each theta (m, p), and return the estimates."""
+        return self.summarize_design(layout.simulate(self.model, rng, thetas), layout.design_for(self.model))[0]

@@ -1,6 +1,7 @@
 """Regression models as JSON values. A formula's text is kept as a label, and is never evaluated again."""
 
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,11 @@ from emulators.errors import InputError, require_count
 from emulators.families import from_scipy
 from emulators.likelihood.model import MOST_LAGS, RegressionModel, Terms
 from emulators.likelihood.zeros import WithZeros, without_zeros
+from emulators.models.effects import MOST_EFFECTS, Effects
 from emulators.models.family import ContinuousFamily, Family
 from emulators.models.scales import Range, Scale
+
+_EFFECTS = [each.name for each in fields(Effects)]
 
 
 def describe_regression(model: RegressionModel) -> dict[str, Any]:
@@ -23,6 +27,7 @@ def describe_regression(model: RegressionModel) -> dict[str, Any]:
         "censored": model.censored,
     }
     extras["known"] = family.known if isinstance(family, from_scipy.Family) else {}
+    extras["effects"] = model.effects and describe_effects(model.effects)
     offsets = {name: terms.mean_offset for name, terms in model.terms.items() if terms.mean_offset is not None}
     origin = "built in" if type(families.FAMILIES.get(family.name)) is type(family) else "own"
     origin = "scipy" if isinstance(family, from_scipy.Family) and family.in_scipy else origin
@@ -34,6 +39,25 @@ def describe_regression(model: RegressionModel) -> dict[str, Any]:
         "order": model.order,
         "terms": {name: [*terms[:3], terms.to_coefficients.tolist()] for name, terms in model.terms.items()},
     } | {name: value for name, value in (extras | {"offsets": offsets}).items() if value}
+
+
+def describe_effects(effects: Effects) -> dict[str, Any]:
+    """Return random effects as JSON values."""
+    return {
+        name: own if isinstance(own, str | bool) else np.asarray(own).tolist()
+        for name, own in vars(effects).items()
+        if name in _EFFECTS
+    }
+
+
+def rebuild_effects(described: dict[str, Any]) -> Effects:
+    """Undo `describe_effects`."""
+    names, loadings, sizes, sets, column, labels, by_summaries = (described[name] for name in _EFFECTS)
+    loadings, sizes = np.array(loadings, dtype=float).reshape(-1, len(names)), np.array(sizes, dtype=float)
+    if not len(names) == len(sizes) == len(sets) <= MOST_EFFECTS or not np.isfinite(loadings.sum() + sizes.sum()):
+        raise ValueError("its random effects are not whole")
+    names, labels = list(map(str, names)), list(map(str, labels))
+    return Effects(names, loadings, sizes, list(map(int, sets)), str(column), labels, bool(by_summaries))
 
 
 class _Absent(ContinuousFamily):
@@ -81,4 +105,5 @@ def rebuild_regression(
     order = require_count("ar", described["order"], 0, MOST_LAGS)
     family = WithZeros(family) if described.get("zeros") else family
     covariates = np.zeros((0, n_covariates)) if n_covariates else None
-    return build(family, terms, order, covariates, bool(described.get("censored")))
+    effects = rebuild_effects(described["effects"]) if "effects" in described else None
+    return build(family, terms, order, covariates, bool(described.get("censored")), effects)

@@ -27,6 +27,7 @@ from imdac.engine.ranking import fixing
 from imdac.facade import Fit, result_of
 from imdac.formulas import parsing
 from imdac.observations.checked import prepare
+from imdac.observations.groups import labels_of
 from imdac.observations.recording import Recording
 from imdac.observations.regression import formulas_for
 from imdac.output import exports, tables
@@ -247,10 +248,30 @@ def summarize(arguments: SimpleNamespace) -> None:
     _say(f"Wrote {arguments.output}: {site.n:,} observations as {tables.describe_blocks(site.sizes.tolist())}", False)
 
 
+def _studies(arguments: SimpleNamespace) -> list[imdac.Summaries]:
+    """Read a table of published estimates. A study that lacks either number is dropped, aloud."""
+    if not (arguments.estimate and arguments.error):
+        raise InputError("A table of studies needs both --estimate and --error, which name its columns.")
+    columns = [arguments.estimate, arguments.error]
+    frame = imdac.read_frame(arguments.files, dict.fromkeys([*columns, *picked(arguments, "label").values()]))
+    frame.index = (
+        labels_of(frame, arguments.label) if arguments.label else [f"study {i + 1}" for i in range(len(frame))]
+    )
+    complete = frame.dropna(subset=columns)
+    studies = imdac.published(*(complete[name] for name in columns), names=complete.index)
+    if dropped := len(frame) - len(complete):
+        studies[0].warnings.append(
+            f"Dropped {dropped} of the table's {len(frame)} rows for a missing estimate or error."
+        )
+    return studies
+
+
 def combine(arguments: SimpleNamespace) -> None:
     checked_level(arguments.level)
     with inputs.working(arguments):
-        result = imdac.combine(arguments.files, model=inputs.model(arguments), **picked(arguments, *ENGINE_OPTIONS))
+        parts = _studies(arguments) if picked(arguments, "estimate", "error", "label") else arguments.files
+        options = picked(arguments, "vary", *ENGINE_OPTIONS)
+        result = imdac.combine(parts, model=inputs.model(arguments), **options)
     result_of(result).evidence.source["command"] = shlex.join(["imdac", *sys.argv[1:]])
     _present(result, arguments)
 

@@ -172,7 +172,17 @@ def summarize(
 
 @app.command()
 def combine(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Files from `imdac summarize`.")],
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Files from `imdac summarize`, or one table of studies.")
+    ],
+    vary: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A parameter that differs between the sites.")
+    ] = None,
+    estimate: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A table's column of published estimates.")
+    ] = None,
+    error: Annotated[str | None, typer.Option(metavar="NAME", help="Its column of standard errors.")] = None,
+    label: Annotated[str | None, typer.Option(metavar="NAME", help="Its column of the studies' names.")] = None,
     level: o.Level = 0.95,
     json: o.Json = False,
     plot: o.Plot = None,
@@ -187,7 +197,7 @@ def combine(
     simulations: o.Simulations = None,
     scheduler: o.Scheduler = None,
 ) -> None:
-    """Fit from sites' summaries, and test that the sites agree."""
+    """Fit from sites' summaries, or from a table of published estimates."""
     _run("combine", locals())
 
 

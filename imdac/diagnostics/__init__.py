@@ -5,6 +5,7 @@ The checks share one error rate, in `levels`, so data from the model seldom rais
 
 from imdac.diagnostics.agreement import check_sites
 from imdac.diagnostics.check import Check
+from imdac.diagnostics.effects import check_effects
 from imdac.diagnostics.fixed import check_fixed, check_fixed_values
 from imdac.diagnostics.misfit import check_data, check_stored
 from imdac.diagnostics.plausibility import PLAUSIBLE
@@ -20,6 +21,7 @@ __all__ = [
     "Check",
     "check_data",
     "check_density",
+    "check_effects",
     "check_estimate",
     "check_family_audit",
     "check_fixed",

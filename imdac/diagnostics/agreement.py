@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from emulators.arrays import Array, invert
+from emulators.arrays import Array, diagonal, invert
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.summarizer import Summarizer
 from imdac.diagnostics import levels
@@ -45,9 +45,12 @@ def check_sites(summarizer: Summarizer, sites: list[Site], theta: Array, seed: i
     means, covariances = mean_errors(summarizer, sites, np.clip(theta, *model.space.bounds), rng)
     information = np.broadcast_to(invert(covariances), (len(means), *covariances.shape))
     pvalue = monte_carlo_pvalue(_heterogeneity(means, information))
+    gaps = means[0] - weighted_mean(None, means[:1], information[:1])[0]
+    name = model.space.coordinates[np.sum(gaps**2 / diagonal(covariances), axis=0).argmax()]
+    remedy = "fit the odd sites apart" if model.series else f"let {name} differ, with vary=[{name!r}] (--vary {name})"
     warning = (
         f"The sites disagree more than chance allows (p = {pvalue:.3g}), so one set of parameters does not describe "
-        "them all. Look at the forest plot, and fit the odd sites apart."
+        f"them all. Look at the forest plot, and {remedy}."
     )
     return [Check("sites agree", pvalue, warning if pvalue <= levels.SITES else None)]
 

@@ -190,6 +190,7 @@ def dispersion(model: Model, variances: Array, estimates: Array) -> Check:
     excess = unexplained(np.log(variances + 0.01 * np.median(variances) + 1e-300)[:, None], estimates)[:, 0]
     pvalue, ratio = monte_carlo_pvalue(excess), float(np.exp(excess[0]))
     remedy = getattr(model, "family", Family).if_overdispersed
+    remedy = "give the groups random slopes, or take a family with a free variance" if model.effects else remedy
     warning = (
         f"The counts are overdispersed: they vary about {ratio:.1f} times as much as the {model.name} model allows "
         f"(p = {pvalue:.3g}), so the intervals are too short. Add any covariate that is missing, or {remedy}."

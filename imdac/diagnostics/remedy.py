@@ -18,16 +18,19 @@ from imdac.observations.checked import Observations
 
 CLEAR_GAIN = 10.0
 """A term is named if it promises this fall in AIC, which chance seldom gives among the few that are tried."""
+IN_GROUPS = " If the rows come in groups, add + (1 | group) to the formula."
 OTHER_MODELS_FLAGS = ("--model", "--checkpoint", "--alpha", "--parameterization", "--sd", "--blocks", "--summaries")
 """These take a value, and it may not suit the series model."""
 
 
 def remedy(model: Model, observed: Observations, in_magnitudes: bool) -> str:
     """Return the advice. It repeats the user's own command, if there was one, with the model changed."""
+    if model.effects is not None:
+        return "Give the rows' order or time a random slope, or add terms for what the formulas have missed."
     if isinstance(model, RegressionModel):
         if in_magnitudes or model.censored or not isinstance(model.family, ContinuousFamily):
-            return "Use the robust intervals (fit.robust), or add terms for what the formulas have missed."
-        return "Add ar=1 (--ar 1), or use the robust intervals (fit.robust)."
+            return f"Use the robust intervals (fit.robust), or add terms for what the formulas have missed.{IN_GROUPS}"
+        return f"Add ar=1 (--ar 1), or use the robust intervals (fit.robust).{IN_GROUPS}"
     if not isinstance(model, BuiltIn):
         return "Use the robust intervals (fit.robust), or simulate the dependence too, with series=True."
     name = SplineGAndKAR.name if isinstance(model, VaryingScale) else StableSV.name if in_magnitudes else GAndKAR.name

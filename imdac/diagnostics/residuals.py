@@ -57,20 +57,21 @@ def _checks(
     """Rank the residuals among those of simulations, each at its own estimate.
 
     Of many rows, a sample is checked: a stretch of a series, or else evenly spaced rows. The estimate's error then
-    hardly shows, so those simulations are not fitted again.
+    hardly shows, so those simulations are not fitted again. Nor are those of large groups.
     """
     model, theta, values = procedure.model, ranking.estimate[:1], observed.values
     everywhere = procedure.likelihood.residuals(rng, values[None], theta)[0]
     whole = observed.n <= SAMPLE_POINTS
     rows = np.arange(min(observed.n, SAMPLE_POINTS)) * (1 if whole or model.series else observed.n // SAMPLE_POINTS)
     likelihood = procedure.likelihood.take(rows)
+    refitted = whole and not (model.effects and model.effects.by_summaries)
     thetas = misfit.thetas_around(model, rng, theta[0], ranking.covariance[0])
 
     def looks() -> Iterator[list[Check]]:
         data, residuals, estimates = values[None, rows], everywhere[None, rows], theta
         for some in np.split(thetas, [misfit.FIRST_LOOK]):
             others = likelihood.draw(rng, some)
-            if whole:
+            if refitted:
                 found = maximize(likelihood, others)
                 some = np.where(np.isnan(found.offset), some, found.offset + found.factor * found.top)
             data, estimates = np.vstack([data, others]), np.vstack([estimates, some])
@@ -81,7 +82,7 @@ def _checks(
                 np.hstack(
                     [*(in_mean_row[name] for name in likelihood.family.shapes), estimates[:, likelihood.partials]]
                 )
-                * whole
+                * refitted
             )
             checks = [_plausibility(model, data, everywhere)]
             checks.append(misfit.goodness_of_fit(model, residuals, shapes, pointwise=False))
@@ -152,7 +153,7 @@ def _pearson(likelihood: Likelihood, data: Array, thetas: Array) -> Array:
 
     For Poisson counts that is Pearson's statistic. A row's variance is that among the simulations.
     """
-    rows = likelihood.rows(thetas.astype(likelihood.family.precision))
+    rows = likelihood.rows_given(data, thetas.astype(likelihood.family.precision))
     squares = (
         np.nan_to_num(likelihood.terms(likelihood.marked(data), rows)[1][0].astype(float), posinf=0, neginf=0) ** 2
     )

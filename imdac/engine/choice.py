@@ -19,6 +19,7 @@ WEIGHTED_MEAN, OWN, REGRESSION, MANY_BLOCKS = "weighted mean", "the summariser's
 MODES = "one block's several Gaussians"
 """In place of a combiner, where they rank the data."""
 LIKELIHOOD = "the likelihood of all the data"
+SUMMARIES = "the likelihood of the sites' summaries"
 """In place of a combiner, where the data themselves are ranked."""
 
 

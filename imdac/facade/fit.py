@@ -22,7 +22,7 @@ from imdac.facade.questions import Approximate, Questions, warn_of
 from imdac.formulas.variables import At
 from imdac.observations.site import Site
 from imdac.output import exports, tables
-from imdac.results import answers, prediction
+from imdac.results import answers, groups, prediction
 from imdac.results.forecasts import MOST_STEPS
 from imdac.results.marginal import DEFAULT_LEVEL, Interval, numbers
 from imdac.results.result import Result
@@ -228,6 +228,48 @@ class Fit(Questions):
         """
         return exports.terms(self._result)
 
+    def groups(self) -> "DataFrame":
+        """Return each group's shrunken effects: how far its own coefficients lie from the means over all groups.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each group. For each coefficient that varies it has the effect, and then `se(name)`, which is
+            approximate.
+
+        Examples
+        --------
+        >>> fit = imdac.combine(imdac.published([0.1, 0.9, 0.4, 1.3], [0.2, 0.3, 0.2, 0.4]), vary=True)
+        >>> fit.groups().columns.tolist()
+        ['mu', 'se(mu)']
+        """
+        return exports.groups(self._result)
+
+    def predict_group(self, name: str, level: float = DEFAULT_LEVEL) -> Interval:
+        """Return an interval for a new group's own value of a coefficient, as for the effect in a new study.
+
+        Parameters
+        ----------
+        name
+            A coefficient or a parameter that differs between the groups.
+        level
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        tuple of float
+            The low and the high end.
+
+        Examples
+        --------
+        >>> fit = imdac.combine(imdac.published([0.1, 0.9, 0.4, 1.3], [0.2, 0.3, 0.2, 0.4]), vary=True)
+        >>> low, high = fit.predict_group("mu")
+        >>> low < fit.interval("mu")[0]
+        True
+        """
+        level = self._inference.calibration.require_level(level)
+        return groups.for_a_new_group(self._inference, name, level, self._result.options.seed)
+
     def to_dict(self, level: float = DEFAULT_LEVEL) -> dict[str, Any]:
         """Return what the command's --json prints.
 
@@ -337,7 +379,7 @@ class Fit(Questions):
             "contours", "pairs" or "coefficients", of the parameters; "data", "density", "quantiles" or
             "autocorrelations", to compare the data with the fit; "return-levels"; "residuals" or "centiles", for a
             formula; "probability", for a binomial's; "rootogram", for counts; "survival", for lifetimes and censored
-            values; "forecast", for a series; "forest", for combined sites; or "scale", "basis" or "months", for the
+            values; "forecast", for a series; "forest", for sites or groups; or "scale", "basis" or "months", for the
             spline models.
         level
             The confidence level, between 0 and 1.

@@ -283,7 +283,7 @@ class Questions:
 
     def _contour_of(self, quantity: Quantity, at: At) -> Marginal:
         place = rows.place_of(self._inference, at)
-        marginal = quantities.contour_of(self._inference, quantity, place.design)
+        marginal = quantities.contour_of(place.inference, quantity, place.design)
         infinite = f"At the estimate, {quantity} is infinite or does not exist: the law's tail is too heavy."
         warn_of(place.notes + [infinite] * (quantity == MEAN and not np.isfinite(marginal.estimate)), stacklevel=4)
         return marginal

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from emulators.errors import InputError, nearest, require_choice
 from imdac.formulas import expressions, spelling
+from imdac.formulas.bars import ONE_COLUMN, Bar, without_bars
 
 Formulas = str | Iterable[str]
 """One formula, such as "y ~ x"; or that and others for further parameters, such as ["y ~ x", "sigma ~ x"]."""
@@ -16,7 +17,8 @@ MOST_COEFFICIENTS = 100
 class Formula(NamedTuple):
     """A formula's text, the two sides as formulaic parses them, and the columns that each names.
 
-    It `has_dot` if it holds R's dot, for all the other columns, and those are not known yet.
+    It `has_dot` if it holds R's dot, for all the other columns, and those are not known yet. Its `bars` are its
+    random effects, which are no part of its right side.
     """
 
     text: str
@@ -25,6 +27,12 @@ class Formula(NamedTuple):
     left_names: list[str]
     right_names: list[str]
     has_dot: bool
+    bars: Sequence[Bar] = ()
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it leaves its parameter the same in every row."""
+        return list(self.right) == ["1"] and not self.bars
 
 
 def parse(formulas: Formulas, columns: Sequence[str] | None = None) -> list[Formula]:
@@ -33,9 +41,10 @@ def parse(formulas: Formulas, columns: Sequence[str] | None = None) -> list[Form
     if not texts or not all(isinstance(text, str) for text in texts):
         raise InputError(f'formula must be text such as "y ~ x", or a list of such texts; got {formulas!r}.')
     parsed = [_parsed(text, 1 if place else 2) for place, text in enumerate(texts)]
+    groups = column_of_groups(parsed)
     if columns is None or not any(each.has_dot for each in parsed):
         return parsed
-    others = [quoted(name) for name in columns if name not in parsed[0].left_names]
+    others = [quoted(name) for name in columns if name not in (*parsed[0].left_names, groups)]
     require_few_enough(len(others))
     return parse([_without_dots(text, others or ["1"]) for text in texts])
 
@@ -46,7 +55,8 @@ def _parsed(text: str, most_on_the_left: int) -> Formula:
 
     context: dict[str, Any] = {"__formulaic_variables_available__": ["other columns"]}
     try:
-        python, has_dot = spelling.respelled(text), bool(_dots(text))
+        fixed, bars = without_bars(text)
+        python, has_dot = spelling.respelled(fixed), bool(_dots(fixed))
         tree: Any = DefaultFormulaParser().get_ast(python, context=context)
         if not has_dot and str(getattr(tree, "operator", "")) == "~" and len(tree.args) == 2:
             spelling.require_nothing_dropped(tree, text, context)
@@ -54,7 +64,7 @@ def _parsed(text: str, most_on_the_left: int) -> Formula:
         sides: list[Any] = [getattr(formula, side, None) for side in ("lhs", "rhs")]
         has_both = all(isinstance(side, formulaic.SimpleFormula) and len(side) for side in sides)
         if has_both and len(sides[0]) <= most_on_the_left:
-            return Formula(text, sides[0], sides[1], names_in(sides[0]), names_in(sides[1]), has_dot)
+            return Formula(text, sides[0], sides[1], names_in(sides[0]), names_in(sides[1]), has_dot, bars)
     except InputError:
         raise
     except Exception as error:  # formulaic lets Python's own syntax errors through
@@ -63,6 +73,14 @@ def _parsed(text: str, most_on_the_left: int) -> Formula:
     raise InputError(
         f'A formula has one name, a tilde and then its terms, as "y ~ x" does; got {text!r}.{spelling.advice_for(text)}'
     )
+
+
+def column_of_groups(formulas: list[Formula]) -> str | None:
+    """Return the column that the formulas' random effects name, if they have any."""
+    names = list(dict.fromkeys(bar.column for formula in formulas for bar in formula.bars))
+    if len(names) > 1:
+        raise InputError(f"The formulas have random effects for {' and for '.join(names)}. {ONE_COLUMN}")
+    return names[0] if names else None
 
 
 def _dots(text: str) -> list[int]:
@@ -117,9 +135,10 @@ def _names(side: Any) -> Iterator[str]:
             yield from expressions.columns_in(factor.expr)
 
 
-def columns_named(formulas: list[Formula]) -> list[str]:
-    """Return the columns that the formulas need, the response first."""
-    return list(dict.fromkeys([*formulas[0].left_names, *(name for each in formulas for name in each.right_names)]))
+def columns_named(formulas: list[Formula], groups: bool = True) -> list[str]:
+    """Return the columns that the formulas need, the response first; with that of any `groups`, or without it."""
+    names = [*formulas[0].left_names, *(name for each in formulas for name in each.right_names)]
+    return list(dict.fromkeys([*names, *(bar.column for each in formulas for bar in each.bars if groups)]))
 
 
 def by_parameter(formulas: list[Formula], parameters: list[str]) -> dict[str, Formula]:
@@ -128,7 +147,7 @@ def by_parameter(formulas: list[Formula], parameters: list[str]) -> dict[str, Fo
     for formula in formulas[1:]:
         name = str(formula.left[0])
         require_choice("parameter", name, parameters)
-        if name in assigned and list(assigned[name].right) != ["1"]:
+        if name in assigned and not assigned[name].is_constant:
             raise InputError(f"There are two formulas for {name}: {assigned[name].text!r} and {formula.text!r}.")
         assigned[name] = formula
     for formula in formulas:
@@ -137,7 +156,7 @@ def by_parameter(formulas: list[Formula], parameters: list[str]) -> dict[str, Fo
                 f"{both.pop()!r} is in the response, so it cannot be a covariate too, as in {formula.text!r}. "
                 "For values that follow on from each other, set ar=."
             )
-    return {name: assigned[name] for name in parameters if name in assigned and list(assigned[name].right) != ["1"]}
+    return {name: assigned[name] for name in parameters if name in assigned and not assigned[name].is_constant}
 
 
 def require_column(name: str, known: list[Any]) -> None:

@@ -23,8 +23,8 @@ from imdac.formulas.frame import columns_of, complete_rows, names_of, typed
 from imdac.formulas.parsing import Formula, Formulas
 from imdac.formulas.terms import FittedTerms
 from imdac.formulas.variables import Columns, Variable, Variables
+from imdac.observations import groups, sufficiency
 from imdac.observations import limits as censoring
-from imdac.observations import sufficiency
 from imdac.observations.checked import Observations, require_usable, why_so_many, with_times
 from imdac.observations.far_rows import far_row_warnings
 from imdac.observations.limits import Limits, Written
@@ -51,7 +51,14 @@ def prepare_regression(
     data = plain(data)
     parsed, read = formulas_for(data, texts, recording), getattr(data, "attrs", {}).get("imdac", {})
     assigned, first = parsing.by_parameter(parsed, family.parameters), parsed[0]
-    frame = columns_of(data, parsing.columns_named(parsed))
+    frame, grouped_by = columns_of(data, parsing.columns_named(parsed, groups=False)), parsing.column_of_groups(parsed)
+    if grouped_by and order:
+        raise InputError(
+            "ar= cannot be used with random effects: it takes all the rows for one series, and groups are independent. "
+            "For trends that differ, give the time a random slope, as in y ~ t + (t | g)."
+        )
+    if grouped_by:  # it may be a covariate too
+        frame[f"the labels of {grouped_by}"] = groups.labels_of(data, grouped_by)
     written = _censored_cells(frame, first, read.get("censored", {}), recording.limits)
     recording.add_columns(data, frame)
     dated, all_rows = typed(frame), len(frame)
@@ -62,6 +69,7 @@ def prepare_regression(
     limits = recording.limits and _limits_of(data, frame[first.left_names[0]].to_numpy(), recording.limits, written)
 
     frame, time, warnings = complete_rows(frame, time)
+    labels = frame.pop(f"the labels of {grouped_by}").array.remove_unused_categories() if grouped_by else None
     if order and time is None and (falling := _falling_time(frame, assigned.values())):
         frame = frame.iloc[::-1].copy()
         warnings.append(f"The rows were taken to be newest first, since {falling} falls. If they are not, set time=.")
@@ -88,6 +96,11 @@ def prepare_regression(
     design = replace(design, trials=trials)
     if limits is not None:
         response, design = censoring.with_limits(design, response, limits, recording.hides_limits)
+    if labels is not None:
+        design = replace(design, groups=labels.codes.astype(int))
+        effects = groups.effects_of(model, design, assigned, frame, labels)
+        effects = groups.by_summaries_if_large(effects, model.likelihood(design), response)
+        model = regression_on(family, model.terms, 0, model.covariates, model.censored, effects)
 
     source = dict(read["source"]) if read and read["rows"] == len(data) else {}
     source["column"] = repr(parsing.response_of(first))
@@ -109,7 +122,7 @@ def prepare_regression(
         steps, said = grid.steps_for(plain_series, observed.instants, grid.in_file_order(rows), observed.n)
         observed.design, observed.warnings = replace(design, steps=steps - steps[0]), observed.warnings + said
         columns = {name: each.in_a_series(steps, time and time.clock) for name, each in columns.items()}
-    if assigned:
+    if columns:
         observed.variables = _variables(columns, dict(frame.dtypes), sides, periods)
         designs = [design.covariates[:, each.columns] for each in model.predictors.values()]
         observed.warnings += far_row_warnings(observed, designs)

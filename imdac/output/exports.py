@@ -6,11 +6,14 @@ import json
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from emulators.arrays import Array
 from emulators.atomic import PathLike, write_atomically
 from imdac.results import coefficients
 from imdac.results.answers import NONE, Questions, answers
 from imdac.results.curves import Path
+from imdac.results.groups import effects_of, seen
 from imdac.results.inference import Inference
 from imdac.results.result import Result, TermTest
 from imdac.results.rows import variables_of
@@ -97,6 +100,16 @@ def forecast(found: Array) -> "DataFrame":
     import pandas
 
     return pandas.DataFrame(found, pandas.RangeIndex(1, len(found) + 1, name="step"), ["median", "low", "high"])
+
+
+def groups(result: Result) -> "DataFrame":
+    """Return the groups' shrunken effects, and their standard errors."""
+    import pandas
+
+    effects, found = effects_of(result.model), seen(result.valid)
+    columns = [*effects.names, *(f"se({name})" for name in effects.names)]
+    index = pandas.Index(effects.labels, name=effects.column)
+    return pandas.DataFrame(np.hstack([found.effects, found.errors]), index, columns)
 
 
 def terms(result: Result) -> "DataFrame":

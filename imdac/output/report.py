@@ -35,7 +35,7 @@ CAPTIONS = {
     "residuals": "Quantile residuals, with their running median. A bend or a fan speaks against the formula.",
     "quantiles": "Observed against fitted quantiles. Points well outside the envelope speak against the model.",
     "autocorrelations": "Observed autocorrelations, among those of data simulated from the fit.",
-    "forest": "Each site's own interval, and the combined one.",
+    "forest": "Each site's or group's interval, and that of them all together.",
 }
 
 

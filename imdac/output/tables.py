@@ -142,7 +142,7 @@ def _spans_magnitudes(answer: Answer) -> bool:
 
 
 def _interval_under(other: Inference, answer: Answer, level: float) -> tuple[float | None, float | None]:
-    if answer.kind == "prediction":
+    if answer.kind == "prediction" or answer.row is None:
         return None, None
     marginal = (
         other.marginal(answer.name) if answer.quantity is None else contour_of(other, answer.quantity, answer.row)
@@ -235,7 +235,14 @@ def assumptions(result: Result) -> list[str]:
     if isinstance(model, RegressionModel) and model.terms:
         constant = [name for name in model.family.parameters if name not in model.terms and name not in fixed]
         found += [f"the same {' and '.join(constant)} in every row"] * bool(constant)
-    return found + [f"one value of {', '.join(model.space.features)} common to all {sites} sites"] * (sites > 1)
+    effects = model.effects
+    common = (
+        [name for name in list(model.space.features)[effects.fixed] if name not in effects.names]
+        if effects
+        else model.space.features
+    )
+    found += [f"normal effects of each {effects.column}"] if effects else []
+    return found + [f"one value of {', '.join(common)} common to all {sites} sites"] * (sites > 1 and bool(common))
 
 
 def links_in_words(result: Result) -> str:
@@ -251,12 +258,14 @@ def _heading(result: Result, level: float) -> list[str]:
         size = f"n = {evidence.n:,} in {describe_blocks(evidence.layout.sizes.tolist())}"
     ranking, calibration = options.ranking, f"{options.calibration} calibration"
     if result.calibration.null == AT_HYPOTHESIS:
-        calibration = "calibrated at the hypothesis"
+        ranking, calibration = "likelihood", "calibrated at the hypothesis"
     if result.by_likelihood:
         kinds = f" ({evidence.source['kinds']})" if "kinds" in evidence.source else ""
-        size, ranking = f"n = {evidence.n:,}{kinds}", "likelihood"
+        size = f"n = {evidence.n:,}{kinds}"
     if len(evidence.sites) > 1:
         size += f", from {len(evidence.sites)} sites"
+    elif effects := result.model.effects:
+        size += f", in {len(effects.labels):,} groups"
     heading = [
         f"Model {_model_in_words(result)}: {size}",
         f"{100 * level:g}% intervals, {result.status} ({ranking} ranking, {calibration})",

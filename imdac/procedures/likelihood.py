@@ -14,6 +14,7 @@ from emulators.likelihood.information import (
     inconsistency,
     score_moments,
 )
+from emulators.likelihood.mixed import OfSummaries
 from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.regression import HasLikelihood, Likelihood
 from emulators.likelihood.zeros import without_zeros
@@ -23,9 +24,10 @@ from emulators.models.model import Model
 from imdac.engine.hypothesis import centre
 from imdac.engine.hypothesis.calibration import AtHypothesis
 from imdac.engine.hypothesis.null import Effort
-from imdac.engine.hypothesis.simulation import Scores
+from imdac.engine.hypothesis.simulation import Procedure, Scores
 from imdac.engine.learned.simulation import require_affordable
 from imdac.engine.ranking import fixing
+from imdac.engine.ranking.gaussian import GaussianLikelihood
 from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio, QuadraticRatio
 from imdac.runtime.streams import stream
 
@@ -51,11 +53,6 @@ class LikelihoodProcedure:
     design: Design
     n_in_all: int
     fixed: fixing.Fixed = ()
-
-    @classmethod
-    def of(cls, model: Model, design: Design) -> "LikelihoodProcedure":
-        """Return the procedure for all the rows, with no parameter held."""
-        return cls(model, design, design.n)
 
     @property
     def n(self) -> int:
@@ -88,6 +85,11 @@ class LikelihoodProcedure:
         """Whether the density is a network's, and so not quite the simulator's."""
         return self.likelihood.family.checksum is not None
 
+    @property
+    def _rows_wanted(self) -> int:
+        exact_rows = np.clip(ROWS_PER_COEFFICIENT * self.model.space.n_parameters, FEWEST_ROWS, MOST_ROWS)
+        return int(exact_rows / max(self.likelihood.scheme.exact_share, 1 / self.n))
+
     @cached_property
     def part(self) -> "LikelihoodProcedure":
         """The procedure that is simulated: itself or, of many rows, a sample with chances in proportion to leverage.
@@ -96,8 +98,7 @@ class LikelihoodProcedure:
         stands for, so that rare events stay as many as they were. In a series the rows become neighbours, with a middle
         stretch's gaps.
         """
-        rows_wanted = np.clip(ROWS_PER_COEFFICIENT * self.model.space.n_parameters, FEWEST_ROWS, MOST_ROWS)
-        count, design = int(rows_wanted / max(self.likelihood.scheme.exact_share, 1 / self.n)), self.design
+        count, design = self._rows_wanted, self.design
         if self.n <= 2 * count:
             return self
         leverage = 1 + np.einsum("ij,ij->i", design.covariates, design.covariates)
@@ -120,17 +121,37 @@ class LikelihoodProcedure:
         ranking = (QuadraticRatio if many else LikelihoodRatio).at(self.likelihood, maximum)
         return fixing.conditioned(self.model.space, self.fixed, ranking)
 
+    def ranked_by(self, values: Array) -> Likelihood | OfSummaries:
+        """Return the likelihood of a ranking that holds these values."""
+        return self.likelihood
+
+    def large_sample(self, ranking: LikelihoodRatio) -> GaussianLikelihood:
+        """Return Wald's ranking of one data set."""
+        return GaussianLikelihood(ranking.estimate, ranking.covariance)
+
+    def simulated_near(self, ranking: LikelihoodRatio, seed: int) -> Procedure:
+        """Return the procedure that calibrates one data set."""
+        return self.part
+
+    @property
+    def _information_is_exact(self) -> bool:
+        return expectation_is_exact(self.likelihood) and self.model.effects is None
+
     def covariance(self, thetas: Array) -> Array:
         offset, factor = self.model.space.offset_and_factor(thetas)
         information = expected_information(self.likelihood.standard, (thetas - offset) / factor)
-        if not (expectation_is_exact(self.likelihood) or self.is_one_unit):
+        if not (self._information_is_exact or self.is_one_unit):
             simulated = np.array([self._variance_of_scores(theta) for theta in thetas])
             information = (1 - FORMULA_SHARE) * simulated + FORMULA_SHARE * information
         return invert(information) * outer(factor)
 
+    @property
+    def _data_sets_for_information(self) -> int:
+        return -(-ROWS_FOR_INFORMATION // self.n)
+
     def _variance_of_scores(self, theta: Array) -> Array:
         """Return the information (p, p) in standard units, from simulated rows. It allows for any censoring."""
-        thetas = np.tile(theta, (-(-ROWS_FOR_INFORMATION // self.n), 1))
+        thetas = np.tile(theta, (self._data_sets_for_information, 1))
         (offset, factor), axes = (
             self.model.space.offset_and_factor(thetas),
             np.eye(len(theta))[None].repeat(len(thetas), 0),
@@ -149,7 +170,7 @@ class LikelihoodProcedure:
             values = in_units_of(self.likelihood, data[rows], offset[rows])
             terms = self.likelihood.standard.scores_of_units(values, standard[rows], directions[rows])
             z[rows], variance[rows] = terms.sum(axis=2), np.sum(terms**2, axis=(1, 2)) * (not self.is_one_unit)
-        if not has_exact_formula(self.likelihood):
+        if not (self._information_is_exact and has_exact_formula(self.likelihood)):
             return Scores(z, variance, 0 * variance)
         distinct, which = np.unique(standard, axis=0, return_inverse=True)
         information = expected_information(self.likelihood.standard, distinct) - np.diag(self.likelihood.penalty[1])
@@ -205,6 +226,8 @@ class LikelihoodProcedure:
         count = 2 * space.n_parameters * (effort.simulations or 0)
         require_affordable(count * self.part.n, count)
         ranking = self.debiased(fixing.conditioned(space, self.fixed, ranking), effort)
-        calibration = AtHypothesis(self.part, fixing.holding(self.model, self.fixed), ranking, effort)
+        calibration = AtHypothesis(
+            self.simulated_near(ranking, effort.seed), fixing.holding(self.model, self.fixed), ranking, effort
+        )
         calibration.simulate_parameters()
         return calibration

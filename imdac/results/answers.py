@@ -43,7 +43,7 @@ class Answer(NamedTuple):
     estimate: float | None
     interval: Interval
     quantity: Quantity | None = None
-    row: Design = NO_ROW
+    row: Design | None = NO_ROW  # None for a named group
     pieces: Sequence[Interval] = ()  # of its confidence set
     exponentiated: bool = False
 
@@ -84,7 +84,7 @@ def answers(result: Result, level: float, questions: Questions = NONE) -> tuple[
     asked += map(Quantity.exceedance, questions.exceedances)
     for quantity in dict.fromkeys(asked):
         place = place_of(result.valid, questions.at)
-        marginal = contour_of(result.valid, quantity, place.design)
+        marginal = contour_of(place.inference, quantity, place.design)
         interval, own_notes = marginal.noted_interval(level)
         name = "mean" if quantity == MEAN else f"{quantity.kind} {quantity.argument:.10g}"
         rows.append(
@@ -94,7 +94,7 @@ def answers(result: Result, level: float, questions: Questions = NONE) -> tuple[
                 marginal.estimate,
                 interval,
                 quantity,
-                place.design,
+                place.design if place.inference is result.valid else None,
                 marginal.confidence_set(level),
             )
         )

@@ -3,6 +3,7 @@
 from emulators.errors import InputError
 from emulators.likelihood.model import RegressionModel
 from emulators.models.model import Model
+from emulators.models.scales import LINEAR
 from imdac.engine.ranking.targets import named
 from imdac.results.inference import Inference
 
@@ -29,9 +30,13 @@ def least_pvalue(inference: Inference) -> float:
 
 
 def pvalues_for_zero(inference: Inference) -> dict[str, float]:
-    """Return the p-value of each coefficient that is estimated, down to `least_pvalue`."""
-    space = inference.model.space
-    names = [name for name in coefficients_of(inference.model) if space.features[name].identified]
+    """Return the p-value of each coefficient and each spread that is estimated, down to `least_pvalue`."""
+    space, effects = inference.model.space, inference.model.effects
+    names = list(coefficients_of(inference.model))
+    if effects is not None:
+        means = [name for name in effects.names if name in space.features and space.features[name].scale == LINEAR]
+        names = list(dict.fromkeys([*names, *means, *effects.sd_names]))
+    names = [name for name in names if space.features[name].identified]
     profiles = [named(space, [name]) for name in names]
     return dict(
         zip(names, inference.calibration.pvalues_for_zero(profiles, inference.ranking, least_pvalue(inference)))

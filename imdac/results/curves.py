@@ -12,7 +12,7 @@ from emulators.models.quantity import Quantity
 from imdac.formulas.variables import At, Columns
 from imdac.results import quantities
 from imdac.results.inference import Inference
-from imdac.results.row_law import RowLaw
+from imdac.results.new_group import law_of
 from imdac.results.rows import design_for, variables_of
 from imdac.runtime.streams import stream
 
@@ -59,7 +59,7 @@ def intervals_along(inference: Inference, quantity: Quantity, name: str, at: At,
     """Return a path, and the estimate and the interval's ends (k, 3) at each of its points."""
     path, model = path_along(inference, name, at), inference.model
     assert isinstance(model, RegressionModel)
-    if RowLaw(model.likelihood(path.design)).function(quantity) is None:
+    if law_of(model.likelihood(path.design), inference.theta).function(quantity) is None:
         path = path_along(inference, name, at, SIMULATED_POINTS)
     count, is_factor = path.design.n, variables_of(inference).columns[name].levels is not None
     knots = np.unique(np.linspace(0, count - 1, count if is_factor else NULLS).round().astype(int))
@@ -76,7 +76,7 @@ def intervals_along(inference: Inference, quantity: Quantity, name: str, at: At,
 def centiles(inference: Inference, design: Design, probabilities: Array) -> Array:
     """Return the estimated quantiles (probabilities, k) of k rows."""
     assert isinstance(inference.model, RegressionModel)
-    law, found = RowLaw(inference.model.likelihood(design)), []
+    law, found = law_of(inference.model.likelihood(design), inference.theta), []
     for probability in probabilities:
         if (function := law.function(Quantity("quantile", float(probability)))) is None:
             count = min(DRAWS, MOST_DRAWS // design.n)

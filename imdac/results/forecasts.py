@@ -57,8 +57,8 @@ def _regression_draws(
         moments = scores_ahead(PARTIAL_CORRELATION.reported(thetas[:, latest.partials]), scores, when[-1] - when, steps)
     z = even_scores(rng, len(thetas), count)
     for row, (mean, spread) in enumerate(moments):
-        likelihood = model.likelihood(design.take([row]))
-        family, at = likelihood.family, likelihood.rows(thetas)
+        likelihood = model.likelihood(design.take([row] * (count if model.effects else 1)))  # each from a new group
+        family, at = likelihood.family, likelihood.random_rows(rng, thetas)
         if isinstance(family, ContinuousFamily) and (past is not None or family.checksum is None):
             x = family.with_scores(rng, mean + spread * z, at.shape)
         else:
@@ -108,6 +108,8 @@ def forecast(
 def _shapes(inference: Inference, thetas: Array) -> Array:
     """Return the coordinates (m, d) that have a range which an estimate may be near. Slopes seldom do."""
     model, places = inference.model, np.arange(inference.model.space.n_equivariant, thetas.shape[1])
+    if model.effects is not None:  # their thetas are spread as their contours are
+        return thetas[:, :0]
     if isinstance(model, RegressionModel):
         places = np.setdiff1d(places, np.concatenate([each.coordinates[1:] for each in model.predictors.values()]))
     return thetas[:, places]

@@ -19,12 +19,12 @@ from imdac.engine.hypothesis.null import Effort
 from imdac.engine.options import Options
 from imdac.engine.ranking import fixing
 from imdac.engine.ranking.contract import Ranking
-from imdac.engine.ranking.gaussian import GaussianLikelihood
 from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio
 from imdac.observations.blocks import MAX_PRECISION, SAMPLE_POINTS
 from imdac.observations.checked import Observations
 from imdac.observations.far_rows import far_rows_in_words
 from imdac.observations.site import Site
+from imdac.procedures.groups import procedure_of
 from imdac.procedures.likelihood import LikelihoodProcedure
 from imdac.results.inference import Inference
 from imdac.results.result import CalibrationRecord, Result, evidence_of, gather_cautions, long_run_for
@@ -57,7 +57,7 @@ def estimated(observed: Observations, summarizer: WholeLikelihood, options: Opti
     model = summarizer.model
     if observed.n > MOST_ROWS:
         raise InputError(f"A fit by the likelihood takes up to {MOST_ROWS:,} rows, and these are {observed.n:,}.")
-    procedure = LikelihoodProcedure.of(model, observed.design_for(model))
+    procedure = procedure_of(model, observed.design_for(model))
     layout = Layout.whole(model, procedure.design)
     ranking = procedure.rank(observed.values[None])
     variances = diagonal(ranking.covariance)
@@ -83,6 +83,7 @@ def fitted_by_likelihood(observed: Observations, summarizer: WholeLikelihood, op
     space, effort = summarizer.model.space, Effort(options.seed, options.simulations)
     calibration = procedure.calibrated(biased, effort)
     checks = [*checks, *found.check_stationarity(calibration.ranking, calibration)]
+    checks += diagnostics.check_effects(calibration.procedure, biased, options.seed)
     if options.fixed:
         checks.append(diagnostics.check_fixed_values(space, options.fixed, calibration.ranking, calibration))
         calibration = replace(procedure, fixed=options.fixed).calibrated(biased, effort)
@@ -92,7 +93,7 @@ def fitted_by_likelihood(observed: Observations, summarizer: WholeLikelihood, op
     valid = Inference(
         model, ranking, calibration, observed.time, observed.n, variables=observed.variables, zone=observed.zone
     )
-    wald = fixing.conditioned(space, options.fixed, GaussianLikelihood(biased.estimate, biased.covariance))
+    wald = fixing.conditioned(space, options.fixed, procedure.large_sample(biased))
     steps = procedure.design.steps
     summary = space.to_stored(biased.estimate, invert(biased.covariance))
     warnings = observed.warnings + [UNCHECKED] * diagnostics.is_in_order_of_outcome(procedure.likelihood, observed)

@@ -16,6 +16,7 @@ from emulators.models.protocols import HasDistribution, VaryingScale
 from emulators.models.sampling import draw_observations, require_one_distribution
 from emulators.normal import normal_quantile
 from imdac.engine.ranking import targets
+from imdac.results.groups import thetas_with_spreads
 from imdac.results.inference import Inference
 
 SAMPLE = 10**6
@@ -43,7 +44,9 @@ def distribution(model: Model, theta: Array) -> Any:
     require_one_distribution(model)
     if isinstance(model, RegressionModel):
         if model.terms:
-            raise InputError("With an offset, each row has a law of its own. Ask for a quantile or a mean, with at=.")
+            raise InputError(
+                "With an offset or groups, rows have laws of their own. Ask for a quantile or a mean, with at=."
+            )
         rows = model.likelihood(Design.plain(1)).rows(theta[None])
         if isinstance(model.family, ContinuousFamily):
             law = FamilyDistribution(model.family, rows.shape)
@@ -94,6 +97,8 @@ def _widening(inference: Inference) -> float:
 def plausible_thetas(inference: Inference, rng: np.random.Generator, count: int) -> Array:
     """Draw thetas (count, p) around the estimate, in opposite pairs, with just the widened covariance."""
     model, covariance = inference.model, inference.ranking.covariance[0]
+    if model.effects is not None:
+        return thetas_with_spreads(inference, rng, count)
     steps = rng.normal(size=(count // 2, model.space.n_parameters))
     steps = steps @ np.linalg.inv(np.linalg.cholesky(steps.T @ steps / len(steps))).T
     errors = np.sqrt(diagonal(covariance))

@@ -19,6 +19,7 @@ from imdac.engine.ranking.gaussian import GaussianLikelihood
 from imdac.results.from_quantiles import FromQuantiles
 from imdac.results.inference import Inference, is_smooth
 from imdac.results.marginal import Marginal
+from imdac.results.new_group import law_of
 from imdac.results.prediction import distribution
 from imdac.results.row_law import RowLaw
 from imdac.results.simulated_tails import sample_index, tail_function
@@ -68,7 +69,7 @@ def _exceedance(inference: Inference, quantity: Quantity, row: Design, key: str)
     """Profile the chance itself if the law has a formula for it, and otherwise read it from the law's quantiles."""
     model, theta = inference.model, inference.theta
     if isinstance(model, RegressionModel):
-        law = RowLaw(model.likelihood(row))
+        law = law_of(model.likelihood(row), inference.theta)
         if (feature := law.feature(quantity)) is not None:
             ranked = inference.ranked(feature, key)
             if not is_smooth(*ranked[:2]):
@@ -98,7 +99,7 @@ def described(inference: Inference, quantity: Quantity, row: Design) -> Describe
     simulation.
     """
     model = inference.model
-    law = RowLaw(model.likelihood(row)) if isinstance(model, RegressionModel) else None
+    law = law_of(model.likelihood(row), inference.theta) if isinstance(model, RegressionModel) else None
     if (feature := law.feature(quantity) if law else _by_formula(model, quantity)) is None:
         return _simulated(inference, quantity, law)
     if law is None:

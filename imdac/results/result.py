@@ -26,11 +26,12 @@ from imdac.formulas.variables import At
 from imdac.observations.checked import Observations
 from imdac.observations.site import Site, layout_of, stacked
 from imdac.procedures.likelihood import LikelihoodProcedure
+from imdac.procedures.varying import OfProcedure, VaryingProcedure
 from imdac.results.forecasts import MOST_STEPS, Past, forecast
 from imdac.results.inference import Inference
 from imdac.results.marginal import DEFAULT_LEVEL, Interval
 from imdac.results.robust import robust_inference
-from imdac.results.rows import place_of, without_trials
+from imdac.results.rows import place_of
 from imdac.runtime import parallel
 
 VALID, APPROXIMATE, NOT_GUARANTEED = "valid", "approximate", "not guaranteed"
@@ -52,7 +53,7 @@ class CalibrationRecord(NamedTuple):
         calibrations.
     combiner
         How the blocks were combined: "the summariser's own", "weighted mean", "regression" or "many blocks"; or
-        "the likelihood of all the data", if they were not split.
+        "the likelihood of all the data", if they were not split; or "the likelihood of the sites' summaries".
     simulations
         The number of simulated data sets behind the null. At the hypothesis, those that served the parameters.
     margin
@@ -112,7 +113,7 @@ class Result:
     `cautions` are the warnings that hold at every level. `summarizer` is a function, because a loaded fit looks for
     its checkpoint only when a question needs new simulations. So is `long_run`, which refits the data many times for
     the robust covariance; it raises an `InputError` if the fit can have none. A fit by the likelihood also keeps the
-    `procedure` that it simulates.
+    `procedure` that it simulates, and one of sites that is calibrated at the hypothesis keeps that `of_sites`.
     """
 
     evidence: Evidence
@@ -125,6 +126,12 @@ class Result:
     summarizer: Callable[[], Summarizer]
     long_run: Callable[[], Array]
     procedure: LikelihoodProcedure | None = None
+    of_sites: VaryingProcedure | None = None
+
+    @property
+    def studied(self) -> Summarizer:
+        """What a study of this fit simulates."""
+        return self.summarizer() if self.of_sites is None else OfProcedure(self.of_sites)
 
     @property
     def model(self) -> Model:
@@ -191,13 +198,13 @@ class Result:
 
     def forecast(self, steps: Array, level: float, side: str, at: At) -> tuple[Array, list[str]]:
         """Return the median and the interval's ends (k, 3) of the observations at these steps (k,) ahead; and notes."""
-        if self.valid.variables is not None:
-            steps = self.valid.variables.steps_ahead(
-                self.valid.variables.given(without_trials(self.valid, at)[0]), steps
-            )
+        if self.model.series and self.valid.variables is not None:
+            steps = self.valid.variables.steps_ahead(self.valid.variables.given(at), steps)
         place = place_of(self.valid, at, steps)
         steps = np.minimum(steps, MOST_STEPS)  # by then a series has forgotten its past
-        found = forecast(self.valid, self._past, steps, place.design, checked_level(level), side, self.options.seed)
+        found = forecast(
+            place.inference, self._past, steps, place.design, checked_level(level), side, self.options.seed
+        )
         return found, place.notes
 
     @property
@@ -259,6 +266,8 @@ def long_run_for(
     def covariance() -> Array:
         if model.series:
             raise InputError(f"The {model.name} model allows for dependence itself, so it has no robust intervals.")
+        if model.effects:
+            raise InputError("Random effects allow for dependence within groups, so this fit has no robust intervals.")
         if observed is None:
             raise InputError("Robust intervals need all the data in their order, and this fit does not hold them.")
         with parallel.using(None):

@@ -1,5 +1,6 @@
 """The law of a regression's observation at one row of covariates: its quantities, as functions of theta."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -17,6 +18,7 @@ from emulators.likelihood.regression import Likelihood, Rows
 from emulators.likelihood.zeros import WithZeros, without_zeros
 from emulators.models.family import ContinuousFamily, Family, Shape, score_of_chances
 from emulators.models.feature import Feature, Function
+from emulators.models.model import Model
 from emulators.models.quantity import MEAN, Quantity
 from emulators.models.scales import PROBIT
 
@@ -54,7 +56,7 @@ class RowLaw:
         """The family of the values that are not zero."""
         return without_zeros(self.likelihood.family)
 
-    def _at_rows(self, function: "partial[Array]", theta: Array) -> Array:
+    def _at_rows(self, function: Callable[[Rows], Array], theta: Array) -> Array:
         found, k = self.likelihood.rows(theta.reshape(-1, theta.shape[-1])), self.likelihood.n
         location, log_scale, *shape = (
             np.broadcast_to(each, (len(each), k)).reshape(-1, 1) for each in (*found[:2], *found.shape)
@@ -62,26 +64,29 @@ class RowLaw:
         values = np.broadcast_to(function(Rows(location, log_scale, shape, [])), location.shape)
         return values.reshape(theta.shape[:-1] + (k,) * (k > 1))
 
-    def function(self, quantity: Quantity) -> Function | None:
-        """Return a quantity as a function of theta, if there is a formula for it."""
+    def of_rows(self, quantity: Quantity) -> Callable[[Rows], Array] | None:
+        """Return a quantity as a function of the parameters, if there is a formula. A chance is its normal score."""
         if quantity.kind == "exceedance":
-            return self._exceedance(quantity.value)
+            return partial(score_of_exceeding, self.likelihood.family, quantity.value) if self.has_chances else None
         if isinstance(self.likelihood.family, WithZeros):
-            return partial(self._at_rows, partial(_with_zeros, self.likelihood.family.others, quantity))
+            return partial(_with_zeros, self.likelihood.family.others, quantity)
         standard = by_quantiles.formula_for(self.family, quantity)
-        return standard and partial(self._at_rows, partial(_in_own_units, standard))
+        return standard and partial(_in_own_units, standard)
 
-    def _exceedance(self, value: float) -> Function | None:
-        """Return the normal score of the chance of exceeding a value."""
+    def function(self, quantity: Quantity) -> Function | None:
+        """Return the same as a function of theta."""
+        of_rows = self.of_rows(quantity)
+        return of_rows and partial(self._at_rows, of_rows)
+
+    @cached_property
+    def has_chances(self) -> bool:
+        """Whether the family's distribution function has a formula."""
         one = self.likelihood.rows(self.likelihood.constant_theta(np.zeros((1, len(self.likelihood.predictors)))))
         with np.errstate(all="ignore"):
-            known = (
-                self.family.true_score(np.ones((1, 1)), [each[:, :1] for each in one.shape[: len(self.family.shapes)]])
-                is not None
-            )
-        return partial(self._at_rows, partial(_score_of_exceeding, self.likelihood.family, value)) if known else None
+            shape = [each[:, :1] for each in one.shape[: len(self.family.shapes)]]
+            return self.family.true_score(np.ones((1, 1)), shape) is not None
 
-    def _first_predictor(self, theta: Array) -> Array:
+    def _mean_on_its_link(self, theta: Array) -> Array:
         return self.plain_theta(theta)[..., 0]
 
     def feature(self, quantity: Quantity) -> Feature | None:
@@ -89,7 +94,7 @@ class RowLaw:
         family, name = self.likelihood.family, str(quantity)
         if quantity == MEAN and isinstance(family, CountFamily) and self.likelihood.design.trials is None:
             first = family.parameters[0]
-            return Feature(name, self._first_predictor, scale=family.link(first))
+            return Feature(name, self._mean_on_its_link, scale=family.link(first))
         if (function := self.function(quantity)) is None:
             return None
         if quantity.kind == "exceedance":
@@ -101,7 +106,7 @@ class RowLaw:
         return partial(self._at_rows, partial(_tail_index, self.family, side))
 
     @cached_property
-    def plain(self) -> RegressionModel:
+    def plain(self) -> Model:
         """The family with no terms."""
         return RegressionModel(self.likelihood.family)
 
@@ -126,7 +131,8 @@ def _in_own_units(standard: OfShape, rows: Rows) -> Array:
     return rows.location + np.exp(rows.log_scale) * standard(rows.shape)
 
 
-def _score_of_exceeding(family: Family, value: float, rows: Rows) -> Array:
+def score_of_exceeding(family: Family, value: Array | float, rows: Rows) -> Array:
+    """Return the normal score of the chance of exceeding a value."""
     from scipy.special import ndtr
 
     others = without_zeros(family)
@@ -135,7 +141,7 @@ def _score_of_exceeding(family: Family, value: float, rows: Rows) -> Array:
         score = np.asarray(others.true_score(x, rows.shape[: len(others.shapes)]))
     if others is family:
         return -score
-    zero, positive = rows.shape[-1], ndtr(-score) if value > 0 or others.location else 1
+    zero, positive = rows.shape[-1], np.where((value > 0) | bool(others.location), ndtr(-score), 1)
     above = (1 - zero) * positive + zero * (value < 0)
     return score_of_chances(above, 1 - above)
 

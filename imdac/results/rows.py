@@ -11,6 +11,7 @@ from emulators.families.binomial import Binomial
 from emulators.likelihood.model import RegressionModel
 from emulators.models.design import Design
 from imdac.formulas.variables import At, Columns, Variables
+from imdac.results.groups import of_named_group
 from imdac.results.inference import Inference
 
 TRIALS = "trials"
@@ -19,24 +20,29 @@ NEXT = np.ones(1, dtype=int)
 
 
 class Place(NamedTuple):
-    """The design of k new rows, and what to say of any covariates that lie outside the data's."""
+    """The design of k new rows, and what to say of them. The inference is the fit's, or else a named group's."""
 
+    inference: Inference
     design: Design
     notes: list[str]
 
 
 def place_of(inference: Inference, at: At, steps: Array = NEXT) -> Place:
     """Return the place at each of some steps (k,) past the last observation."""
-    at, trials = without_trials(inference, at)
-    design, notes = Design.plain(len(steps)), []
+    at, trials = _without_trials(inference, at)
+    design, notes, column = Design.plain(len(steps)), [], inference.model.effects and inference.model.effects.column
+    is_covariate = inference.variables is not None and column in inference.variables.columns
+    if column and at is not None and hasattr(at, "keys") and column in at and not is_covariate:
+        inference, note = of_named_group(inference, at[column])
+        at, notes = {name: value for name, value in at.items() if name != column}, [note]
     if inference.variables is not None or (at is not None and len(at)):
         given = variables_of(inference).given(at)
         design = design_for(inference, variables_of(inference).ahead(given, steps))
-        notes = variables_of(inference).notes(given)
-    return Place(replace(design, trials=trials and np.full(design.n, float(trials))), notes)
+        notes += variables_of(inference).notes(given)
+    return Place(inference, replace(design, trials=trials and np.full(design.n, float(trials))), notes)
 
 
-def without_trials(inference: Inference, at: Any) -> tuple[At, Any]:
+def _without_trials(inference: Inference, at: Any) -> tuple[At, Any]:
     """Take any number of trials out of `at`. A binomial's answers are otherwise for one."""
     is_covariate = inference.variables is not None and TRIALS in inference.variables.columns
     if is_covariate or not hasattr(at, "keys") or TRIALS not in at or inference.model.name != Binomial.name:

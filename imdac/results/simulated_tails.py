@@ -54,8 +54,10 @@ def tail_function(model: Model, ranking: Ranking, n: int, quantity: Quantity) ->
             f"Simulating this tail will take {pace.in_words(seconds)}. With a formula, fit.derive is quick.",
             file=sys.stderr,
         )
-    centre, errors = ranking.estimate[0, first:], np.sqrt(diagonal(ranking.covariance[0]))[first:]
-    rng, box = stream(0, "tails"), boxes.whole_box(model.space)
+    units = model.space.offset_and_factor(ranking.estimate[0])[1]  # which a random effect's variance has
+    centre, errors = (ranking.estimate[0] / units)[first:], (np.sqrt(diagonal(ranking.covariance[0])) / units)[first:]
+    rng, box = stream(0, "tails"), boxes.whole_box(model.space).copy()
+    box[:, first:] = np.where(np.isfinite(model.space.box), model.space.box, centre + 2 * REACH * errors * [[-1], [1]])
     near = model.space.constrained(
         np.clip(centre + SPREAD * errors * rng.normal(size=(SHAPES, len(centre))), *model.space.box)
     )
@@ -80,8 +82,10 @@ def tail_function(model: Model, ranking: Ranking, n: int, quantity: Quantity) ->
     left = np.linalg.lstsq(terms(shapes[is_near]), (compressed - rough(shapes))[is_near], rcond=1e-4)[0]
 
     def function(theta: Array) -> Array:
-        standard = middle + unit * np.sinh(rough(theta[..., first:]) + terms(theta[..., first:]) @ left)
-        return theta[..., 0] + np.exp(theta[..., 1]) * standard if model.space.location_scale else standard
+        shape = (theta / model.space.offset_and_factor(theta)[1])[..., first:]
+        standard = middle + unit * np.sinh(rough(shape) + terms(shape) @ left)
+        in_rows = model.space.units.apply(np.reshape(standard, (-1, 1)), theta.reshape(-1, theta.shape[-1]))
+        return in_rows.reshape(theta.shape[:-1])
 
     return function
 

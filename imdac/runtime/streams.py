@@ -18,6 +18,7 @@ STREAMS = (
     "prediction",
     "limits",
     "hypothesis",
+    "pool",
 )
 """A purpose is known by its place here, so add new ones at the end."""
 _PACKAGE_KEY = 7919

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,9 @@ from imdac.engine.ranking.gaussian import GaussianLikelihood
 from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio
 from imdac.engine.validification import Validified
 from imdac.observations.blocks import block_sizes, make_layout
+from imdac.procedures.groups import procedure_of
 from imdac.procedures.likelihood import LikelihoodProcedure
+from imdac.procedures.varying import OfProcedure
 from imdac.runtime import parallel
 from imdac.runtime.streams import stream
 
@@ -84,9 +86,11 @@ def work_of(
     return count + PROFILE * tests + (1 + PROFILE) * simulated * procedure.part.n / procedure.n
 
 
-def procedure_for(summarizer: Summarizer, layout: Layout) -> LikelihoodProcedure:
-    """Return the procedure of a fit by the likelihood."""
-    return LikelihoodProcedure.of(summarizer.model, layout.design_for(summarizer.model))
+def procedure_for(summarizer: Summarizer, layout: Layout) -> Any:
+    """Return the procedure of a fit that is calibrated at the hypothesis."""
+    if isinstance(summarizer, OfProcedure):
+        return summarizer.procedure
+    return procedure_of(summarizer.model, layout.design_for(summarizer.model))
 
 
 def _ranked(procedure: LikelihoodProcedure, name: tuple, thetas: Array) -> tuple[Array, LikelihoodRatio]:

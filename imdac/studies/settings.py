@@ -69,14 +69,19 @@ def range_around(result: Result) -> Array | None:
     Slopes that were all at their ends would leave a few rows with all the information, as in no real data. A shape
     that has no range stays near its estimate too.
     """
-    model, design = result.summarizer().model, result.evidence.layout.design
-    if design is None or not isinstance(model, HasLikelihood):
+    model, design = result.studied.model, result.evidence.layout.design
+    if design is None and model.effects is None:
         return None
     theta, errors = result.valid.theta, result.large_n.ranking.errors[0]
     box = model.space.standard_theta(model.studied_box)
     near = np.clip(theta + SLOPES_REACH * errors * [[-1], [1]], *model.space.bounds)
+    if model.effects is not None:  # from zero up, in the units that the study simulates in
+        units = [model.space.offset_and_factor(each)[1] for each in (theta, box[0])]
+        near[:, model.effects.variances] = (near[1] * [[0], [1]] * units[1] / units[0])[:, model.effects.variances]
     stays_near = np.isinf(model.space.bounds[1])
-    for predictor in model.likelihood(design).predictors.values():
+    for predictor in (
+        model.likelihood(design).predictors.values() if design and isinstance(model, HasLikelihood) else ()
+    ):
         stays_near[predictor.slopes] = True
     return np.where(stays_near, near, box)[:, model.space.n_equivariant :]
 

@@ -195,7 +195,7 @@ def test_overdispersed_trials_fail_the_fit_and_get_a_remedy():
     dead = stats.betabinom.rvs(20, 1, 1, size=40, random_state=np.random.default_rng(1))
     fit = quick({"dead": dead, "x": X}, "binomial", "dead ~ x", trials=20)
     assert fit.status == "not guaranteed"
-    assert "betabinom" in fit.checks["dispersion"].warning
+    assert "(1 | row)" in fit.checks["dispersion"].warning
 
 
 @pytest.mark.parametrize(

@@ -173,7 +173,10 @@ class AtHypothesis(Calibration):
         return laws
 
     def _hypothesis(self, profile: Profile, chosen: Array, thetas: Array) -> Hypothesis:
-        thetas, held = np.clip(thetas, *profile.space.bounds), self.ranking.held[0] / self.ranking.factor
+        rows, held = np.zeros(len(thetas), dtype=int), self.ranking.held[0] / self.ranking.factor
+        thetas = self.ranking.with_larger_spreads(
+            profile, rows, chosen[None][rows], np.clip(thetas, *profile.space.bounds)
+        )
         with np.errstate(all="ignore"):
             gradients = tangent_at(profile, thetas, self.ranking.covariance.repeat(len(thetas), axis=0)).gradient
             directions = efficient_directions(self.procedure.covariance(thetas), gradients[:, chosen], held)

@@ -91,7 +91,10 @@ class MonteCarloTests(Calibration):
         observed = (
             ranking.distance(profile, values) if self.procedure.is_part and profile.degrees == 1 else roots[:, None]
         )
-        thetas = np.clip(thetas, *profile.space.bounds)
+        chosen = np.tile(np.arange(profile.degrees), (len(thetas), 1))
+        thetas = ranking.with_larger_spreads(
+            profile, np.arange(len(thetas)), chosen, np.clip(thetas, *profile.space.bounds)
+        )
         return self.pvalues(partial(_roots, profile, signed), thetas, observed, 1 + signed)
 
     def null(self, target: Target, ranking: Ranking) -> NullDistribution:

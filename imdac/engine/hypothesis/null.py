@@ -164,7 +164,10 @@ def law_of(roots: Array, controls: Array, degrees: int, centred: bool, most: int
     smooth: Law | None = None
     if np.isfinite(controls).all():
         smooth = _normal(roots, controls, centred) if degrees == 1 else _scaled_chi(roots, controls, degrees)
-    return smooth or Empirical(np.sort(roots[~np.isnan(roots)]), most)
+    roots = roots[~np.isnan(roots)]
+    if centred and degrees == 1 and np.sum(roots * np.abs(roots)) < 0:
+        roots = -roots  # a bound is nearer, in standard errors, for a part of the rows, and would cut this side short
+    return smooth or Empirical(np.sort(roots), most)
 
 
 class Test(NamedTuple):

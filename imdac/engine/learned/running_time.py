@@ -35,11 +35,8 @@ def seconds_for(summarizer: Summarizer, layout: Layout, data_sets: float) -> flo
         seconds += pace.seconds_of(lambda: summarizer.summarize_rows(np.repeat(block, rows, axis=0), first)) / rows
     elif isinstance(summarizer, WholeLikelihood):  # its slowest data set decides much of a small call's time
         rows = int(np.clip(TIMED_POINTS // first.sizes[0], 2, MOST_TIMED))
-        design = layout.design_for(model)
-        seconds = pace.seconds_of(
-            lambda: summarizer.summarize_design(layout.simulate(model, rng, thetas(rows)), design)
-        )
-        seconds /= rows
+        seconds = pace.seconds_of(lambda: summarizer.estimate_simulated(rng, thetas(rows), layout)) / rows
+        return seconds * data_sets / parallel.n_workers()
     else:
         seconds = pace.seconds_per_row(lambda count: summarizer.simulate_layout(rng, thetas(count), first))
     return seconds * data_sets * layout.sizes.sum() / first.sizes[0] / parallel.n_workers()

@@ -9,7 +9,9 @@ import numpy as np
 from emulators.arrays import Array, apply, diagonal, inverse, invert, outer, solve, transpose
 from emulators.likelihood import climbing
 from emulators.likelihood.estimator import TOLERANCE, Maximum, problem_of, typical_theta
+from emulators.likelihood.groups import GroupedLikelihood
 from emulators.likelihood.information import expected_information
+from emulators.likelihood.mixed import OfSummaries, Posterior
 from emulators.likelihood.regression import Likelihood
 from emulators.models.feature import Feature
 from emulators.normal import chi_quantile
@@ -24,6 +26,10 @@ SECOND_TRY = 1e-6
 """A distance is large if its chi-square tail is below this."""
 FARTHEST = 40.0
 """Past this many standard errors from its start, a distance is continued as a straight line."""
+WITH_FEW_GROUPS = 1e4
+"""With few groups a variance may be so many times its estimate, and a profile is followed so much further."""
+LARGER_BY, SEARCHES = 0.5, 5
+"""A null is simulated at spreads whose log likelihood is this much below the best. So many steps find them."""
 NUMBERS_PER_PASS = 2**20
 """Likelihoods are maximised together, so that a slow one holds up few others. This bounds the memory they take."""
 HELD_SHARE = 1e-10
@@ -73,7 +79,7 @@ class LikelihoodRatio(GaussianLikelihood):
         The weights (r, k, p) of the combinations of the standard theta that stay as they are at the top.
     """
 
-    likelihood: Likelihood = field(repr=False)
+    likelihood: Likelihood | OfSummaries = field(repr=False)
     values: Array
     top: Array
     height: Array
@@ -83,7 +89,7 @@ class LikelihoodRatio(GaussianLikelihood):
     held: Array
 
     @classmethod
-    def at(cls, likelihood: Likelihood, maximum: Maximum) -> Self:
+    def at(cls, likelihood: Likelihood | OfSummaries, maximum: Maximum) -> Self:
         """Return the ranking of data sets whose maximum has been found."""
         (r, p), estimate = maximum.top.shape, maximum.offset + maximum.factor * maximum.top
         with np.errstate(all="ignore"):
@@ -104,7 +110,12 @@ class LikelihoodRatio(GaussianLikelihood):
     # The best theta under a hypothesis
 
     def _problem(self, rows: Array) -> climbing.Problem:
-        return problem_of(self.likelihood.standard, self.values, rows)._replace(far=NEW_INFORMATION_ABOVE)
+        problem = problem_of(self.likelihood.standard, self.values, rows)
+        return problem if self.likelihood.effects else problem._replace(far=NEW_INFORMATION_ABOVE)
+
+    @property
+    def _stretch(self) -> float:
+        return 1.0 if self.likelihood.effects is None else WITH_FEW_GROUPS
 
     def _climb(
         self, rows: Array, weights: Array, values: Array, start: Array, information: Array
@@ -116,11 +127,14 @@ class LikelihoodRatio(GaussianLikelihood):
         own, held, bounds = weights * self.factor[rows, None], self.held[rows], self.likelihood.space.bounds
         errors = np.sqrt(np.einsum("mkp,mpk->mk", own, solve(information, transpose(own))))
         gaps = np.clip((values - apply(weights, self.offset[rows]) - apply(own, start)) / errors, -1e100, 1e100)
-        reach = gaps / np.maximum(np.abs(gaps).max(axis=1, keepdims=True) / FARTHEST, 1)
+        reach = gaps / np.maximum(np.abs(gaps).max(axis=1, keepdims=True) / (FARTHEST * self._stretch), 1)
         normals = np.hstack([own / errors[..., None], held])
         goals = np.hstack([reach, apply(held, self.top[rows] - start)])
         step = climbing.best_step(start, 0 * start, information, bounds, normals, goals)
-        top = climbing.climb(self._problem(rows), np.clip(start + step, *bounds), information, TOLERANCE, normals)
+        problem, start = self._problem(rows), np.clip(start + step, *bounds)
+        if self.likelihood.effects:
+            information = problem.information(np.arange(len(rows)), start)
+        top = climbing.climb(problem, start, information, TOLERANCE, normals)
         beyond = np.linalg.norm(gaps - apply(own, step) / errors, axis=1)
         return top, np.sqrt(2 * np.maximum(self.height[rows] - top.height, 0)) + beyond
 
@@ -129,7 +143,8 @@ class LikelihoodRatio(GaussianLikelihood):
         top, distances = self._climb(rows, weights, values, start, self.information[rows])
         k, p = weights.shape[1:]
         again = np.flatnonzero(distances > chi_quantile(k, SECOND_TRY))
-        if len(again) and self.likelihood.space.ranges and k + self.held.shape[1] < p and self.values.size:
+        has_other_peaks = self.likelihood.space.ranges and k + self.held.shape[1] < p and self.values.size
+        if len(again) and has_other_peaks and self.likelihood.effects is None:
             start, partials = typical_theta(self.likelihood.standard, len(again)), self.likelihood.partials
             start[:, partials] = self.top[rows[again], partials]
             information = expected_information(self.likelihood.standard, start)
@@ -207,6 +222,48 @@ class LikelihoodRatio(GaussianLikelihood):
                 estimate[usable, feature.coordinate] = values[usable, column]
         return replace(rough, estimate=estimate, top=top, height=height, held=held)
 
+    # Random effects
+
+    def with_larger_spreads(self, profile: Profile, rows: Array, chosen: Array, thetas: Array) -> Array:
+        """Raise the variances of some data sets' best thetas (m, p), other than those that are tested or held.
+
+        Few groups hardly tell their spread, and the null is wider at a larger one. Each moves by the same multiple of
+        its standard error.
+        """
+        if (effects := self.likelihood.effects) is None or not np.isfinite(thetas).any():
+            return thetas
+        weights = np.array(
+            [each.numerator if is_linear(each) else np.zeros(thetas.shape[1]) for each in profile.features]
+        )
+        stays = np.abs(np.hstack([weights[chosen], self.held[rows]])).sum(axis=1) > 0
+        if not len(places := np.flatnonzero(~stays[:, effects.variances].all(axis=1))):
+            return thetas
+        rows, found, everyone = rows[places], thetas.copy(), np.arange(len(places))
+        problem, best = self._problem(rows), (thetas[places] - self.offset[rows]) / self.factor[rows]
+        with np.errstate(all="ignore"):
+            step, height = np.zeros_like(best), problem.objective(everyone, best)[0]
+            errors = diagonal(problem.information(everyone, best)) ** -0.5
+            step[:, effects.variances] = np.nan_to_num(errors * ~stays[places], posinf=0)[:, effects.variances]
+            for _ in range(SEARCHES):  # the drop grows as the step at a bound, and as its square elsewhere
+                drop = np.nan_to_num(height - problem.objective(everyone, best + step)[0], nan=LARGER_BY)
+                step *= np.clip(LARGER_BY / np.maximum(drop, 1e-9), 0.1, 5)[:, None] ** (2 / 3)
+        found[places] += self.factor[rows] * step
+        return found
+
+    def covariance_at(self, thetas: Array) -> Array:
+        """Return the inverse (m, p, p) of the first data set's information at other thetas, given what is held."""
+        rows = np.zeros(len(thetas), dtype=int)
+        information = self._problem(rows).information(rows, (thetas - self.offset[0]) / self.factor[0])
+        return given(invert(information), self.held[rows]) * outer(self.factor[0])
+
+    def effects_at(self, thetas: Array, rows: Array) -> Posterior:
+        """Return the posterior of the groups' effects in some data sets (m,), at thetas (m, p), in the data's units."""
+        standard = self.likelihood.standard
+        assert isinstance(standard, GroupedLikelihood | OfSummaries)
+        with np.errstate(all="ignore"):
+            found = standard.posterior(self.values[rows], (thetas - self.offset[rows]) / self.factor[rows])
+        return found._replace(root=found.root * np.sqrt(self.factor[rows, standard.effects.variances, None]))
+
     # One data set's profiles
 
     def _surface(self, profile: Profile) -> traces.Surface:
@@ -239,7 +296,15 @@ class LikelihoodRatio(GaussianLikelihood):
         limits = np.where(reported, bounds, [[-np.inf], [np.inf]])
         held = self.held[0]
         return traces.Surface(
-            values, gradients, maximize, self.information[0], given(covariance, held), held, bounds, limits
+            values,
+            gradients,
+            maximize,
+            self.information[0],
+            given(covariance, held),
+            held,
+            bounds,
+            limits,
+            self._stretch,
         )
 
     @cached_property
@@ -293,7 +358,7 @@ class QuadraticRatio(LikelihoodRatio):
     """The same for the likelihood's quadratic approximation at its top. It keeps no data, and so serves many rows."""
 
     @classmethod
-    def at(cls, likelihood: Likelihood, maximum: Maximum) -> Self:
+    def at(cls, likelihood: Likelihood | OfSummaries, maximum: Maximum) -> Self:
         return super().at(likelihood, maximum._replace(values=np.zeros((len(maximum.top), 0))))
 
     def _problem(self, rows: Array) -> climbing.Problem:

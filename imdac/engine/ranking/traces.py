@@ -47,6 +47,8 @@ class Surface(NamedTuple):
         At the estimate (p, p). The covariance is that given the combinations (k, p) that are `held`.
     bounds, limits
         The ends (2, p) of the thetas that are searched, and the ends of those that the model can mean.
+    stretch
+        The multiple of FARTHEST to which a flat profile is followed.
     """
 
     values: Callable[[Array, Array], Array]
@@ -57,6 +59,7 @@ class Surface(NamedTuple):
     held: Array
     bounds: Array
     limits: Array
+    stretch: float = 1.0
 
 
 class Trace(NamedTuple):
@@ -145,7 +148,7 @@ class _Side:
         self.lengths.append(self.lengths[-1] + length)
         self.distances.append(max(distance, 0))
         self.step = max(self.step * min(self.aim / max(rise, 1e-9), MOST_CHANGE), SHORTEST)
-        self.ended = distance >= TRACED_TO or self.lengths[-1] > FARTHEST
+        self.ended = distance >= TRACED_TO
 
 
 def _unit_normals(surface: Surface, features: Array, thetas: Array) -> Array:
@@ -178,6 +181,7 @@ def _step(surface: Surface, sides: list[_Side]) -> None:
     if len(places := np.flatnonzero(advanced)):
         for place, best, root in zip(places, *surface.maximize(features[places], thetas[-1, places], False)):
             sides[place].try_step(thetas[1:, place], lengths[place], best, root, poles[place])
+            sides[place].ended |= sides[place].lengths[-1] > FARTHEST * surface.stretch
 
 
 def _onto_bounds(thetas: Array, bounds: Array) -> Array:

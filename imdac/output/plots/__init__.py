@@ -15,7 +15,7 @@ from emulators.families.weibull import Weibull
 from emulators.likelihood.model import RegressionModel
 from emulators.models.protocols import Forecasts, VaryingScale
 from imdac.engine.choice import MODES
-from imdac.output.plots import answers, contours, data, figures, outcomes, pairs, residuals, spline
+from imdac.output.plots import answers, contours, data, figures, groups, outcomes, pairs, residuals, spline
 from imdac.output.plots.answers import View
 from imdac.results.prediction import has_one_distribution
 from imdac.results.result import Result
@@ -33,7 +33,7 @@ KINDS: dict[str, Callable[[Result, float], Figure]] = {
     "quantiles": lambda result, level: (residuals if residuals.has_terms(result) else data).quantiles(result, level),
     "autocorrelations": data.autocorrelations,
     "pairs": pairs.pairs,
-    "forest": contours.forest,
+    "forest": lambda result, level: (groups if result.model.effects else contours).forest(result, level),
 }
 VIEWS: dict[str, Callable[[Result, float, View], Figure]] = {
     "centiles": answers.centiles,
@@ -58,7 +58,7 @@ def kinds(result: Result) -> list[str]:
     """Return the kinds of plot that this fit has."""
     model: Any = result.model
     is_regression = isinstance(model, RegressionModel)
-    has = {"contours": True, "forest": len(result.evidence.sites) > 1}
+    has = {"contours": True, "forest": len(result.evidence.sites) > 1 or model.effects is not None}
     has |= dict.fromkeys(("data", "quantiles"), result.evidence.values is not None)
     has |= dict.fromkeys(
         ("scale", "months", "basis"), isinstance(result.model, VaryingScale) and result.valid.calibration.tabulated

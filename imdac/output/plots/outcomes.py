@@ -1,5 +1,6 @@
 """Plots of binary, count and survival data beside their fit."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -51,8 +52,14 @@ def _chances_up_to(likelihood: Likelihood, theta: Array, rows: Array, values: Ar
     """Return the mean chance (k,), among some rows, of an observation up to each of some values (k,)."""
     from scipy.special import ndtr
 
-    some = likelihood.take(rows[:: 1 + len(rows) // SAMPLE_POINTS])
-    at = some.rows(theta[None].repeat(len(values), axis=0))
+    rows = rows[:: 1 + len(rows) // SAMPLE_POINTS]
+    if likelihood.effects is not None:  # average over new groups too
+        likelihood, rows = (
+            replace(likelihood, design=replace(likelihood.design, groups=None)),
+            np.resize(rows, SAMPLE_POINTS),
+        )
+    some = likelihood.take(rows)
+    at = some.random_rows(np.random.default_rng(0), theta[None])
     with np.errstate(all="ignore"):
         scores = some.family.true_score(some.standardized(values[:, None] + np.zeros(some.n), at), at.shape)
     if scores is None:

@@ -16,6 +16,7 @@ from emulators.likelihood.model import RegressionModel
 from emulators.models.constraint import Outline
 from emulators.models.model import BuiltIn, Model
 from emulators.models.protocols import VaryingScale
+from emulators.models.varying import VaryingModel
 from emulators.networks.learned_null import Null
 from emulators.networks.null_arrays import from_arrays, to_arrays
 from emulators.summarizers.description import describe_scales
@@ -44,6 +45,7 @@ from imdac.observations.spool import spooled
 from imdac.output.storage import fits_1, likelihoods, summaries, variables
 from imdac.output.storage.records import Record, packed, unpacked
 from imdac.procedures.likelihood import LikelihoodProcedure
+from imdac.results.from_sites import names_that_vary, sites_of
 from imdac.results.inference import Inference
 from imdac.results.result import CalibrationRecord, Evidence, Result, long_run_for, typical_margin
 from imdac.runtime.version import __version__
@@ -80,7 +82,7 @@ def _to_record(result: Result, standalone: bool) -> Record:
         "version": VERSION,
         "imdac": __version__,
         "options": asdict(result.options),
-        "scales": describe_scales(result.model),
+        "scales": describe_scales(model.base if isinstance(model, VaryingModel) else model),
         "constraint": constraint,
         "sites": [summaries.to_record(site) for site in evidence.sites],
         "covariates": evidence.layout.covariates,
@@ -97,6 +99,7 @@ def _to_record(result: Result, standalone: bool) -> Record:
         "law": _calibration_record(result.valid.calibration),
         "calibration": result.calibration._asdict(),
         "likelihood": likelihoods.to_record(result),
+        "varying": result.of_sites and likelihoods.varying_record(result),
         "variables": result.valid.variables
         and variables.to_record(result.valid.variables, len(np.asarray(evidence.values))),
     }
@@ -140,7 +143,10 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
             space = space.amended(name, bounds=(float(low), float(high)))
         model = model.with_space(space)
 
-    modes = modes_of(evidence.sites)
+    modes, varying = modes_of(evidence.sites), record.get("varying")
+    if varying:
+        source = sites_of(model, names_that_vary(varying["names"], model.space.coordinates), evidence.sites, summarizer)
+        model = source.model
     if record["version"] < 4:  # those kept all times in UTC, and the earliest had no formulas
         record = {"zone": "UTC", "variables": None, "likelihood": None} | record
     zone = record["zone"]
@@ -172,8 +178,13 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
     if record["variables"]:
         assert isinstance(model, RegressionModel) and evidence.layout.design is not None
         named = variables.from_record(record["variables"], model.terms, evidence.layout.design)
-    procedure = None
-    if record["likelihood"]:
+    procedure = of_sites = None
+    if varying:
+        of_sites, ranking = likelihoods.read_varying(varying, source, saved("valid").ranking)
+        simulated, effort = likelihoods.read_simulated(record["law"]), Effort(options.seed, options.simulations)
+        calibration = AtHypothesis(of_sites.simulated_near(ranking, options.seed), model, ranking, effort, simulated)
+        valid = replace(saved("valid"), ranking=ranking, calibration=calibration)
+    elif record["likelihood"]:
         procedure = likelihoods.read_procedure(record["likelihood"], model, evidence, options.fixed)
         valid = _by_likelihood(record, saved("valid"), procedure, evidence, Effort(options.seed, options.simulations))
     elif record["law"] is None:
@@ -193,7 +204,9 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
         long_run = unpacked(record["long_run"]).copy
     unrecorded = dict.fromkeys(CalibrationRecord._fields) | {"margin": typical_margin(valid) or None}
     how = CalibrationRecord(**record.get("calibration", unrecorded))
-    return Result(evidence, options, valid, saved("large_n"), how, checks, cautions, summarizer, long_run, procedure)
+    return Result(
+        evidence, options, valid, saved("large_n"), how, checks, cautions, summarizer, long_run, procedure, of_sites
+    )
 
 
 def _by_likelihood(
@@ -202,7 +215,7 @@ def _by_likelihood(
     """Return the inference. Version 3's learned nulls keep the answers that they gave, and knots give all others."""
     ranking, law = likelihoods.read_ranking(record["likelihood"], saved.ranking, procedure, evidence), record["law"]
     simulated = None if "tables" in law else likelihoods.read_simulated(law)
-    calibration = AtHypothesis(procedure, saved.model, ranking, effort, simulated)
+    calibration = AtHypothesis(procedure.simulated_near(ranking, effort.seed), saved.model, ranking, effort, simulated)
     current = replace(saved, ranking=ranking, calibration=calibration)
     if simulated is not None:
         return current

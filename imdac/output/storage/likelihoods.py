@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from emulators.arrays import Array, invert, outer
+from emulators.likelihood.mixed import OfSummaries
 from emulators.likelihood.model import RegressionModel
 from emulators.models.design import Design
 from emulators.models.model import Model
@@ -14,12 +15,15 @@ from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.fixing import Fixed
 from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio, QuadraticRatio
 from imdac.output.storage.records import Record, unpacked
+from imdac.procedures.groups import procedure_of
 from imdac.procedures.likelihood import LikelihoodProcedure
+from imdac.procedures.varying import Sites, VaryingProcedure
+from imdac.results.groups import effects_of
 from imdac.results.result import Evidence, Result
 
 FIELDS = ("values", "top", "height", "information", "offset", "factor", "held")
 """The arrays of a `LikelihoodRatio`, beside its estimate and covariance."""
-ARRAYS = ("covariates", "trials", "limits", "limits_beyond", "steps")
+ARRAYS = ("covariates", "trials", "limits", "limits_beyond", "steps", "groups")
 """Those of a `Design`, beside its offsets."""
 
 
@@ -28,7 +32,8 @@ def to_record(result: Result) -> Record | None:
     procedure, ranking, design = result.procedure, result.valid.ranking, result.evidence.layout.design
     if procedure is None or design is None:
         return None
-    kept = None if design.rows_are_alike else design.take(slice(len(np.asarray(result.evidence.values))))
+    count = design.n if result.model.effects else len(np.asarray(result.evidence.values))  # groups are ranked by all
+    kept = None if design.rows_are_alike else design.take(slice(count))
     return {
         "ranking": {name: getattr(ranking, name) for name in FIELDS},
         "design": kept and vars(kept),
@@ -37,11 +42,13 @@ def to_record(result: Result) -> Record | None:
 
 
 def _design(record: Record, model: Model) -> Design:
-    arrays = {name: record[name] and unpacked(record[name]) for name in ARRAYS}
+    arrays: Record = {name: record.get(name) and unpacked(record[name]) for name in ARRAYS}
     design = Design(offsets={name: unpacked(own) for name, own in record["offsets"].items()}, **arrays)
     columns = [own for own in (*arrays.values(), *design.offsets.values()) if own is not None]
     if any(len(own) != design.n for own in columns) or (design.steps is None) == bool(model.series):
         raise ValueError("its design is not whole")
+    if model.effects and (design.groups is None or not np.isin(design.groups, range(len(model.effects.labels))).all()):
+        raise ValueError("its rows do not match its groups")
     return design
 
 
@@ -66,7 +73,7 @@ def with_design(record: Record, model: Model, evidence: Evidence) -> Evidence:
 def read_procedure(record: Record, model: Model, evidence: Evidence, fixed: Fixed) -> LikelihoodProcedure:
     """Return the procedure that is simulated. Version 3 kept no part that serves, so it is taken from the kept rows."""
     assert evidence.layout.design is not None
-    kept = LikelihoodProcedure(model, evidence.layout.design, evidence.n, fixed)
+    kept = procedure_of(model, evidence.layout.design, evidence.n, fixed)
     if not (part := record.get("part")):
         return kept.part
     if "n" in part:  # version 4
@@ -95,10 +102,31 @@ def read_ranking(record: Record, gaussian: Ranking, part: LikelihoodProcedure, e
     if not arrays["values"].size:
         return QuadraticRatio(estimate, covariance, likelihood=part.likelihood, **arrays)
     assert evidence.layout.design is not None
-    likelihood = LikelihoodProcedure.of(model, evidence.layout.design).likelihood
-    if arrays["values"].shape != likelihood.marked(np.zeros((1, likelihood.n, *model.observation_shape))).shape:
+    whole = procedure_of(model, evidence.layout.design)
+    likelihood = whole.ranked_by(arrays["values"])
+    shape = whole.likelihood.marked(np.zeros((1, whole.n, *model.observation_shape))).shape
+    if model.effects and model.effects.by_summaries:
+        shape = (1, len(model.effects.labels), len(model.effects.loadings), 1 + len(model.effects.loadings))
+    if arrays["values"].shape != shape:
         raise ValueError("its ranking does not match its data")
     return LikelihoodRatio(estimate, covariance, likelihood=likelihood, **arrays)
+
+
+def varying_record(result: Result) -> Record:
+    """Return the parameters that vary between sites, and the ranking's own arrays."""
+    arrays = {name: getattr(result.valid.ranking, name) for name in FIELDS}
+    return {"names": list(effects_of(result.model).names), "ranking": arrays}
+
+
+def read_varying(record: Record, source: Sites, gaussian: Ranking) -> tuple[VaryingProcedure, LikelihoodRatio]:
+    """Undo `varying_record`, given the ranking's Gaussian approximation."""
+    arrays, model = {name: unpacked(record["ranking"][name]) for name in FIELDS}, source.model
+    p = len(model.effects.loadings)
+    if arrays["values"].shape != (1, len(source.layouts), p, 1 + p) or arrays["top"].shape != gaussian.estimate.shape:
+        raise ValueError("its ranking does not match its sites")
+    likelihood = OfSummaries.like(model, arrays["values"])
+    ranking = LikelihoodRatio(gaussian.estimate, gaussian.covariance, likelihood=likelihood, **arrays)
+    return VaryingProcedure(model, likelihood, source), ranking
 
 
 def simulated_record(simulated: Simulated) -> Record:

@@ -11,7 +11,7 @@ from imdac import catalog
 from imdac.diagnostics import check_residuals, check_stationarity
 from imdac.engine.approximate.large_sample import LargeSample
 from imdac.observations.checked import prepare
-from imdac.procedures.likelihood import LikelihoodProcedure
+from imdac.procedures.groups import procedure_of
 
 N = 400
 WRONG = {
@@ -53,7 +53,7 @@ def test_no_likelihood_passes_data_of_a_wrong_kind(model):
     for kind, make in WRONG.items():
         if (model, kind) != ("gamma", "rain"):  # zeros are outside its support, and refused
             observed = prepare(make(np.random.default_rng(1)), summarizer.model, np.arange(N), None)
-            procedure = LikelihoodProcedure.of(summarizer.model, observed.design_for(summarizer.model))
+            procedure = procedure_of(summarizer.model, observed.design_for(summarizer.model))
             ranking = procedure.rank(observed.values[None])
             checks = check_residuals(procedure, observed, ranking, 0)
             checks += check_stationarity(summarizer.model, N, ranking, LargeSample())
