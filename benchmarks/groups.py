@@ -1,6 +1,6 @@
 """Random effects and meta-analysis, with few groups: python benchmarks/groups.py STUDY... [--seed S]
 
-All at 90%. `peers` and `speed` need R with lme4 and lmerTest. `agreement`, `speed` and `diffusion` need IMDAC_TEST_DATA.
+All at 90%. `peers` and `speed` need R, with lmerTest. `agreement`, `speed` and `diffusion` need IMDAC_TEST_DATA.
 """
 
 import io
@@ -14,13 +14,16 @@ from pathlib import Path
 from typing import Any
 
 import command
+import likelihoods
 import numpy as np
 import pandas
 from scipy import optimize, special, stats
 
 import imdac
 from emulators.arrays import Array
+from imdac.engine.hypothesis.calibration import AtHypothesis
 from imdac.engine.hypothesis.monte_carlo import MonteCarloTests
+from imdac.engine.hypothesis.null import Effort
 from imdac.engine.ranking import targets
 from imdac.facade import result_of
 from imdac.studies import data_sets
@@ -29,7 +32,7 @@ from imdac.studies.search import covered
 LEVEL = 0.9
 SEARCHED, CONFIRMED, FINALISTS = 400, 2500, 2
 """Each true value gets so many data sets; and then the worst few get so many new ones, which give the figure."""
-WHOLE_FITS, BOOTSTRAPPED, RESAMPLES = 150, 40, 99
+WHOLE_FITS, BOOTSTRAPPED, RESAMPLES = 120, 30, 99
 """Data sets for lengths and for the peers; the first so many get lme4's bootstrap too, of so many resamples."""
 
 
@@ -37,14 +40,12 @@ def _file(name: str) -> Any:
     return imdac.read_frame(Path(os.environ["IMDAC_TEST_DATA"]) / f"{name}.csv")
 
 
-def _coverage(
-    procedure: Any, truth: dict[str, float], names: list[str], count: int, name: tuple, near: Any = None
-) -> Array:
-    """Return each named parameter's coverage. Tests simulate by the procedure, or by one that is `near` the truth."""
+def _coverage(procedure: Any, truth: dict[str, float], names: list[str], count: int, name: tuple) -> Array:
+    """Return each named parameter's coverage. Large groups share the pool that the first data set's fit would make."""
     space = procedure.model.space
     thetas = np.tile(space.to_theta(truth), (count, 1))
     ranking = data_sets.simulate_and_rank(procedure, (name[0], "coverage", *name[1:]), thetas)[1]
-    tests = MonteCarloTests(near or procedure.part, (name[0], "audit", *name[1:]), LEVEL)
+    tests = MonteCarloTests(procedure.simulated_near(ranking, sum(name)), (name[0], "audit", *name[1:]), LEVEL)
     return np.array([covered(targets.named(space, [each]), ranking, tests, thetas, LEVEL).mean() for each in names])
 
 
@@ -72,6 +73,20 @@ def studies(seed: int) -> None:
     for count, kind in [*product((2, 3, 5, 8, 13), ["spread evenly"]), *product((3, 8, 13), ["one precise"])]:
         fit = imdac.combine(imdac.published(np.arange(count), _errors_of(count, kind)), vary=True, simulations=40)
         _audit(f"{count} studies, {kind}", fit, seed, mu=0, sd=(0, 0.05, 0.1, 0.2, 0.4, 0.7, 1.2, 3))
+
+
+def one_precise(seed: int) -> None:
+    """The worst of those, by a fit's own calibration, which keeps the wider answer from two spreads."""
+    fit = imdac.combine(imdac.published(np.arange(8), _errors_of(8, "one precise")), vary=True, simulations=40)
+    procedure, hits = data_sets.procedure_for(result_of(fit).studied, result_of(fit).evidence.layout), []
+    thetas, mean = np.tile([0, 0.7**2], (CONFIRMED, 1)), targets.named(procedure.model.space, ["mu"])
+    rankings = data_sets.simulate_and_rank(procedure, (seed, "coverage"), thetas)[1]
+    for place in range(CONFIRMED):
+        calibration = AtHypothesis(
+            procedure, procedure.model, rankings.take(np.array([place])), Effort(seed + place, None)
+        )
+        hits.append(covered(mean, calibration.ranking, calibration, thetas[:1], LEVEL))
+    print(f"8 studies, one precise, sd 0.7: {np.mean(hits):.1%}")
 
 
 def _clusters(rng: np.random.Generator, count: int, mean_size: int) -> pandas.DataFrame:
@@ -148,9 +163,9 @@ def whole_studies(seed: int) -> None:
             found["imdac"].append(fit.interval("mu", LEVEL))
             found["mHK"].append(_hartung_knapp(y, errors))
             chances.append(np.diff(stats.norm.cdf(fit.predict_group("mu", LEVEL), 0, spread + 1e-12)))
-        error = np.std(chances) / np.sqrt(len(chances))
+        new = f"a new study {np.mean(chances):.1%} +- {stats.sem(np.ravel(chances)):.1%}"
         print(
-            f"{count} studies, sd {spread}: {_scored(found, 0)}; a new study {np.mean(chances):.1%} +- {error:.1%}",
+            f"{count} studies, sd {spread}: {_scored(found, 0)}; {new}",
             flush=True,
         )
 
@@ -237,7 +252,8 @@ def agreement(seed: int) -> None:
 
 BOOTSTRAPS = """
 suppressMessages(library(lme4)); options(warn = -1)
-seconds <- function(fit) sum(system.time(suppressMessages(confint(fit, method = "boot", nsim = 1000, quiet = TRUE)))[1:2])
+boot <- function(fit) suppressMessages(confint(fit, method = "boot", nsim = 1000, quiet = TRUE))
+seconds <- function(fit) sum(system.time(boot(fit))[1:2])
 cat(seconds(glmer(cbind(incidence, size - incidence) ~ period + (1 | herd), cbpp, binomial)),
     seconds(lmer(Reaction ~ Days + (Days | Subject), sleepstudy)))
 """
@@ -265,8 +281,20 @@ def speed(seed: int) -> None:
         tracemalloc.stop()
 
 
+def diffusion(seed: int) -> None:
+    """Fourteen people's drifts, boundaries and lags, by an emulated likelihood; and its coverage at that estimate."""
+    emulator, frame = likelihoods.trained("diffusion", seed), _file("cavanagh_theta_nn")
+    formulas, started = [f"{left} ~ (1 | participant_id)" for left in ("rt + response", "a", "t")], time.perf_counter()
+    print(fit := imdac.fit(frame, emulator, formula=formulas, seed=seed))
+    print(f"{time.perf_counter() - started:.0f} s", flush=True)
+    procedure, names = result_of(fit).procedure, list(fit.estimate)
+    found = [_coverage(procedure, fit.estimate, names, 100, (seed, pool)) for pool in range(6)]
+    print(dict(zip(names, np.mean(found, axis=0).round(3).tolist())))
+
+
 STUDIES: dict[str, Callable[[int], None]] = {
-    study.__name__: study for study in (studies, clusters, slopes, sites, whole_studies, peers, agreement, speed)
+    study.__name__: study
+    for study in (studies, one_precise, clusters, slopes, sites, whole_studies, peers, agreement, speed, diffusion)
 }
 
 if __name__ == "__main__":

@@ -83,6 +83,8 @@ def formatted(value: float, width: float) -> str:
     places = 2 - math.floor(math.log10(width))
     if 0 <= places <= 7 and abs(value) < 1e9:
         return f"{value:.{places}f}"
+    if places < 0 and max(abs(value), width) < 1e7:
+        return f"{round(value, places) + 0:.0f}"
     return f"{value:.{min(15, max(1, places + 1 + math.floor(math.log10(abs(value)))))}g}"
 
 

@@ -23,8 +23,8 @@ from emulators.models.varying import VaryingModel
 from imdac.results.row_law import RowLaw, score_of_exceeding
 
 GRIDS = {1: (121, 6.5), 2: (31, 5.0), 3: (9, 4.0), 4: (7, 3.6)}
-"""By the number of parameters that have effects: the most points for each, and their reach in standard deviations. An even
-grid stays accurate where the groups differ by ten times the spread within them, as Gauss-Hermite's nodes do not."""
+"""By the number of parameters that have effects: the most points for each, and their reach in standard deviations. An
+even grid stays accurate where groups differ by ten times the spread within them, as Gauss-Hermite's nodes do not."""
 SPACING = 0.5
 """At the estimate, points are this share of a row's own spread apart, which leaves room for a larger variance. They are
 never more than one standard deviation apart."""

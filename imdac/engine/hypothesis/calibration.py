@@ -10,6 +10,7 @@ no answer depends on what was asked before.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,8 @@ MOST_POINTS = 16
 """So many joint hypotheses are each simulated at their own best theta. More, as on a grid, share one null."""
 POOLED_THETAS, POOLED_TAIL = 32, 0.05
 """That null is pooled from so many thetas, on the boundary of the region whose chi-square tail is this."""
+SPREADS_DIFFER = 1.2
+"""Two values of the spreads give much the same null, unless a standard error changes between them by this factor."""
 SIDES = (-1, 1)
 
 
@@ -150,7 +153,7 @@ class AtHypothesis(Calibration):
         self.procedure, self.model, self.ranking, self.effort = procedure, model, ranking, effort
         self.simulated = simulated or Simulated()
         self.resolution = 0.5 / effort.simulations if effort.simulations else RESOLUTION
-        self._sides, self._pooled = ByTarget(self._new_sides), ByTarget(self._pooled_law)
+        self._sides, self._pooled = ByTarget(self._new_sides), ByTarget(self._pooled_laws)
 
     def null(self, target: Target, ranking: Ranking) -> NullDistribution:
         if isinstance(target, ScaleCurve):
@@ -166,21 +169,34 @@ class AtHypothesis(Calibration):
         trace, (below, above) = self.ranking.trace(profile), self._sides[profile].critical(level)[0]
         return trace.within(np.where(trace.distances < 0, below, above))[None]
 
-    def _laws(self, profile: Profile, tests: list[Test]) -> list[Law]:
+    def _laws(self, profile: Profile, tests: list[list[Test]]) -> list[list[Law]]:
         with parallel.using(None):
-            laws, count = null.laws_under(self.procedure, self.effort, profile, tests)
+            laws, count = null.laws_under(self.procedure, self.effort, profile, list(chain(*tests)))
         self.simulated.count += count
-        return laws
+        in_turn = iter(laws)
+        return [list(islice(in_turn, len(own))) for own in tests]
 
-    def _hypothesis(self, profile: Profile, chosen: Array, thetas: Array) -> Hypothesis:
-        rows, held = np.zeros(len(thetas), dtype=int), self.ranking.held[0] / self.ranking.factor
-        thetas = self.ranking.with_larger_spreads(
-            profile, rows, chosen[None][rows], np.clip(thetas, *profile.space.bounds)
-        )
+    def _tests(self, profile: Profile, chosen: Array, thetas: Array, root: float, side: int = 1) -> list[Test]:
+        """Return the tests of a hypothesis with these best thetas (T, p). The widest of their answers is kept.
+
+        Under random effects it is simulated at larger spreads, and at the best ones too if the two differ much.
+        """
+        rows, thetas = np.zeros(len(thetas), dtype=int), np.clip(thetas, *profile.space.bounds)
+        larger = self.ranking.with_larger_spreads(profile, rows, chosen[None][rows], thetas)
+        first, errors = self._hypothesis(profile, chosen, larger)
+        if np.array_equal(larger, thetas):
+            return [Test(first, root, side)]
+        second, smaller = self._hypothesis(profile, chosen, thetas)
+        return [Test(each, root, side) for each in (first, second)[: 1 + (errors > SPREADS_DIFFER * smaller).any()]]
+
+    def _hypothesis(self, profile: Profile, chosen: Array, thetas: Array) -> tuple[Hypothesis, Array]:
+        """Return the hypothesis at thetas (T, p), and its features' standard errors (T, k) there."""
+        held = self.ranking.held[0] / self.ranking.factor
         with np.errstate(all="ignore"):
-            gradients = tangent_at(profile, thetas, self.ranking.covariance.repeat(len(thetas), axis=0)).gradient
-            directions = efficient_directions(self.procedure.covariance(thetas), gradients[:, chosen], held)
-        return Hypothesis(chosen, thetas, directions)
+            tangent = tangent_at(profile, thetas, self.ranking.covariance.repeat(len(thetas), axis=0))
+            gradients, covariance = tangent.gradient[:, chosen], self.procedure.covariance(thetas)
+            errors = np.sqrt(np.sum(gradients @ covariance * gradients, axis=2))
+            return Hypothesis(chosen, thetas, efficient_directions(covariance, gradients, held)), errors
 
     # One feature
 
@@ -239,16 +255,16 @@ class AtHypothesis(Calibration):
         # A part of the rows has another bias than all of them, so its roots are compared with the distance.
         roots = best.root - self.procedure.is_part * np.array([trace.centre for trace in traces])
         tests = [
-            Test(self._hypothesis(profile, own, theta[None]), root, side)
+            self._tests(profile, own, theta[None], root, side)
             for own, theta, root, (_, side) in zip(chosen, best.theta, roots, wanted)
         ]
-        for law, test, trace, place, (sides, side) in zip(self._laws(profile, tests), tests, traces, places, wanted):
-            knot = Knot(abs(float(trace.distances[place])), law.score(side * test.root), law.highest_score)
-            sides.found[side].append(knot)
+        for laws, root, trace, place, (sides, side) in zip(self._laws(profile, tests), roots, traces, places, wanted):
+            score, highest = min((law.score(side * root), law.highest_score) for law in laws)
+            sides.found[side].append(Knot(abs(float(trace.distances[place])), score, highest))
 
     # Several features
 
-    def _pooled_law(self, profile: Target) -> Law:
+    def _pooled_laws(self, profile: Target) -> list[Law]:
         assert isinstance(profile, Profile)
         ranking, k = self.ranking, profile.degrees
         radius, tangent = chi_quantile(k, POOLED_TAIL).item(), ranking.tangent(profile)
@@ -259,7 +275,7 @@ class AtHypothesis(Calibration):
         values = estimate + errors * (steps @ (axes * np.sqrt(np.abs(variances)) @ axes.T))
         values = np.clip(values, *np.array([feature.bounds for feature in profile.features]).T)
         thetas = ranking.constrained(profile, np.zeros(POOLED_THETAS, dtype=int), values).theta
-        return self._laws(profile, [Test(self._hypothesis(profile, np.arange(k), thetas), radius)])[0]
+        return self._laws(profile, [self._tests(profile, np.arange(k), thetas, radius)])[0]
 
     def _joint_probability(self, profile: Profile, values: Array) -> Array:
         """Return the contour (v,) at values (v, k)."""
@@ -270,7 +286,7 @@ class AtHypothesis(Calibration):
         (thetas, roots), centre_root = (thetas[1:], roots[1:]), roots[0]
         observed = np.sqrt(np.maximum(roots**2 - self.procedure.is_part * centre_root**2, 0))
         if len(values) > MOST_POINTS:
-            pvalues = self._pooled[profile].tail(observed)
+            pvalues = np.max([law.tail(observed) for law in self._pooled[profile]], axis=0)
         else:
             pvalues = np.array([self._at_own_theta(profile, *each) for each in zip(values, thetas, observed)])
         # The estimate has had a bias taken off, so its own ratio is not one. Its contour is, all the same.
@@ -281,8 +297,8 @@ class AtHypothesis(Calibration):
             return 0.0
         key = f"{profile.key} at {digest(values)}"
         if key not in self.simulated.pvalues:
-            test = Test(self._hypothesis(profile, np.arange(profile.degrees), theta[None]), root)
-            self.simulated.pvalues[key] = float(self._laws(profile, [test])[0].tail(np.array(root)))
+            (laws,) = self._laws(profile, [self._tests(profile, np.arange(profile.degrees), theta[None], root)])
+            self.simulated.pvalues[key] = max(float(law.tail(np.array(root))) for law in laws)
         return self.simulated.pvalues[key]
 
     # A scale curve

@@ -3,6 +3,8 @@
 Data sets are simulated until one is as extreme as the observed one; for a two-sided test, until there is one on each
 side. If that takes L of them, the p-value is 1 / L for each side. That holds its level exactly where the root is a
 pivot (Besag and Clifford, 1991), and at 90% it takes at most 19 simulations.
+
+Under random effects it simulates at the larger spreads alone, so a fit covers at least as often as it finds.
 """
 
 import math
