@@ -176,7 +176,7 @@ none <- function(e) c(NA, NA)
 for (d in split(all, all$replicate)) suppressMessages({
   fit <- if (%(normal)s) lmerTest::lmer(y ~ arm + (1 | g), d) else glmer(y ~ arm + (1 | g), d, binomial)
   profile <- tryCatch(confint(fit, "arm", level = 0.9), error = none)
-  boot <- if (d$replicate[1] < %(some)d) confint(fit, "arm", 0.9, "boot", nsim = %(resamples)d, quiet = TRUE) else none()
+  boot <- if (d$replicate[1] < %(some)d) confint(fit, "arm", 0.9, "boot", nsim = %(resamples)d) else none()
   kr <- if (%(normal)s) contest1D(fit, c(0, 1), ddf = "Kenward-Roger", confint = TRUE, level = 0.9)[5:6] else none()
   cat(profile, boot, unlist(kr), "\\n")
 })

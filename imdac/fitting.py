@@ -23,7 +23,7 @@ from emulators.summarizers.own_summaries import SummaryFunction
 from emulators.summarizers.posterior import Posterior
 from emulators.summarizers.summarizer import Summarizer
 from emulators.versioning import parse_versioned
-from imdac import catalog, diagnostics
+from imdac import catalog, diagnostics, partitioned
 from imdac.catalog import ModelArgument, ModelOption
 from imdac.columns.frames import index_of, plain
 from imdac.engine.options import Options, checked_seed
@@ -45,9 +45,10 @@ from imdac.observations.site import (
 )
 from imdac.output.storage import fits, records
 from imdac.output.storage import summaries as summary_files
+from imdac.reading import partitions
 from imdac.results.from_blocks import combined_sites, concluded, fitted_by_blocks
 from imdac.results.from_likelihood import fitted_by_likelihood
-from imdac.results.from_sites import Vary, fitted_with_spreads, names_that_vary
+from imdac.results.from_sites import Vary, fitted_at_hypothesis, may_vary, names_that_vary
 from imdac.results.result import (
     Evidence,
     Result,
@@ -56,7 +57,7 @@ from imdac.runtime import parallel
 
 
 def fit(
-    data: Data | Frame,
+    data: Data | Frame | PathLike,
     model: ModelArgument = "g-and-k",
     *,
     formula: Formulas | None = None,
@@ -87,7 +88,8 @@ def fit(
     ----------
     data
         A list, array, pandas or Polars column, or the result of `imdac.read`. Missing values are dropped, aloud;
-        in a series they are gaps. With a formula: a pandas, Polars or Arrow table, or a dict of columns.
+        in a series they are gaps. With a formula: a pandas, Polars or Arrow table, or a dict of columns; or the path
+        of a folder of partitions, which are then read one at a time, or by the workers of `client`.
     model
         "normal", "lognormal", "weibull", "binomial", "poisson", "negative-binomial", "student-t", "gev", "gamma",
         "g-and-k", "stable", "spline-g-and-k", "gaussian" or "exponential"; for a series,
@@ -183,6 +185,8 @@ def fit(
         below,
     )
     with parallel.using(client, workers):
+        if formula is not None and isinstance(data, str | os.PathLike) and len(paths := partitions.expand(data)) > 1:
+            return _announced(method.result_in_parts(paths, {"time": time} if time is not None else {}))
         return _announced(method.result(data, time, covariates))
 
 
@@ -263,6 +267,32 @@ class Method:
             observed = examined(observed, summarizer.model, recording)
         return observed, self.summarizer(observed.n) if observed.n in catalog.BY_LIKELIHOOD else summarizer
 
+    @property
+    def unfit_for_sites(self) -> str | None:
+        """What keeps a site from summarising these formulas, if anything does."""
+        if self.ar or catalog.family_of(self.model, self.model_options, self.ar)[1]:
+            return "ar= is not for sites or partitions, since a series needs every row's time"
+        if self.recording.is_censored:
+            return "Censoring is not for sites or partitions, since simulating it needs every row's limit"
+        if parsing.column_of_groups(parsing.parse(self.formula or "y ~ 1")):
+            return "Random effects are not for sites or partitions. To let sites differ, combine them with vary="
+        return "fixed= is not for sites or partitions. Use an offset" if self.fixed else None
+
+    def family_at_sites(self) -> Family:
+        """Return the family of a regression that goes in rounds, or refuse it."""
+        self.summarizer()
+        if self.unfit_for_sites:
+            raise InputError(f"{self.unfit_for_sites}. With all the rows at hand, fit a frame.")
+        return self._family()[0]
+
+    def result_in_parts(self, paths: list[str], reading: dict[str, Any]) -> Result:
+        """Fit a formula to the rows of several files, which are read with these keywords of `read_frame`."""
+        assert self.formula is not None
+        if any(np.ndim(given) for given in self.recording.columns.values()):
+            raise InputError("For partitions, trials= must name a column, or be one number.")
+        task = partitioned.Task(self.family_at_sites(), self.formula, self.recording, reading, {}, self.options.seed)
+        return partitioned.fitted_in_parts(paths, task, self.options)
+
     def result(self, data: Any, time: Times | None, covariates: ArrayLike | None) -> Result:
         """Check one data set, and fit it."""
         observed, summarizer = self.prepared(data, time, covariates)
@@ -331,6 +361,7 @@ def combine(
     vary
         Parameters that differ between the sites, by normal amounts on their working scales: a name, a list of up to
         four, or True for all. Each gains a standard deviation, such as "sd(mu)". The others are common to all.
+        For a regression, they are coefficients.
     model, summaries
         Needed only for saved summaries from a checkpoint, a simulator or a function of your own.
     seed, ...
@@ -355,8 +386,8 @@ def combine(
     require_served(sites, summarizer)
     layout = layout_of(sites)
     with parallel.using(client):
-        if names := names_that_vary(vary, summarizer.model.space.coordinates):
-            return _announced(fitted_with_spreads(summarizer, sites, names, options))
+        if (names := names_that_vary(vary, may_vary(summarizer.model, sites))) or sites[0].regression:
+            return _announced(fitted_at_hypothesis(summarizer, sites, names, options))
         combined = combined_sites(summarizer, sites, layout, options)
         checks = diagnostics.check_sites(summarizer, sites, combined.ranking.estimate[0], options.seed)
         if len(sites) > 1 and any(site.modes and site.modes.matter() for site in sites):

@@ -1,33 +1,49 @@
 """The two ways to a site's summaries: from its data, and from its published estimate."""
 
+import os
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from emulators.errors import FitWarning, InputError
+from emulators.atomic import PathLike
+from emulators.errors import FitWarning, InputError, require_count
 from emulators.models.protocols import VaryingScale
 from emulators.summarizers.formulas import Formulas
 from emulators.summarizers.own_summaries import SummaryFunction
 from emulators.summarizers.posterior import Posterior
 from emulators.summarizers.reference import reference_to
-from imdac import catalog, diagnostics
+from imdac import catalog, diagnostics, fitting
 from imdac.catalog import ModelArgument, ModelOption
 from imdac.engine.options import checked_seed
 from imdac.engine.validification import rough_ranking
-from imdac.facade import Summaries
+from imdac.facade import Fit, Summaries, result_of
+from imdac.formulas import parsing
+from imdac.formulas.at_sites import Levels
+from imdac.observations import disclosure
 from imdac.observations.blocks import BlockSizes, split
 from imdac.observations.checked import Data, Times, prepare
+from imdac.observations.recording import Column
+from imdac.observations.regression import Frame, prepare_regression
 from imdac.observations.site import stacked, summarize_site
+from imdac.results import at_a_site
+from imdac.results.at_a_site import Start
 from imdac.runtime import parallel
 
 
 def summarize(
-    data: Data,
+    data: Data | Frame,
     model: ModelArgument = "g-and-k",
     *,
     name: str = "",
+    formula: parsing.Formulas | None = None,
+    trials: Column = None,
+    zeros: bool = False,
+    levels: Levels | None = None,
+    start: Fit | PathLike | None = None,
+    smallest_cell: int = 3,
     blocks: BlockSizes = None,
     time: Times | None = None,
     shuffle: bool | None = None,
@@ -36,10 +52,10 @@ def summarize(
     client: parallel.Client | None = None,
     **model_options: ModelOption,
 ) -> Summaries:
-    """Reduce one site's data to block summaries, which hold no observation.
+    """Reduce one site's sample or regression to summaries, which hold no row. That is no formal guarantee of privacy.
 
     The fit checks run here, where the data are, and their warnings travel with the summaries. So do the places of a
-    series' gaps.
+    series' gaps. Of a regression's checks, only the names of those that failed do.
 
     Parameters
     ----------
@@ -47,6 +63,13 @@ def summarize(
         As for `imdac.fit`, as are the keywords.
     name
         A label for the site.
+    levels
+        Each factor's levels, with its baseline first, such as `{"ward": ["a", "b"]}`. A site that lacks one needs this.
+    start
+        For a further round of a regression: the fit of the last one, or the path that it was saved to.
+    smallest_cell
+        A regression is refused if a level, an outcome or a pair of them has fewer rows than this, and yet has some; or
+        if it has under three rows for each coefficient. Zero turns both rules off.
 
     Returns
     -------
@@ -59,8 +82,12 @@ def summarize(
     >>> north.estimates.round(2)
     array([[0.75]])
     """
-    if model_options.pop("formula", None) is not None:
-        raise InputError("A formula is calibrated on each row's covariates, which are raw data. Use fit.")
+    if formula is not None:
+        given = {"formula": formula, "trials": trials, "zeros": zeros, "seed": checked_seed(seed), "blocks": blocks}
+        method = fitting.method_for(model, given | {"summaries": summaries} | model_options)
+        return _of_a_regression(str(name), data, method, time, levels or {}, start, smallest_cell)
+    if zeros or any(each is not None for each in (trials, levels, start)):
+        raise InputError('trials, zeros, levels and start are for a frame with a formula, if only "y ~ 1".')
     ar = model_options.pop("ar", None)
     seed, summarizer = checked_seed(seed), catalog.resolve(model, summaries, model_options, ar=ar)
     if isinstance(summarizer.model, VaryingScale) or summarizer.model.covariates is not None:
@@ -80,6 +107,25 @@ def summarize(
     for message in site.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return Summaries(**vars(site))
+
+
+def _of_a_regression(
+    name: str, data: Frame, method: fitting.Method, time: Any, levels: Levels, start: Any, smallest_cell: int
+) -> Summaries:
+    """What the checks and the reader say may name rows, so it is said here, and does not leave the site."""
+    assert method.formula is not None
+    family, smallest = method.family_at_sites(), require_count("smallest_cell", smallest_cell, 0)
+    start = fitting.load(start, model=method.model) if isinstance(start, str | os.PathLike) else start
+    if not isinstance(start, Fit | None):
+        raise InputError(f"start= takes the last round's fit from imdac.combine, and not {type(start).__name__}.")
+    with parallel.using(None):
+        model, observed = prepare_regression(data, family, method.formula, 0, time, method.recording, levels)
+        said = [*observed.warnings, *disclosure.require_no_small_cell(observed, model, smallest)]
+        site = at_a_site.summarized(name, observed, model, None if start is None else Start.of(result_of(start)))
+        failed = at_a_site.checked(observed, model, method.options.seed)
+    for message in [*said, *(str(each.warning) for each in failed)]:
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return Summaries(**vars(at_a_site.with_failures(site, failed)))
 
 
 def published(

@@ -31,6 +31,7 @@ from imdac.observations.groups import labels_of
 from imdac.observations.recording import Recording
 from imdac.observations.regression import formulas_for
 from imdac.output import exports, tables
+from imdac.reading import partitions
 from imdac.reading.aggregation import PERIODS
 from imdac.reading.many import read_many
 from imdac.reading.series import RepeatedTimes
@@ -87,7 +88,7 @@ def _read_frame(arguments: SimpleNamespace, recording: Recording) -> Any:
     needed += [name for name in recording.columns.values() if isinstance(name, str) and name not in needed]
     incomplete = int(frame[[name for name in needed if name in frame]].isna().any(axis=1).sum())
     counts = {"rows_used": source["rows_used"] - incomplete, "rows_dropped": source["rows_dropped"] + incomplete}
-    _say(tables.describe_source(source | counts), arguments.json)
+    _say(tables.describe_source(source | counts), getattr(arguments, "json", False))
     return frame
 
 
@@ -157,9 +158,22 @@ def fit(arguments: SimpleNamespace) -> None:
             model = _model(arguments)
         if arguments.all_columns or arguments.by is not None:
             _fit_many(arguments, model, options)
+        elif _is_for_partitions(arguments, method := fitting.method_for(model, options)):
+            reading = {name: value for name, value in inputs.reading(arguments).items() if name != "covariates"}
+            _present(Fit(method.result_in_parts(partitions.expand(arguments.files), reading)), arguments)
         else:
             data = _read_frame(arguments, _recording(options)) if arguments.formula else _read(arguments)
             _present(imdac.fit(data, model, **options), arguments)
+
+
+def _is_for_partitions(arguments: SimpleNamespace, method: fitting.Method) -> bool:
+    """Whether a cluster can fit a formula to several files without gathering their rows."""
+    if not (arguments.formula and arguments.scheduler) or any(
+        picked(arguments, *PERIODS, "log_returns", "time").values()
+    ):
+        return False
+    has_dot = any(each.has_dot for each in parsing.parse(arguments.formula))
+    return len(partitions.expand(arguments.files)) > 1 and not (has_dot or method.unfit_for_sites)
 
 
 def _fit_many(arguments: SimpleNamespace, model: Any, options: dict[str, Any]) -> None:
@@ -236,7 +250,31 @@ def compare(arguments: SimpleNamespace) -> None:
     _write(arguments, {"csv": lambda path: exports.write_csv(found, path)})
 
 
+def _summarize_regression(arguments: SimpleNamespace) -> None:
+    options = picked(arguments, "formula", "zeros", "start", "seed", "summaries", *MODEL_OPTIONS) | inputs.recorded(
+        arguments
+    )
+    options["levels"] = {
+        name: [each.strip() for each in text.split(",")]
+        for name, text in inputs.pairs("--levels", arguments.levels or []).items()
+    }
+    with inputs.working(arguments), warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always", FitWarning)
+        frame, name = _read_frame(arguments, _recording(options)), arguments.name or arguments.output.stem
+        site = imdac.summarize(
+            frame, inputs.model(arguments), name=name, smallest_cell=arguments.smallest_cell, **options
+        )
+    site.save(arguments.output)
+    for each in said:
+        _say(f"Warning: {each.message}")
+    _say(f"Wrote {arguments.output}. {tables.describe_contents(site)}", False)
+
+
 def summarize(arguments: SimpleNamespace) -> None:
+    if arguments.formula:
+        return _summarize_regression(arguments)
+    if any(picked(arguments, "trials", "zeros", "levels", "start").values()):
+        raise InputError('--trials, --zeros, --levels and --start need a --formula, if only "y ~ 1".')
     with inputs.working(arguments):
         model, data = _model(arguments), _read(arguments)
         options = picked(arguments, "shuffle", "summaries", "seed", *MODEL_OPTIONS)
@@ -246,6 +284,7 @@ def summarize(arguments: SimpleNamespace) -> None:
     for note in site.warnings:
         _say(f"Warning: {note}")
     _say(f"Wrote {arguments.output}: {site.n:,} observations as {tables.describe_blocks(site.sizes.tolist())}", False)
+    return None
 
 
 def _studies(arguments: SimpleNamespace) -> list[imdac.Summaries]:

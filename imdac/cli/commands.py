@@ -142,6 +142,14 @@ def summarize(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The JSON file to write.")],
     model: o.Model = "g-and-k",
     name: Annotated[str, typer.Option(help="The site's name; the output's by default.")] = "",
+    formula: o.Formula = None,
+    trials: o.Trials = None,
+    zeros: Annotated[bool, typer.Option("--zeros", help="With a formula, add the chance of an exact zero.")] = False,
+    levels: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=A,B", help="A factor's levels, baseline first.")
+    ] = None,
+    start: Annotated[Path | None, typer.Option(metavar="FIT.json", help="The last round's fit, for another.")] = None,
+    smallest_cell: Annotated[int, typer.Option(metavar="N", help="Refuse a cell with fewer rows; 0 for no rule.")] = 3,
     column: o.Column = None,
     time: o.Time = None,
     log_returns: o.LogReturns = False,
@@ -183,6 +191,7 @@ def combine(
     ] = None,
     error: Annotated[str | None, typer.Option(metavar="NAME", help="Its column of standard errors.")] = None,
     label: Annotated[str | None, typer.Option(metavar="NAME", help="Its column of the studies' names.")] = None,
+    exponentiate: o.Exponentiate = False,
     level: o.Level = 0.95,
     json: o.Json = False,
     plot: o.Plot = None,

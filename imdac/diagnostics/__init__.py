@@ -12,6 +12,7 @@ from imdac.diagnostics.plausibility import PLAUSIBLE
 from imdac.diagnostics.ranges import WITHIN_RANGES, check_estimate, check_family_audit, check_ranges, check_stationarity
 from imdac.diagnostics.residuals import check_density, check_residuals, is_in_order_of_outcome, with_rows_in_range
 from imdac.diagnostics.serial import IN_MAGNITUDES, IN_VALUES
+from imdac.diagnostics.site_regressions import check_agreement, check_rounds
 
 __all__ = [
     "IN_MAGNITUDES",
@@ -19,6 +20,7 @@ __all__ = [
     "PLAUSIBLE",
     "WITHIN_RANGES",
     "Check",
+    "check_agreement",
     "check_data",
     "check_density",
     "check_effects",
@@ -28,6 +30,7 @@ __all__ = [
     "check_fixed_values",
     "check_ranges",
     "check_residuals",
+    "check_rounds",
     "check_sites",
     "check_stationarity",
     "check_stored",

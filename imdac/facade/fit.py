@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 
 class Summaries(Site):
-    """One site's block summaries. They hold no observation.
+    """One site's summaries. They hold no observation.
 
     Attributes
     ----------
@@ -42,7 +42,8 @@ class Summaries(Site):
     n
         The number of observations; 0 for published estimates.
     sizes, estimates, information
-        Arrays (B,), (B, p) and (B, p, p), in the model's working coordinates (docs/models.md).
+        Arrays (B,), (B, p) and (B, p, p), in the model's working coordinates (docs/models.md). A regression is one
+        block, and has its point and its information there, in the formulas' own coefficients.
     warnings
         What the fit checks found at the site.
     """
@@ -471,7 +472,9 @@ def restored(
     if isinstance(model, Simulator) and "regression" not in reference["model"]:
         model = model.with_scales(record.get("scales", {}))
     summarizer = cache(lambda: catalog.recall(reference, model, summaries))
-    by_likelihood = reference["summaries"] == WholeLikelihood.kind  # its very ranking needs the model
+    by_likelihood = (
+        reference["summaries"] == WholeLikelihood.kind or evidence.sites[0].regression
+    )  # these need the family
     fitted = (
         summarizer().model
         if model is not None or by_likelihood

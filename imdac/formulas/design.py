@@ -19,7 +19,7 @@ def fitted_design(n: int, sides: Mapping[str, FittedTerms]) -> tuple[Design, dic
     covariates, offsets, terms = [np.zeros((n, 0))], {}, {}
     for name, side in sides.items():
         matrix, of_offsets = np.split(side.take_matrix(), [len(side.columns)], axis=1)
-        columns, to_coefficients = _orthonormal(side.text, side.columns, matrix)
+        columns, to_coefficients = orthonormal(side.text, side.columns, matrix)
         covariates.append(columns)
         if of_offsets.size:
             offsets[name] = of_offsets.sum(axis=1)
@@ -41,7 +41,7 @@ def design_at(terms: Mapping[str, Terms], matrices: Mapping[str, Array]) -> Desi
     return Design(np.hstack(covariates), offsets)
 
 
-def _orthonormal(text: str, names: list[str], matrix: Array) -> tuple[Array, Array]:
+def orthonormal(text: str, names: list[str], matrix: Array) -> tuple[Array, Array]:
     """Return covariates (n, q - 1) of mean zero and unit covariance that, with a constant, span a matrix (n, q).
 
     Also return the map (q, q) from their coefficients to the matrix's.

@@ -10,6 +10,7 @@ from imdac.formulas.bars import ONE_COLUMN, Bar, without_bars
 
 Formulas = str | Iterable[str]
 """One formula, such as "y ~ x"; or that and others for further parameters, such as ["y ~ x", "sigma ~ x"]."""
+INTERCEPT = "Intercept"
 MOST_COEFFICIENTS = 100
 """The work of a fit grows with the cube of their number."""
 

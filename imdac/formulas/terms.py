@@ -140,6 +140,7 @@ class FittedTerms:
         self.uses = [names_in([term]) for term in side for _ in self._spec.term_indices[term]]
         names = list(self._spec.column_names)
         self.columns: list[str] = names[: len(names) - len(offsets)]
+        self.offsets: list[str] = names[len(self.columns) :]
         self.groups = {
             str(term): [names[j] for j in self._spec.term_indices[term]]
             for term in side
@@ -200,6 +201,24 @@ class FittedTerms:
             if not numeric and (again != fitted[rows]).any():
                 return False
         return True
+
+    def depends_on_the_rows(self, frame: "DataFrame") -> str | None:
+        """Name a term whose values would be others, had it been fitted with some further and larger rows."""
+        import pandas
+
+        numeric = [name for name in frame if frame[name].dtype.kind == "f"]
+        rows, functions = frame.iloc[:TRIAL_ROWS].reset_index(drop=True), _context(self._dated, None)
+        further = rows.assign(**{name: rows[name] + 1 + np.ptp(frame[name]) for name in numeric})
+        for code, own in self._expressions.items():
+            with np.errstate(all="ignore"):
+                other = Expression(code, pandas.concat([rows, further], ignore_index=True), functions)
+                first, second = (expressions.as_columns(each.at(rows, functions)) for each in (own, other))
+            same = first.shape == second.shape and (np.allclose if first.dtype.kind == "f" else np.array_equal)(
+                first, second
+            )
+            if not same or code in self.unrepeatable:
+                return code
+        return None
 
     def at(self, rows: "DataFrame") -> Array:
         """Return the matrix (k, q) of new rows."""

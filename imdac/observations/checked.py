@@ -215,7 +215,7 @@ def require_usable(observed: Observations, model: Model, rows: Array | None = No
     if low < model.lowest_value:
         raise InputError(f"The {model.name} model's data cannot be negative; found {low:g}. Choose another model.")
     if isinstance(model, RegressionModel):
-        _require_in_support(observed, model, rows)
+        require_in_support(observed, model, rows)
     if low == high and (model.space.location_scale or not (model.size or model.discrete)):  # all-zero counts are data
         raise InputError(f"The data are constant: every value is {low:g}. Check the column.")
 
@@ -226,7 +226,8 @@ def why_so_many(model: Model) -> str:
     return f" With fewer than {each} for each coefficient, audits found its intervals too short." * (each > 1)
 
 
-def _require_in_support(observed: Observations, model: RegressionModel, rows: Array | None) -> None:
+def require_in_support(observed: Observations, model: RegressionModel, rows: Array | None) -> None:
+    """Refuse values that the family cannot give."""
     values, family = observed.values, model.family.with_trials(observed.design.trials if observed.design else None)
     tiny = np.abs(values) < np.finfo(float).tiny  # a censored zero has been moved to the next float
     if not (outside := np.flatnonzero(family.impossible(np.where(tiny, 0, values)))).size:

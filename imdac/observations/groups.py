@@ -15,13 +15,12 @@ from emulators.models.design import Design
 from emulators.models.effects import MOST_EFFECTS, Effects
 from imdac.formulas import parsing
 from imdac.formulas.frame import columns_of
-from imdac.formulas.parsing import Formula
+from imdac.formulas.parsing import INTERCEPT, Formula
 from imdac.formulas.terms import COLLINEAR, FittedTerms
 
 if TYPE_CHECKING:
     from pandas import Categorical, DataFrame
 
-INTERCEPT = "Intercept"
 FARTHEST_ORIGIN = 10.0
 """With zero further than so many standard deviations from a covariate, its slope would decide the intercept."""
 ROWS_PER_COEFFICIENT, EVENTS_PER_COEFFICIENT = 25, 10

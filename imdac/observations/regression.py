@@ -11,13 +11,13 @@ from emulators.densities.stable import regression_on
 from emulators.errors import InputError
 from emulators.families.binomial import Binomial
 from emulators.likelihood.model import RegressionModel, fewest_rows
-from emulators.models.design import Design
 from emulators.models.family import Family
 from imdac.columns import grid, numbers
 from imdac.columns.frames import aligned, index_of, plain
 from imdac.columns.times import checked_time, in_years, time_in_index
 from imdac.columns.zones import Moments
-from imdac.formulas import parsing
+from imdac.formulas import at_sites, parsing
+from imdac.formulas.at_sites import Levels
 from imdac.formulas.design import fitted_design
 from imdac.formulas.frame import columns_of, complete_rows, names_of, typed
 from imdac.formulas.parsing import Formula, Formulas
@@ -25,7 +25,7 @@ from imdac.formulas.terms import FittedTerms
 from imdac.formulas.variables import Columns, Variable, Variables
 from imdac.observations import groups, sufficiency
 from imdac.observations import limits as censoring
-from imdac.observations.checked import Observations, require_usable, why_so_many, with_times
+from imdac.observations.checked import Observations, require_in_support, require_usable, why_so_many, with_times
 from imdac.observations.far_rows import far_row_warnings
 from imdac.observations.limits import Limits, Written
 from imdac.observations.recording import Recording, as_successes, kinds_of_row
@@ -45,9 +45,18 @@ def formulas_for(data: Frame, texts: Formulas, recording: Recording) -> list[For
 
 
 def prepare_regression(
-    data: Frame, family: Family, texts: Formulas, order: int, time: Any, recording: Recording
+    data: Frame,
+    family: Family,
+    texts: Formulas,
+    order: int,
+    time: Any,
+    recording: Recording,
+    levels: Levels | None = None,
 ) -> tuple[RegressionModel, Observations]:
-    """Check a frame against formulas, and drop its incomplete rows aloud. In a series, those are gaps."""
+    """Check a frame against formulas, and drop its incomplete rows aloud. In a series, those are gaps.
+
+    A site gives its factors' `levels`, if only none. Its design is then of the formulas' own columns.
+    """
     data = plain(data)
     parsed, read = formulas_for(data, texts, recording), getattr(data, "attrs", {}).get("imdac", {})
     assigned, first = parsing.by_parameter(parsed, family.parameters), parsed[0]
@@ -62,6 +71,8 @@ def prepare_regression(
     written = _censored_cells(frame, first, read.get("censored", {}), recording.limits)
     recording.add_columns(data, frame)
     dated, all_rows = typed(frame), len(frame)
+    if levels is not None:
+        at_sites.with_levels(frame, parsed, levels)
     time = read["time"] if time is None and read and read["time"] in data else time
     time_name, time = time if isinstance(time, str) else None, _time_of(data, all_rows, time, dated, order)
     if not isinstance(family, Binomial):
@@ -77,7 +88,7 @@ def prepare_regression(
     for name in frame:
         if name in dated:
             frame[name] = in_years(frame[name].to_numpy())
-        elif frame[name].dtype.kind != "f":
+        elif frame[name].dtype.kind != "f" and name not in (levels or ()):
             frame[name] = frame[name].cat.remove_unused_categories()
             parsing.require_few_enough(len(frame[name].cat.categories))
     rows = frame.index.to_numpy()
@@ -91,7 +102,11 @@ def prepare_regression(
         name: FittedTerms(each.right, each.text, frame[each.right_names], dated.keys(), periods)
         for name, each in assigned.items()
     }
-    model, design = _model(family, sides, len(frame), order, recording.is_censored)
+    if levels is None:
+        _require_enough_rows(family, sides, len(frame), order)
+    design, terms = fitted_design(len(frame), sides) if levels is None else at_sites.raw_design(frame, sides)
+    covariates = design.covariates if levels is None else design.covariates[:0].copy()  # a site's model holds no row
+    model = regression_on(family, terms, order, covariates if design.covariates.size else None, recording.is_censored)
     response, trials, said = recording.counted(frame, response.reshape(-1, *family.observation_shape))
     design = replace(design, trials=trials)
     if limits is not None:
@@ -111,7 +126,14 @@ def prepare_regression(
     observed = with_times(
         Observations(spooled(response), None, model.covariates, source, warnings, rows=rows, design=design), time
     )
-    require_usable(observed, model, rows)
+    if levels is None:
+        require_usable(observed, model, rows)
+    else:
+        require_in_support(observed, model, rows)
+        observed.source |= {
+            "success": success,
+            "offsets": {name: side.offsets for name, side in sides.items() if side.offsets},
+        }
     columns = {
         name: Variable.of(frame[name], name in dated, dated[name].zone if name in dated else None)
         for formula in assigned.values()
@@ -124,6 +146,9 @@ def prepare_regression(
         columns = {name: each.in_a_series(steps, time and time.clock) for name, each in columns.items()}
     if columns:
         observed.variables = _variables(columns, dict(frame.dtypes), sides, periods)
+    if levels is not None:
+        return model, observed
+    if columns:
         designs = [design.covariates[:, each.columns] for each in model.predictors.values()]
         observed.warnings += far_row_warnings(observed, designs)
     return model, examined(observed, model, recording, success)
@@ -247,10 +272,7 @@ def _response(
     return response, limits
 
 
-def _model(
-    family: Family, sides: dict[str, FittedTerms], n: int, order: int, censored: bool
-) -> tuple[RegressionModel, Design]:
-    """Return the regression on orthonormal covariates and its design, unless n rows are too few for it."""
+def _require_enough_rows(family: Family, sides: dict[str, FittedTerms], n: int, order: int) -> None:
     count = len(family.parameters) + order + sum(len(each.columns) - 1 for each in sides.values())
     parsing.require_few_enough(count)
     if n < (needed := fewest_rows(family, count)):
@@ -258,8 +280,6 @@ def _model(
             f"Too few rows: {n:,} complete ones for {count} coefficients, which need {needed}."
             f"{why_so_many(RegressionModel(family))} Leave some terms out."
         )
-    design, terms = fitted_design(n, sides)
-    return regression_on(family, terms, order, design.covariates if design.covariates.size else None, censored), design
 
 
 def _variables(

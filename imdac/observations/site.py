@@ -1,6 +1,7 @@
 """Block summaries: all that leaves a site, and all that a combined fit needs."""
 
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,12 +24,41 @@ SEVERAL_MODES = (
 )
 
 
+class SiteRegression(NamedTuple):
+    """What a site's regression adds to its point and its information, which are in the formulas' own coefficients.
+
+    Attributes
+    ----------
+    score
+        The log likelihood's gradient (p,) at the point.
+    means, covariance
+        Of the k columns of its design, other than the intercepts, and then of each parameter's offset.
+    trials
+        A binomial's total of trials, by which its rows are weighted in those; or None.
+    levels, offsets, success
+        Each factor's levels, each parameter's offsets by name, and what a binomial's success is.
+    round, start
+        The number of the round, and after the first a hash of the fit that it started from.
+    """
+
+    score: Array
+    means: Array
+    covariance: Array
+    trials: float | None
+    levels: dict[str, list[str]]
+    offsets: dict[str, list[str]]
+    success: str | None
+    round: int
+    start: str | None
+
+
 @dataclass(frozen=True, eq=False)
 class Site:
     """One site's block summaries. `summarizer` is None if they came from a file; `reference` names it either way.
 
     `failed` names the fit checks that the site's data failed, and `steps` (n,) are those of a series with gaps.
-    If the summariser has `modes`, a site of one block keeps them.
+    If the summariser has `modes`, a site of one block keeps them. A site with a formula is one block, with a
+    `regression`.
     """
 
     name: str
@@ -42,6 +72,7 @@ class Site:
     failed: list[str] = field(default_factory=list, repr=False)
     steps: Array | None = field(default=None, repr=False)
     modes: Modes | None = field(default=None, repr=False)
+    regression: SiteRegression | None = field(default=None, repr=False)
 
 
 def summarize_site(name: str, observed: Observations, summarizer: Summarizer, blocks: Blocks) -> Site:
@@ -99,7 +130,9 @@ def require_combinable(sites: list[Site], labels: list[str]) -> None:
         raise InputError("There are no summaries to combine.")
     seen: dict[str, str] = {}
     for site, label in zip(sites, labels):
-        if site.reference != sites[0].reference:
+        if site.regression and sites[0].regression:
+            require_the_same_regression(site, sites[0], label, labels[0])
+        elif site.reference != sites[0].reference:
             raise InputError(
                 f"{label} is from {in_words(site.reference)}, but {labels[0]} is from "
                 f"{in_words(sites[0].reference)}. Summarise every site with the same model and checkpoint."
@@ -111,9 +144,39 @@ def require_combinable(sites: list[Site], labels: list[str]) -> None:
         seen[content] = label
 
 
+def _agreed(site: Site) -> dict[str, Any]:
+    """Return all that sites with a formula must have in common, by what it is called in a message."""
+    assert site.regression is not None
+    own, model = site.regression, site.reference["model"]
+    found = {"round": own.round, "model": model["name"], "success": own.success}
+    found |= {f"levels of {name}": labels for name, labels in own.levels.items()}
+    for name, terms in model["regression"]["terms"].items():
+        found |= {f"columns for {name}": terms[1], f"offsets for {name}": own.offsets.get(name)}
+    found["response"] = "".join(next(iter(model["regression"]["terms"].values()), [""])[0].partition("~")[0].split())
+    found |= {"family": {key: value for key, value in model["regression"].items() if key != "terms"}}
+    return found | {"checkpoint": site.reference["checkpoint"], "start": own.start}
+
+
+def require_the_same_regression(site: Site, first: Site, label: str, first_label: str) -> None:
+    """Refuse two sites with a formula that differ in anything but their data, and name the difference."""
+    own, others = _agreed(site), _agreed(first)
+    for what in others | own:
+        if own.get(what) != others.get(what):
+            remedy = "Summarise every site with the same model and formulas."
+            remedy = "Give every site the same levels= (--levels)." if what.startswith("levels") else remedy
+            remedy = "Start every site from the same fit." if what in ("round", "start") else remedy
+            raise InputError(
+                f"{label} and {first_label} differ in their {what}: {own.get(what)} against {others.get(what)}. "
+                f"{remedy}"
+            )
+
+
 def require_served(sites: list[Site], summarizer: Summarizer) -> None:
     """Refuse block sizes that the summariser cannot have made."""
     least, largest = summarizer.block_sizes
     for site in sites:
-        if not summarizer.sufficient and not np.isin(site.sizes, np.arange(least, largest + 1)).all():
+        if (
+            not (summarizer.sufficient or site.regression)
+            and not np.isin(site.sizes, np.arange(least, largest + 1)).all()
+        ):
             raise InputError(f"{site.name} is damaged: its block sizes are not from {least} to {largest}.")

@@ -13,6 +13,7 @@ from emulators.likelihood.zeros import WithZeros
 from emulators.models.model import options_of
 from emulators.models.protocols import VaryingScale
 from imdac.engine.choice import AT_HYPOTHESIS
+from imdac.observations.site import Site
 from imdac.results import coefficients
 from imdac.results.answers import NONE, Answer, Questions, answers
 from imdac.results.inference import Inference
@@ -99,6 +100,23 @@ def describe_source(source: dict[str, Any]) -> str:
     """Say which column was read, and what became of the rows."""
     counts = f"{source['rows_used']:,} rows used, {source['rows_dropped']:,} dropped"
     return "; ".join([f"Read column {source['column']} of {source['file']}: {counts}", *source["notes"]]) + "."
+
+
+def describe_contents(site: Site) -> str:
+    """Say what the file of a site's regression holds."""
+    assert site.regression is not None
+    own = site.regression
+    return "\n".join(
+        [
+            f"It holds no row. For round {own.round}, it holds:",
+            f"  the site's name, its number of rows ({site.n:,}){' and of trials' * bool(own.trials)};",
+            "  the model, with its formulas;",
+            f"  {len(own.score)} coefficients, with the slope and the curvature of the log likelihood there;",
+            f"  the means and covariances of the formulas' {len(own.means)} columns, and the names of any levels;",
+            f"  the names of the checks that failed ({', '.join(site.failed) or 'none'}).",
+            "That is no formal guarantee of privacy.",
+        ]
+    )
 
 
 def approximate_table(inference: Inference, label: str, level: float) -> Table:
@@ -244,6 +262,11 @@ def assumptions(result: Result) -> list[str]:
         else model.space.features
     )
     found += [f"normal effects of each {effects.column}"] if effects else []
+    common = (
+        ["every other coefficient" if effects else "every coefficient"]
+        if result.evidence.sites[0].regression and common
+        else common
+    )
     return found + [f"one value of {', '.join(common)} common to all {sites} sites"] * (sites > 1 and bool(common))
 
 
@@ -264,6 +287,8 @@ def _heading(result: Result, level: float) -> list[str]:
     if result.by_likelihood:
         kinds = f" ({evidence.source['kinds']})" if "kinds" in evidence.source else ""
         size = f"n = {evidence.n:,}{kinds}"
+    if own := evidence.sites[0].regression:
+        size = f"n = {evidence.n:,}{f' (a success is {own.success})' * bool(own.success)}, after round {own.round}"
     if len(evidence.sites) > 1:
         size += f", from {len(evidence.sites)} sites"
     elif effects := result.model.effects:

@@ -20,7 +20,7 @@ from emulators.summarizers.summarizer import Summarizer
 from imdac.engine.hypothesis import centre
 from imdac.engine.hypothesis.calibration import AtHypothesis
 from imdac.engine.hypothesis.null import Effort
-from imdac.engine.hypothesis.simulation import Scores
+from imdac.engine.hypothesis.simulation import Procedure, Scores
 from imdac.engine.ranking import fixing
 from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio
 from imdac.runtime.streams import stream
@@ -136,20 +136,39 @@ class Resampled:
         return packed(own + units * errors, information / outer(units))
 
 
+class SitesProcedure(Procedure):
+    """A procedure whose data sets are the summaries of sites."""
+
+    model: Model
+    is_part = is_one_unit = is_emulated = False
+
+    @property
+    def part(self) -> "SitesProcedure":
+        """Every site is simulated."""
+        return self
+
+    def simulated_near(self, ranking: LikelihoodRatio, seed: int) -> "SitesProcedure":
+        """Return the procedure that calibrates one data set."""
+        return self
+
+    def calibrated(self, ranking: LikelihoodRatio, effort: Effort) -> AtHypothesis:
+        """Return the calibration of one data set."""
+        simulated = self.simulated_near(ranking, effort.seed)
+        calibration = AtHypothesis(
+            simulated, self.model, centre.without_median_bias(simulated, effort, ranking), effort
+        )
+        calibration.simulate_parameters()
+        return calibration
+
+
 @dataclass(frozen=True, eq=False)
-class VaryingProcedure:
+class VaryingProcedure(SitesProcedure):
     """The `Procedure` whose data sets are `packed` summaries."""
 
     model: Model
     likelihood: OfSummaries
     source: Source
     fixed: fixing.Fixed = ()
-    is_part = is_one_unit = is_emulated = False
-
-    @property
-    def part(self) -> "VaryingProcedure":
-        """Every group is simulated."""
-        return self
 
     @property
     def n(self) -> int:
@@ -181,25 +200,15 @@ class VaryingProcedure:
     def has_usual_scores(self, thetas: Array) -> Array:
         return np.full(len(thetas), self.source.is_unbiased)
 
-    def simulated_near(self, ranking: LikelihoodRatio, seed: int) -> "VaryingProcedure":
-        """Return the procedure that calibrates one data set."""
+    def simulated_near(self, ranking: LikelihoodRatio, seed: int) -> SitesProcedure:
         is_dear = self.n > MOST_DRAWN and len(self.likelihood.typical) < self.n / 2
         return replace(self, source=Resampled(self.source, self.model, ranking.top[0], seed)) if is_dear else self
-
-    def calibrated(self, ranking: LikelihoodRatio, effort: Effort) -> AtHypothesis:
-        """Return the calibration of one data set."""
-        simulated = self.simulated_near(ranking, effort.seed)
-        calibration = AtHypothesis(
-            simulated, self.model, centre.without_median_bias(simulated, effort, ranking), effort
-        )
-        calibration.simulate_parameters()
-        return calibration
 
 
 class OfProcedure(WholeLikelihood):
     """Stands for a fit of sites where a study expects a summariser."""
 
-    def __init__(self, procedure: VaryingProcedure) -> None:
+    def __init__(self, procedure: SitesProcedure) -> None:
         self.procedure, self.model, self.fallback_summarizer = procedure, procedure.model, None
 
     def estimate_simulated(self, rng: np.random.Generator, thetas: Array, layout: Layout) -> Array:

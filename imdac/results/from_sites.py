@@ -1,13 +1,15 @@
-"""A fit of sites whose parameters differ: a meta-analysis with random effects."""
+"""Fits of sites' summaries that are calibrated at the hypothesis: with parameters that vary, or of a regression."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from emulators.arrays import Array
 from emulators.errors import InputError, require_choice
 from emulators.likelihood.mixed import OfSummaries
+from emulators.likelihood.model import RegressionModel
 from emulators.models.effects import MOST_EFFECTS
 from emulators.models.model import Model
 from emulators.models.varying import VaryingModel
@@ -18,8 +20,11 @@ from imdac.engine.approximate.large_sample import LargeSample
 from imdac.engine.hypothesis.null import Effort
 from imdac.engine.options import Options
 from imdac.engine.ranking.gaussian import GaussianLikelihood
+from imdac.formulas.at_sites import variables_from_names
+from imdac.formulas.variables import Variables
 from imdac.observations.site import Site, layout_of, stacked
-from imdac.procedures.varying import Sites, VaryingProcedure
+from imdac.procedures.site_regressions import SiteRegressions
+from imdac.procedures.varying import Sites, SitesProcedure, VaryingProcedure
 from imdac.results.from_blocks import TOO_FAR_APART
 from imdac.results.inference import Inference
 from imdac.results.result import CalibrationRecord, Evidence, Result, gather_cautions, long_run_for
@@ -43,30 +48,58 @@ def names_that_vary(vary: Any, known: list[str]) -> list[str]:
     return [name for name in known if name in names]
 
 
-def sites_of(base: Model, names: list[str], sites: list[Site], summarizer: Callable[[], Summarizer]) -> Sites:
-    """Return the source of sites' summaries, under a model with some parameters that vary."""
+def may_vary(model: Model, sites: list[Site]) -> list[str]:
+    """Return the names that `vary=` takes."""
+    return list(model.space.features) if sites[0].regression else model.space.coordinates
+
+
+def procedure_of_sites(
+    base: Model, names: list[str], sites: list[Site], summarizer: Callable[[], Summarizer], values: Array | None = None
+) -> tuple[SitesProcedure, Array]:
+    """Return the sites' procedure, and their summaries as its data set. A saved fit has those `values` at hand."""
+    if sites[0].regression:
+        regressions = SiteRegressions.of(cast(RegressionModel, base), sites, names)
+        return regressions, regressions.observed(sites)
     model = VaryingModel(base, names, [site.name for site in sites])
-    return Sites(model, summarizer, [layout_of([site]) for site in sites])
+    source = Sites(model, summarizer, [layout_of([site]) for site in sites])
+    if values is None:
+        values = np.stack([source.of_blocks(site.sizes, *stacked([site], base)) for site in sites], axis=1)
+    return VaryingProcedure(model, OfSummaries.like(model, values), source), values
 
 
-def fitted_with_spreads(summarizer: Summarizer, sites: list[Site], names: list[str], options: Options) -> Result:
-    """Return the result for sites that have been checked against the summariser."""
-    if len(sites) < 2:
+def variables_of_sites(procedure: SitesProcedure, site: Site) -> Variables | None:
+    """Return what `at=` needs of a regression across sites, given any one of them."""
+    if not isinstance(procedure, SiteRegressions) or (own := site.regression) is None:
+        return None
+    terms = procedure.model.terms
+    named = [
+        *(column for each in terms.values() for column in each.columns[1:]),
+        *(" + ".join(own.offsets[name]) for name in terms if name in own.offsets),
+    ]
+    columns = {name: [*each.columns, *own.offsets.get(name, ())] for name, each in terms.items()}
+    return variables_from_names(columns, own.levels, dict(zip(named, procedure.columns.T)))
+
+
+def fitted_at_hypothesis(summarizer: Summarizer, sites: list[Site], names: list[str], options: Options) -> Result:
+    """Return the result for sites that have been checked against the summariser, with some `names` that vary."""
+    if names and len(sites) < 2:
         raise InputError("One site shows no spread between sites. Leave vary= out.")
     if summarizer.model.series or not options.leave_in_hand(None):
-        raise InputError("vary= needs a model of independent observations, and the default ranking and calibration.")
-    source = sites_of(summarizer.model, names, sites, lambda: summarizer)
-    values = np.stack([source.of_blocks(site.sizes, *stacked([site], summarizer.model)) for site in sites], axis=1)
-    model = source.model
-    procedure = VaryingProcedure(model, OfSummaries.like(model, values), source)
-    biased = procedure.rank(values)
+        raise InputError("vary= and formulas need independent observations, and the default ranking and calibration.")
+    procedure, values = procedure_of_sites(summarizer.model, names, sites, lambda: summarizer)
+    model, biased = procedure.model, procedure.rank(values)
     if not np.isfinite(biased.estimate.sum() + biased.covariance.sum()):
         raise InputError(TOO_FAR_APART)
     calibration = procedure.calibrated(biased, Effort(options.seed, options.simulations))
     checks = diagnostics.check_effects(calibration.procedure, biased, options.seed)
     checks.append(diagnostics.check_ranges(model, calibration.ranking, (), emulated=False))
+    if isinstance(procedure, SiteRegressions):
+        checks.append(diagnostics.check_rounds(biased, calibration.ranking, procedure))
+        checks += diagnostics.check_agreement(procedure, values, calibration.ranking.estimate, options.seed)
     evidence = Evidence(sites, layout_of(sites))
-    valid = Inference(model, calibration.ranking, calibration, n=evidence.n)
+    valid = Inference(
+        model, calibration.ranking, calibration, n=evidence.n, variables=variables_of_sites(procedure, sites[0])
+    )
     return Result(
         evidence,
         options,

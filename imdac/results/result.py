@@ -26,7 +26,7 @@ from imdac.formulas.variables import At
 from imdac.observations.checked import Observations
 from imdac.observations.site import Site, layout_of, stacked
 from imdac.procedures.likelihood import LikelihoodProcedure
-from imdac.procedures.varying import OfProcedure, VaryingProcedure
+from imdac.procedures.varying import OfProcedure, SitesProcedure
 from imdac.results.forecasts import MOST_STEPS, Past, forecast
 from imdac.results.inference import Inference
 from imdac.results.marginal import DEFAULT_LEVEL, Interval
@@ -126,7 +126,7 @@ class Result:
     summarizer: Callable[[], Summarizer]
     long_run: Callable[[], Array]
     procedure: LikelihoodProcedure | None = None
-    of_sites: VaryingProcedure | None = None
+    of_sites: SitesProcedure | None = None
 
     @property
     def studied(self) -> Summarizer:

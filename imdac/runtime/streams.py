@@ -19,6 +19,7 @@ STREAMS = (
     "limits",
     "hypothesis",
     "pool",
+    "stand-in",
 )
 """A purpose is known by its place here, so add new ones at the end."""
 _PACKAGE_KEY = 7919

@@ -10,6 +10,7 @@ from emulators.arrays import Array
 from emulators.errors import InputError, require_count
 from emulators.likelihood.regression import HasLikelihood
 from emulators.models.dependence import with_steps
+from emulators.models.design import Design
 from emulators.models.model import Model
 from emulators.models.protocols import VaryingScale
 from emulators.simulators.simulator import checked_covariates
@@ -70,7 +71,7 @@ def range_around(result: Result) -> Array | None:
     that has no range stays near its estimate too.
     """
     model, design = result.studied.model, result.evidence.layout.design
-    if design is None and model.effects is None:
+    if design is None and result.of_sites is None:
         return None
     theta, errors = result.valid.theta, result.large_n.ranking.errors[0]
     box = model.space.standard_theta(model.studied_box)
@@ -80,7 +81,7 @@ def range_around(result: Result) -> Array | None:
         near[:, model.effects.variances] = (near[1] * [[0], [1]] * units[1] / units[0])[:, model.effects.variances]
     stays_near = np.isinf(model.space.bounds[1])
     for predictor in (
-        model.likelihood(design).predictors.values() if design and isinstance(model, HasLikelihood) else ()
+        model.likelihood(design or Design.plain(1)).predictors.values() if isinstance(model, HasLikelihood) else ()
     ):
         stays_near[predictor.slopes] = True
     return np.where(stays_near, near, box)[:, model.space.n_equivariant :]

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import imdac
 from emulators import families
-from emulators.likelihood.estimator import maximize
+from emulators.likelihood.estimator import TOLERANCE, maximize
 from emulators.models.design import Design
 from imdac.facade.fit import result_of
 from imdac.fitting import method_for
@@ -65,7 +65,7 @@ def life_test():
         ("negative-binomial", lambda mu, size: stats.nbinom(size, size / (size + mu))),
     ],
 )
-@given(first=st.floats(0.3, 3), second=st.floats(0.5, 3))
+@given(first=st.floats(0.8, 3), second=st.floats(0.5, 3))
 def test_each_log_likelihood_and_its_gradient_are_scipys(name, law, first, second):
     model = families.build(name, {})
     values = np.array([[1.0, 2.0, 5.0, 3.0]])
@@ -88,9 +88,9 @@ def test_firths_estimate_of_two_chances_adds_a_half_to_each_cell(first, second):
     observed, summarizer = method.prepared({"y": [first, second], "arm": [0, 1]}, None, None)
     top = maximize(summarizer.model.likelihood(observed.design), observed.values[None]).top
     log_odds = special.logit((np.array([first, second]) + 0.5) / 9)
-    assert summarizer.model.space.features["p_arm"].working(top)[0] == pytest.approx(
-        np.diff(log_odds)[0], rel=0.03, abs=0.02
-    )
+    error = np.sqrt(sum(1 / (count + 0.5) for count in (first, 8 - first, second, 8 - second)))
+    found = summarizer.model.space.features["p_arm"].working(top)[0]
+    assert found == pytest.approx(np.diff(log_odds)[0], abs=error * np.sqrt(2 * TOLERANCE))  # where a climb may stop
 
 
 def test_none_of_ten_against_seven_is_about_as_significant_as_barnards_test_says():

@@ -20,6 +20,13 @@ from imdac.output.plots.answers import View
 from imdac.results.prediction import has_one_distribution
 from imdac.results.result import Result
 
+
+def _forest(result: Result, level: float) -> Figure:
+    if result.model.effects is not None:
+        return groups.forest(result, level)
+    return (groups.of_regressions if result.of_sites else contours.forest)(result, level)
+
+
 KINDS: dict[str, Callable[[Result, float], Figure]] = {
     "data": data.observed,
     "contours": contours.marginals,
@@ -33,7 +40,7 @@ KINDS: dict[str, Callable[[Result, float], Figure]] = {
     "quantiles": lambda result, level: (residuals if residuals.has_terms(result) else data).quantiles(result, level),
     "autocorrelations": data.autocorrelations,
     "pairs": pairs.pairs,
-    "forest": lambda result, level: (groups if result.model.effects else contours).forest(result, level),
+    "forest": _forest,
 }
 VIEWS: dict[str, Callable[[Result, float, View], Figure]] = {
     "centiles": answers.centiles,

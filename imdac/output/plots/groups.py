@@ -1,14 +1,18 @@
-"""The forest plot of groups that differ."""
+"""The forest plots of groups that differ, and of a regression across sites."""
+
+from typing import cast
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from emulators.arrays import Array
-from emulators.likelihood.mixed import OfSummaries, unpacked
+from emulators.arrays import Array, invert
+from emulators.likelihood.mixed import unpacked
 from emulators.normal import normal_quantile
+from imdac.diagnostics.site_regressions import SHARE
 from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio
 from imdac.output.plots.contours import MOST_LABELS
 from imdac.output.plots.figures import GREY, ROBUST, VALID, legend, literal, panels
+from imdac.procedures.site_regressions import SiteRegressions
 from imdac.results import groups
 from imdac.results.result import Result
 
@@ -18,16 +22,47 @@ BESIDE = 0.28
 """A site's own interval is drawn this far above its shrunken one."""
 
 
-def _alone(result: Result, weights: Array) -> tuple[Array, Array] | None:
-    """Return each site's own estimate (G,) of a coefficient, and its standard error, if the sites all have them."""
-    ranking = result.valid.ranking
-    if not isinstance(ranking, LikelihoodRatio) or not isinstance(ranking.likelihood, OfSummaries):
-        return None
-    estimates, information = unpacked(ranking.values[0])
-    units = np.sqrt(np.einsum("gii->i", information))
-    if np.linalg.matrix_rank(information / np.outer(units, units)).min() < len(weights):
-        return None
-    return estimates @ weights, np.sqrt(weights @ np.linalg.inv(information) @ weights)
+def _alone(summaries: Array, weights: Array) -> tuple[Array, Array]:
+    """Return each site's own estimate (G,) of a coefficient, and its standard error. NaN if it cannot tell it."""
+    estimates, information = unpacked(summaries)
+    total = information.sum(axis=0)
+    variances = weights @ invert(information + SHARE * total) @ weights
+    is_told = variances < (weights @ invert(total) @ weights) / np.sqrt(SHARE)
+    return np.where(is_told, estimates @ weights, np.nan), np.sqrt(variances)
+
+
+def of_regressions(result: Result, level: float) -> Figure:
+    """Each site's own large-n interval for each coefficient, above the combined one."""
+    assert isinstance(result.of_sites, SiteRegressions)
+    sites, z = result.evidence.sites, normal_quantile((1 + level) / 2)
+    features = {name: each for name, each in result.model.space.features.items() if not callable(each.numerator)}
+    summaries, places, every = (
+        result.of_sites.observed(sites)[0, ..., :-1],
+        -np.arange(len(sites)),
+        -(-len(sites) // MOST_LABELS),
+    )
+    figure, grid = panels(len(features), columns=3, size=(3.0, 1.3 + 0.24 * min(len(sites), MOST_LABELS)), sharey=True)
+    for axes, (name, feature) in zip(grid, features.items()):
+        centres, errors = _alone(summaries, np.asarray(feature.numerator))
+        low, centres, high = (
+            feature.report(np.clip(centres + side * z * errors, *feature.bounds)) for side in (-1, 0, 1)
+        )
+        axes.hlines(places, low, high, colors="black", lw=1.3, label="by itself, approximate")
+        axes.plot(centres, places, "o", color="black", ms=3.5)
+        interval, estimate = result.valid.marginal(name).noted_interval(level)[0], result.valid.estimate[name]
+        axes.plot(np.clip(interval, *axes.get_xlim()), [places[-1] - 1.5 * every] * 2, color=VALID, lw=2.5)
+        axes.plot(estimate, places[-1] - 1.5 * every, "D", color=VALID)
+        axes.axvline(estimate, color=GREY, lw=0.8, zorder=0)
+        axes.set_yticks(
+            [*places[::every], places[-1] - 1.5 * every],
+            [*(literal(each.name, 28) for each in sites[::every]), "combined"],
+        )
+        axes.set(xlabel=literal(name), ylim=(places[-1] - 2.3 * every, 0.8 * every))
+        axes.locator_params(axis="x", nbins=4)
+    pvalue = result.checks["sites agree"].pvalue
+    figure.suptitle(f"{100 * level:g}% intervals, {result.status}; test that the sites agree: p = {pvalue:.3g}")
+    legend(figure, grid[0])
+    return figure
 
 
 def forest(result: Result, level: float) -> Figure:
@@ -46,7 +81,8 @@ def forest(result: Result, level: float) -> Figure:
         weights = np.asarray(feature.numerator)[effects.fixed] if feature and is_linear else loading
         shown = feature.report if feature and is_linear else np.asarray
         shrunken = found.thetas @ weights, np.sqrt(weights @ found.covariances @ weights)
-        kinds = [(_alone(result, weights), BESIDE, GREY, "by itself"), (shrunken, 0, "black", "shrunken, approximate")]
+        alone = _alone(cast(LikelihoodRatio, valid.ranking).values[0], weights) if effects.by_summaries else None
+        kinds = [(alone, BESIDE, GREY, "by itself"), (shrunken, 0, "black", "shrunken, approximate")]
         for pair, height, colour, label in kinds:
             if pair is not None:
                 centres, errors = (each[rows] for each in pair)

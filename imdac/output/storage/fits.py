@@ -45,7 +45,7 @@ from imdac.observations.spool import spooled
 from imdac.output.storage import fits_1, likelihoods, summaries, variables
 from imdac.output.storage.records import Record, packed, unpacked
 from imdac.procedures.likelihood import LikelihoodProcedure
-from imdac.results.from_sites import names_that_vary, sites_of
+from imdac.results.from_sites import variables_of_sites
 from imdac.results.inference import Inference
 from imdac.results.result import CalibrationRecord, Evidence, Result, long_run_for, typical_margin
 from imdac.runtime.version import __version__
@@ -99,8 +99,9 @@ def _to_record(result: Result, standalone: bool) -> Record:
         "law": _calibration_record(result.valid.calibration),
         "calibration": result.calibration._asdict(),
         "likelihood": likelihoods.to_record(result),
-        "varying": result.of_sites and likelihoods.varying_record(result),
-        "variables": result.valid.variables
+        "of_sites": result.of_sites and likelihoods.sites_record(result),
+        "variables": not result.of_sites
+        and result.valid.variables
         and variables.to_record(result.valid.variables, len(np.asarray(evidence.values))),
     }
 
@@ -143,10 +144,10 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
             space = space.amended(name, bounds=(float(low), float(high)))
         model = model.with_space(space)
 
-    modes, varying = modes_of(evidence.sites), record.get("varying")
-    if varying:
-        source = sites_of(model, names_that_vary(varying["names"], model.space.coordinates), evidence.sites, summarizer)
-        model = source.model
+    modes, of_sites, named = modes_of(evidence.sites), None, None
+    if record.get("of_sites"):
+        of_sites, biased = likelihoods.read_sites(record["of_sites"], model, evidence.sites, summarizer)
+        model, named = of_sites.model, variables_of_sites(of_sites, evidence.sites[0])
     if record["version"] < 4:  # those kept all times in UTC, and the earliest had no formulas
         record = {"zone": "UTC", "variables": None, "likelihood": None} | record
     zone = record["zone"]
@@ -174,13 +175,12 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
             zone=zone,
         )
 
-    named = None
     if record["variables"]:
         assert isinstance(model, RegressionModel) and evidence.layout.design is not None
         named = variables.from_record(record["variables"], model.terms, evidence.layout.design)
-    procedure = of_sites = None
-    if varying:
-        of_sites, ranking = likelihoods.read_varying(varying, source, saved("valid").ranking)
+    procedure = None
+    if of_sites:
+        ranking = replace(biased, estimate=saved("valid").ranking.estimate.reshape(biased.estimate.shape))
         simulated, effort = likelihoods.read_simulated(record["law"]), Effort(options.seed, options.simulations)
         calibration = AtHypothesis(of_sites.simulated_near(ranking, options.seed), model, ranking, effort, simulated)
         valid = replace(saved("valid"), ranking=ranking, calibration=calibration)

@@ -1,24 +1,27 @@
 """What a saved fit holds when its data were ranked by their likelihood."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from emulators.arrays import Array, invert, outer
-from emulators.likelihood.mixed import OfSummaries
 from emulators.likelihood.model import RegressionModel
 from emulators.models.design import Design
 from emulators.models.model import Model
 from emulators.networks.learned_null import MonteCarloNull
+from emulators.summarizers.summarizer import Summarizer
 from imdac.engine.hypothesis.calibration import KNOTS, Knot, Simulated
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.fixing import Fixed
 from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio, QuadraticRatio
+from imdac.observations.site import Site
 from imdac.output.storage.records import Record, unpacked
 from imdac.procedures.groups import procedure_of
 from imdac.procedures.likelihood import LikelihoodProcedure
-from imdac.procedures.varying import Sites, VaryingProcedure
-from imdac.results.groups import effects_of
+from imdac.procedures.varying import SitesProcedure
+from imdac.results.from_sites import may_vary, names_that_vary, procedure_of_sites
 from imdac.results.result import Evidence, Result
 
 FIELDS = ("values", "top", "height", "information", "offset", "factor", "held")
@@ -112,21 +115,25 @@ def read_ranking(record: Record, gaussian: Ranking, part: LikelihoodProcedure, e
     return LikelihoodRatio(estimate, covariance, likelihood=likelihood, **arrays)
 
 
-def varying_record(result: Result) -> Record:
-    """Return the parameters that vary between sites, and the ranking's own arrays."""
-    arrays = {name: getattr(result.valid.ranking, name) for name in FIELDS}
-    return {"names": list(effects_of(result.model).names), "ranking": arrays}
+def sites_record(result: Result) -> Record:
+    """Return any parameters that vary between sites, and the summaries that were ranked, if the ranking keeps them."""
+    effects, ranking = result.model.effects, cast(LikelihoodRatio, result.valid.ranking)
+    return {"varying": list(effects.names) if effects else [], "values": ranking.values}
 
 
-def read_varying(record: Record, source: Sites, gaussian: Ranking) -> tuple[VaryingProcedure, LikelihoodRatio]:
-    """Undo `varying_record`, given the ranking's Gaussian approximation."""
-    arrays, model = {name: unpacked(record["ranking"][name]) for name in FIELDS}, source.model
-    p = len(model.effects.loadings)
-    if arrays["values"].shape != (1, len(source.layouts), p, 1 + p) or arrays["top"].shape != gaussian.estimate.shape:
+def read_sites(
+    record: Record, base: Model, sites: list[Site], summarizer: Callable[[], Summarizer]
+) -> tuple[SitesProcedure, LikelihoodRatio]:
+    """Return the procedure of sites, and their ranking, which is found again with no simulation."""
+    names, values, p = (
+        names_that_vary(record["varying"], may_vary(base, sites)),
+        unpacked(record["values"]),
+        base.space.n_parameters,
+    )
+    if not sites[0].regression and (not names or values.shape != (1, len(sites), p, 1 + p)):
         raise ValueError("its ranking does not match its sites")
-    likelihood = OfSummaries.like(model, arrays["values"])
-    ranking = LikelihoodRatio(gaussian.estimate, gaussian.covariance, likelihood=likelihood, **arrays)
-    return VaryingProcedure(model, likelihood, source), ranking
+    procedure, data = procedure_of_sites(base, names, sites, summarizer, values)
+    return procedure, procedure.rank(data)
 
 
 def simulated_record(simulated: Simulated) -> Record:

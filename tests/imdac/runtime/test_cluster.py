@@ -1,6 +1,7 @@
 """A real Dask cluster, on loopback, gives what one process gives."""
 
 import os
+import signal
 import time
 
 import numpy as np
@@ -58,9 +59,6 @@ def test_a_worker_killed_in_mid_run_changes_nothing(client, empty_cache, monkeyp
 
     def kill(display, label, share):
         if label == "Calibrating" and 0.2 < share < 0.5 and not victims:
-            import os
-            import signal
-
             victims.append(next(iter(client.run(os.getpid).values())))
             os.kill(victims[0], signal.SIGKILL)
 
@@ -69,6 +67,26 @@ def test_a_worker_killed_in_mid_run_changes_nothing(client, empty_cache, monkeyp
     spread = imdac.coverage("g-and-k", 1, client=client, **settings)
     assert victims
     assert spread.table.equals(alone.table)
+
+
+@pytest.mark.slow
+def test_a_regression_on_partitions_survives_a_killed_worker(client, command, tmp_path, monkeypatch):
+    rng, victims = np.random.default_rng(0), []
+    for index, x in enumerate(rng.normal(size=(12, 500))):
+        pandas.DataFrame({"x": x, "y": rng.poisson(np.exp(x / 2))}).to_parquet(tmp_path / f"{index}.parquet")
+    alone = imdac.fit(tmp_path, "poisson", formula="y ~ x")
+    arguments = ["--model", "poisson", "--formula", "y ~ x", "--scheduler", client.scheduler.address]
+    assert str(alone) in command("fit", tmp_path, *arguments)[1]
+
+    def kill(display, label, share):
+        if label == "Summarising" and share < 0.5 and not victims:
+            victims.append(next(iter(client.run(os.getpid).values())))
+            os.kill(victims[0], signal.SIGKILL)
+
+    monkeypatch.setattr(progress.Progress, "show", kill)
+    assert imdac.fit(tmp_path, "poisson", formula="y ~ x", client=client).to_frame().equals(alone.to_frame())
+    assert victims
+    client.wait_for_workers(2)
 
 
 def test_a_constrained_series_with_gaps_is_calibrated_alike_on_the_cluster(client, autoregression, empty_cache):
