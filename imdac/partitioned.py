@@ -124,7 +124,7 @@ def fitted_in_parts(paths: list[str], task: Task, options: Options) -> Result:
             require_the_same_regression(site, sites[0], site.name, sites[0].name)
         sites = [at_a_site.merged(sites, "data")] if start else sites
         last, start = start, Start.after(SiteRegressions.of(cast(RegressionModel, summarizer.model), sites), sites)
-        if last and (step := start.points[None] - last.points[None]) @ sites[0].information[0] @ step < SETTLED**2:
+        if last and (step := start.estimate - last.estimate) @ sites[0].information[0] @ step < SETTLED**2:
             break
     else:
         raise InputError(

@@ -21,23 +21,41 @@ from imdac.results.result import Result
 
 
 class Start(NamedTuple):
-    """What a later round needs of the last: its number, its coefficients' names, and their values (p,) by site.
+    """What a later round needs of the last: its number, the coefficients' names, and their estimate (p,).
 
-    A site that took no part in it has those under the name None.
+    If some vary, the `sites` each have a point of their own, among the `points` (G, p).
     """
 
     round: int
     names: list[str]
-    points: dict[str | None, Array]
+    estimate: Array
+    sites: Sequence[Site] = ()
+    points: Array | None = None
 
     @classmethod
     def after(cls, procedure: SiteRegressions, sites: Sequence[Site]) -> "Start":
         """Return the start from some sites' estimate, with its bias still in it, as in the simulations."""
         ranking, to_raw = procedure.rank(procedure.observed(sites)), procedure.to_coefficients
-        points: dict[str | None, Array] = {None: to_raw @ ranking.top[0, : len(to_raw)]}
-        if procedure.model.effects is not None:
-            points |= dict(zip((site.name for site in sites), procedure.next_points(ranking)[0] @ to_raw.T))
-        return cls(procedure.rounds, list(procedure.model.space.features)[: len(to_raw)], points)
+        names, estimate = list(procedure.model.space.features)[: len(to_raw)], to_raw @ ranking.top[0, : len(to_raw)]
+        points = None if procedure.model.effects is None else procedure.next_points(ranking)[0] @ to_raw.T
+        return cls(procedure.rounds, names, estimate, sites, points)
+
+    def point_of(self, name: str, n: int, means: Array) -> Array:
+        """Return a site's point (p,). It is known by its size and its means or, where others share those, by name."""
+        if self.points is None:
+            return self.estimate
+        alike = [
+            place
+            for place, site in enumerate(self.sites)
+            if site.n == n and np.allclose(cast(SiteRegression, site.regression).means, means, rtol=1e-9)
+        ]
+        named = [place for place, site in enumerate(self.sites) if site.name == name]
+        if len(found := alike if len(alike) == 1 else named) != 1:
+            raise InputError(
+                "With vary=, each site starts from its own effects, and the fit in start= cannot tell which site this "
+                f"is. Give it its name there, by name= (--name): {', '.join(site.name for site in self.sites[:40])}."
+            )
+        return self.points[found[0]]
 
     @classmethod
     def of(cls, result: Result) -> "Start":
@@ -51,7 +69,7 @@ class Start(NamedTuple):
     @property
     def identity(self) -> str:
         """A short hash, which rounding on another machine leaves alone."""
-        return digest([float(f"{each:.5g}") for each in self.points[None]])[:12]
+        return digest([float(f"{each:.5g}") for each in self.estimate])[:12]
 
 
 def _moments(columns: Array, weights: Array | None) -> tuple[Array, Array]:
@@ -66,16 +84,19 @@ def summarized(name: str, observed: Observations, model: RegressionModel, start:
     design, names = observed.design_for(model), list(model.space.features)
     if start is not None and start.names != names:
         raise InputError(f"The fit in start= has the coefficients {start.names}, and this site has {names}.")
-    own = OwnFit(model, design)
+    own, moments = (
+        OwnFit(model, design),
+        _moments(np.column_stack([design.covariates, *design.offsets.values()]), design.trials),
+    )
     if start is None:
         require_usable(observed, own.reduced.model)
-    found = own.expansion(observed.values[None], start and start.points.get(name, start.points[None])[None])
+    found = own.expansion(observed.values[None], start and start.point_of(name, observed.n, moments[0])[None])
     if not np.isfinite(found.point.sum() + found.score.sum() + found.information.sum()):
         raise InputError(f"The {model.name} likelihood of this site's rows is not finite. Are they fitted exactly?")
     columns = observed.variables.columns if observed.variables else {}
     regression = SiteRegression(
         found.score[0],
-        *_moments(np.column_stack([design.covariates, *design.offsets.values()]), design.trials),
+        *moments,
         None if design.trials is None else float(design.trials.sum()),
         {column: each.levels for column, each in columns.items() if each.levels is not None},
         observed.source["offsets"],

@@ -122,10 +122,12 @@ def test_the_test_of_agreement_names_the_coefficient_that_differs(change, name):
     assert f"vary=['{name}']" in fit.checks["sites agree"].warning
 
 
+@pytest.mark.slow
 def test_an_intercept_that_varies_is_close_to_the_pooled_mixed_model():
     frames = [rows_of(place, 150, shift).assign(site=place) for place, shift in enumerate([-1, 0.5, 1.2, 0, -0.4])]
-    fit = imdac.combine(summaries(frames), vary="p_Intercept")
-    second = imdac.combine(summaries(frames, start=fit), vary="p_Intercept")
+    fit = imdac.combine(summaries(frames), vary="p_Intercept", simulations=40)
+    unnamed = [imdac.summarize(each, "binomial", formula=FORMULA, levels=LEVELS, start=fit) for each in frames]
+    second = imdac.combine(unnamed, vary="p_Intercept")
     assert_alike(second, pooled(frames, formula=FORMULA + " + (1 | site)"), 0.15)
     assert fit.groups().p_Intercept.idxmax() == "site 2"
 
