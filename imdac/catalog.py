@@ -67,7 +67,8 @@ def load_emulator(
     path
         The folder that training wrote, or the name of a built-in model.
     simulator
-        For your own model, the `Simulator` that it was trained on. A checkpoint holds no code.
+        For your own model, the `Simulator` that it was trained on. A checkpoint holds no code. Without it, a
+        network still gives `log_density`, `moments` and `draws`; and a likelihood still fits, approximately.
     kind
         For a built-in model's name, "block" (the default) or "likelihood". A folder holds one kind, and needs none.
     **options

@@ -404,7 +404,7 @@ def load(
 
     A fit brings its calibration, so its intervals and contours are as they were, with no simulation. For a model,
     checkpoint or summary function of your own, pass `model` and `summaries` again to ask what needs new simulations:
-    regions, functions of the parameters, and the quantile and forest plots.
+    regions, functions of the parameters, and the quantile and forest plots. Without them, such a question says so.
 
     Parameters
     ----------

@@ -18,6 +18,7 @@ from imdac import catalog
 from imdac.catalog import ModelArgument, ModelOption
 from imdac.engine.calibration import checked_level
 from imdac.engine.options import Options, checked_seed
+from imdac.engine.ranking.fixing import as_pairs
 from imdac.facade import Fit, result_of
 from imdac.observations.blocks import BlockSizes
 from imdac.observations.checked import Times
@@ -26,7 +27,7 @@ from imdac.studies.audit import Audit, run_audit
 from imdac.studies.coverage import run_study
 from imdac.studies.search import Auditor, usual_targets
 from imdac.studies.settings import range_around, study_layout, true_values
-from imdac.studies.study import Study
+from imdac.studies.study import Study, at_several_sizes
 
 
 def coverage(
@@ -34,7 +35,8 @@ def coverage(
     parameters: Mapping[str, float] | Iterable[Mapping[str, float]] | int = 30,
     *,
     blocks: BlockSizes = None,
-    n: int | None = None,
+    n: int | Iterable[int] | None = None,
+    against: Mapping[str, float] | None = None,
     levels: Iterable[float] = (0.5, 0.8, 0.9, 0.95, 0.99),
     replicates: int = 1000,
     time: Times | None = None,
@@ -60,7 +62,10 @@ def coverage(
     parameters
         A dict of true values, a list of such dicts, or a number of values to spread over the ranges, edges included.
     blocks, n
-        A list of block sizes; or the number of observations (200 by default) and, optionally, of blocks.
+        A list of block sizes; or the number of observations (200 by default) and, optionally, of blocks. Several
+        numbers `n` give a study at each.
+    against
+        Values to test, such as `{"mu": 0}`. The table gains the `power` of each one's two-sided test, and `n`.
     levels
         The levels to measure.
     replicates
@@ -82,16 +87,23 @@ def coverage(
     0
     """
     options = Options(ranking, calibration, simulations, anchors, checked_seed(seed))
-    summarizer, layout, options, box = _setting(
-        model, summaries, model_options, options, blocks, n, time, covariates, ar
-    )
     replicates = require_count("replicates", replicates, 1, 10**6)
     wanted = [checked_level(level) for level in np.atleast_1d(np.array(levels, dtype=object))]
-    if not wanted:
-        raise InputError("Give at least one level.")
-    thetas = true_values(summarizer.model, parameters, options.seed, box)
+    sizes = list(n) if isinstance(n, Iterable) and not isinstance(n, str) else [n]
+    if not wanted or not sizes:
+        raise InputError(f"Give at least one {'n' if wanted else 'level'}.")
+    settings = [
+        _setting(model, summaries, model_options, options, blocks, each, time, covariates, ar) for each in sizes
+    ]
+    studies = []
     with parallel.using(client, workers):
-        return run_study(summarizer, layout, options, thetas, wanted, replicates)
+        for summarizer, layout, own, box in settings:
+            thetas, tested = (
+                true_values(summarizer.model, parameters, own.seed, box),
+                as_pairs(summarizer.model.space, against, "against"),
+            )
+            studies.append(run_study(summarizer, layout, own, thetas, wanted, replicates, tested))
+    return studies[0] if len(sizes) == 1 else at_several_sizes(studies, sizes)
 
 
 def audit(

@@ -180,7 +180,8 @@ def _check(model: Model, plan: Recipe, resume: bool) -> float:
         blocks = RUNS_TO_START * (plan.kind != KIND) + (plan.steps or 0) * plan.batch_size * 2 / parallel.n_workers()
         total = pace.seconds_per_observation(model) * size * blocks
         total = total + 60 * (plan.minutes or 0) if total > WORTH_SAYING else 0
-        remedy = "set n= to the size of your data and cap the runs, with simulations=20_000; then add workers="
+        remedy = "" if model.size or plan.kind == KIND else "set n= to the size of your data and "
+        remedy += "cap the runs, with simulations=20_000; then add workers="
     if isinstance(model, Simulator) and total > WORTH_SAYING:
         print(
             f"Running this simulator for training will take {pace.in_words(total)}. To shorten it, {remedy}.",

@@ -138,7 +138,7 @@ def load(folder: PathLike, simulator: Model | None = None) -> LikelihoodEmulator
     """Read a checkpoint, and check its checksum, its probe and that the model is the one it was trained for."""
     manifest = checkpoint.read_manifest(folder)
     try:
-        weights, model = checkpoint.read_weights(folder, manifest), model_of(folder, manifest, simulator)
+        weights, model = checkpoint.read_weights(folder, manifest), model_of(manifest, simulator)
         require_same_model(model, manifest, folder)
         emulator = LikelihoodEmulator(on_stored_scales(model, manifest), weights, manifest)
         if not np.allclose(_probe_output(emulator), manifest["probe"]["output"], PROBE_TOLERANCE, PROBE_TOLERANCE):

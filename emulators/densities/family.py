@@ -19,6 +19,7 @@ from emulators.models.rows import draw_by_rows, groups_of
 from emulators.models.scales import Scale
 from emulators.networks.network import group
 from emulators.normal import normal_quantile
+from emulators.simulators.absent import AbsentSimulator
 from emulators.simulators.simulator import Simulator
 
 POINTS_PER_PASS, ROWS_PER_PASS = 8192, 1024
@@ -51,16 +52,28 @@ class EmulatedFamily(Family):
         self.natural_ends = {name: ends for name, ends in space.natural_ends.items() if name in self.shapes}
         self.observation_shape = (2,) if self.support.categories else ()
         self.discrete, self.precision = self.support.has_widths, np.float32 if self.scale else np.float64
+        self.checks, self.draws_from_network = model.checks, isinstance(model, AbsentSimulator)
 
     @property
     def identity(self) -> str:
-        return f"{self.model.identity}:{self.checksum}"
+        return f"{'' if self.draws_from_network else self.model.identity}:{self.checksum}"
 
     def impossible(self, y: Array) -> Array:
         return self.support.impossible(y)
 
     def draw(self, rng: np.random.Generator, shape: Shape, size: tuple[int, int]) -> Array:
+        if self.draws_from_network:
+            return np.concatenate([self._from_network(rng, shape, row, size[1]) for row in range(size[0])])
         return draw_by_rows(self.model, rng, list(map(Scale.working, self.shapes.values(), shape)), size)
+
+    def _from_network(self, rng: np.random.Generator, shape: Shape, row: int, n: int) -> Array:
+        """Draw one data set (1, n, ...): for each value a class and a component, and then its logistic place."""
+        mixtures = self.mixtures([each[[row % len(each)]] for each in shape], 1)
+        log_weight, centre, log_rate = mixtures.reshape(3, -1, mixtures.shape[-1]).astype(float)
+        totals = np.cumsum(np.exp(log_weight), axis=0)
+        chosen, columns = (totals < rng.random(n) * totals[-1]).sum(axis=0), np.arange(n) % totals.shape[1]
+        places = centre[chosen, columns] + rng.logistic(size=n) * np.exp(-log_rate[chosen, columns])
+        return self.support.observations(places[None], chosen[None] // mixtures.shape[2])
 
     def function_for(self, quantity: Quantity) -> OfShape | None:
         """The network's quantiles are not the simulator's, so only a built-in model's own formulas will do."""

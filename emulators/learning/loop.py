@@ -121,6 +121,7 @@ class Run:
         except TrainingError as error:
             raise TrainingError(f"Training stopped at step {self.state.step}. {self._keep_best()} {error}") from None
         emulator = self._assemble({})
+        emulator.manifest["device"] = f"{len(self.devices.all)} x {self.devices.all[0].device_kind}"
         if self.folder is not None:
             checkpoint.write(self.folder, emulator.weights, emulator.manifest)
             if not self.model.most_runs:  # or else it cannot fit until it has its null
@@ -175,7 +176,7 @@ class Run:
             moments = jax.tree.unflatten(jax.tree.structure(moments), in_order(state.optimizer))
         weights, moments = jax.device_put((weights, moments), self.devices.replicated)
 
-        def record() -> None:
+        def record(pace: dict[str, float]) -> None:
             kept = (
                 jax.device_put(state.best, self.devices.replicated) if self.model.most_runs and state.best else weights
             )
@@ -183,7 +184,7 @@ class Run:
             state.weights, state.optimizer = jax.device_get(weights), numbered(jax.tree.leaves(moments))
             if held_out < state.best_score and not self.model.most_runs:
                 state.best, state.best_score = state.weights, held_out
-            self._save(held_out)
+            self._save(held_out, pace)
 
         def look() -> None:
             held_out = float(score(state.average, objective.held_out[0])[0])
@@ -192,13 +193,15 @@ class Run:
             else:
                 state.stalls += 1
 
-        record()
+        record({})
         loss: Array | float = 0.0
+        losses: list[float] = []  # since the last entry of the log
         first_step = state.step
         saved_at = stepped_at = time.monotonic()
         while state.progress < 1:
             batch = objective.batch(state.step)  # simulated while the previous step is still running
             self._require_finite(loss)
+            losses += [float(loss)] * (state.step > first_step)
             rate = np.float32(self.recipe.learning_rate * schedule(state.progress, state.step))
             weights, moments, loss = step(weights, moments, batch, rate)
             state.step += 1
@@ -213,8 +216,14 @@ class Run:
             stepped_at = now
             if now - saved_at > SAVE_SECONDS or state.progress >= 1:
                 self._require_finite(loss + sum(np.sum(value) for value in jax.device_get(weights).values()))
-                record()
-                saved_at = time.monotonic()
+                speed = (len(losses) + 1) * self.recipe.batch_size / (now - saved_at)
+                pace = {
+                    "training_loss": np.mean([*losses, float(loss)]),
+                    "learning_rate": rate,
+                    "simulations_per_second": speed,
+                }
+                record({name: float(f"{value:.5g}") for name, value in pace.items()})
+                saved_at, losses = time.monotonic(), []
             elif state.step % REPORT_STEPS == 0:
                 self.report({"stage": STAGES[state.stage], "progress": state.progress})
         chosen = state.best if self.model.most_runs else state.weights
@@ -227,11 +236,11 @@ class Run:
                 f"Lower learning_rate from {self.recipe.learning_rate:g}, or narrow the ranges."
             )
 
-    def _save(self, held_out: float) -> None:
+    def _save(self, held_out: float, pace: dict[str, float]) -> None:
         state = self.state
         state.seconds = self._seconds()
         entry = {"stage": STAGES[state.stage], "step": state.step, "progress": round(state.progress, 4)}
-        entry |= {"seconds": round(state.seconds, 1), "held_out_loss": round(held_out, 4)}
+        entry |= {"seconds": round(state.seconds, 1), "held_out_loss": round(held_out, 4)} | pace
         if self.folder is not None:
             state.save(self.folder)
             with (self.folder / LOG).open("a") as log:

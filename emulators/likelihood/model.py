@@ -27,6 +27,11 @@ from emulators.models.units import LocationScale, Units
 MOST_LAGS = 30
 """The highest order of autoregression. The work grows with its square."""
 
+BY_NETWORK = (
+    "The simulator is not at hand, so these data were calibrated against the network itself, whose own error is not "
+    "allowed for. For a valid fit, pass the Simulator to imdac.load_emulator (--model file.py:name, with --checkpoint)."
+)
+
 
 class Terms(NamedTuple):
     """One parameter's formula.
@@ -102,7 +107,7 @@ class RegressionModel(Model):
         if order and not isinstance(family, ContinuousFamily):
             raise InputError(f"ar= needs a continuous family of single numbers, and {family.name} is not one.")
         self.family, self.terms, self.order, self.name = family, dict(terms or {}), order, family.name
-        self.censored, self.effects = censored, effects
+        self.censored, self.effects, self.checks = censored, effects, family.checks
         self.covariates, self.discrete, self.series = covariates, family.discrete, Series() if order else None
         self.observation_shape, self.predictors = family.observation_shape, self._predictors()
         self.space = self._with_coefficients(self._coordinates())
@@ -190,7 +195,7 @@ class RegressionModel(Model):
         return box
 
     def notes(self, theta: Array) -> list[str]:
-        return list(self.family.cautions)
+        return [*self.family.cautions, *[BY_NETWORK] * self.family.draws_from_network]
 
     def likelihood(self, design: Design) -> Likelihood:
         scheme = Zeros() if isinstance(self.family, WithZeros) else Scheme()

@@ -33,6 +33,7 @@ class WithZeros(Family):
         self.cautions, self.shortfalls = others.cautions, others.shortfalls
         self.links, self.scale_slopes, self.studied = others.links, others.scale_slopes, others.studied
         self.has_all_moments, self.rows_per_coefficient = others.has_all_moments, others.rows_per_coefficient
+        self.checks, self.draws_from_network = others.checks, others.draws_from_network
         self.shapes = {**others.shapes, ZERO: CHANCE}
         self.natural_ends = {**others.natural_ends, ZERO: CHANCE.ends}
 

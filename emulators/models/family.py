@@ -13,6 +13,7 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.models.design import Design
+from emulators.models.model import Statistic
 from emulators.models.scales import LINEAR, LOG, Scale
 
 Shape = Sequence[Array]
@@ -88,6 +89,10 @@ class Family(ABC):
         That of one observation. If it is not (), values x have that last axis too, and there is no location or scale.
     checksum, options
         If its density is only emulated, the checkpoint's checksum, and the options of any built-in model behind it.
+    draws_from_network
+        Whether that density also stands in for the simulator, which is not at hand.
+    checks
+        As a model's.
     cautions
         What every fit of it should say.
     shortfalls
@@ -112,6 +117,8 @@ class Family(ABC):
     observation_shape: tuple[int, ...] = ()
     checksum: str | None = None
     options: Mapping[str, Any] = {}
+    draws_from_network = False
+    checks: Mapping[str, Statistic] = {}
     cautions: Sequence[str] = ()
     shortfalls: Sequence[Shortfall] = ()
 

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,6 +11,9 @@ from emulators.arrays import Array
 from emulators.models.dependence import Series, random_steps, with_steps, without_steps
 from emulators.models.effects import Effects
 from emulators.models.space import ParameterSpace
+
+Statistic = Callable[[Array], float]
+"""One number from a data set (n, ...)."""
 
 
 class Model(ABC):
@@ -36,6 +39,8 @@ class Model(ABC):
         The one number of observations that it is specialised to, if any.
     most_runs
         Where runs are dear, how many one question may spend. Its null distributions then come from training's runs.
+    checks
+        A user's own statistics of a data set, by name, which every fit must reproduce.
     backend
         "jax" if `draw` can also be compiled by JAX, and otherwise "numpy".
     """
@@ -52,6 +57,7 @@ class Model(ABC):
     size: int | None = None
     most_runs: int | None = None
     backend = "numpy"
+    checks: Mapping[str, Statistic] = {}
 
     @abstractmethod
     def draw(self, rng: Any, settings: Array, n: int, covariates: Array | None) -> Array:

@@ -33,7 +33,7 @@ class SimulatorFamily(Family):
                 'For a number with a category, train with kind="likelihood".'
             )
         self.simulator, self.name, self.discrete = simulator, simulator.name, simulator.discrete
-        self.shapes = simulator.links
+        self.shapes, self.checks = simulator.links, simulator.checks
         self.location, self.scale = ("mu", "sigma") if simulator.space.location_scale else (None, None)
 
     @property

@@ -48,10 +48,14 @@ def _simulate(model: Model, shape: Array, n: int, seed: int = 0) -> Array:
         ) from error
     if data.shape[:2] != (len(shape), n) or data.ndim > 3 or not data.size:
         first = int(isinstance(model, Simulator) and not model.runner.vectorized)
+        advice = "If it has one length, train with n= that length; if its whole output is one vector, with n=1."
+        advice = "" if model.size else advice
+        if data.ndim > 3 or (data.ndim == 3 and data.shape[0] == len(shape)):
+            advice = "If it returns a grid, such as an image, flatten each into one vector"
+            advice += "." if model.size else ", and train with n=1."
         raise InputError(
             f"The simulator {model.name} returned the wrong shape: expected {(len(shape), n)[first:]}, with one more "
-            f"axis for vector observations, and got {data.shape[first:]}. If it has one length, train with n= that "
-            "length; if its whole output is one vector, with n=1."
+            f"axis for vector observations, and got {data.shape[first:]}. {advice}".strip()
         )
     return data
 

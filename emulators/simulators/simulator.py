@@ -15,7 +15,7 @@ from emulators.arrays import Array, digest, namespace
 from emulators.errors import InputError, require_choice
 from emulators.models.constraint import Constraint
 from emulators.models.dependence import Series, observed, steps_of
-from emulators.models.model import Model
+from emulators.models.model import Model, Statistic
 from emulators.models.scales import Range, Scale, checked_ends
 from emulators.models.space import ParameterSpace
 from emulators.models.units import LocationScale, Units
@@ -70,6 +70,9 @@ class Simulator(Model):
     constraint
         For ranges that are not a box: a function from a dict of the parameters, as arrays, to whether each value is
         allowed, such as `lambda p: p["a"] + p["b"] < 1`. `simulate` is only ever given allowed values.
+    checks
+        Statistics that every fit must reproduce, such as `{"zeros": lambda y: np.mean(y == 0)}`. Each is tested as by
+        `Fit.check`, and fails the fit at a p-value of 0.01.
 
     Examples
     --------
@@ -92,7 +95,11 @@ class Simulator(Model):
         vectorized: bool = True,
         series: bool = False,
         constraint: Callable[[dict[str, Array]], ArrayLike] | None = None,
+        checks: Mapping[str, Statistic] | None = None,
     ) -> None:
+        if checks is not None and not (isinstance(checks, Mapping) and all(map(callable, checks.values()))):
+            raise InputError("checks takes a dict of names and functions, each from a data set to a number.")
+        self.checks = {str(name): statistic for name, statistic in (checks or {}).items()}
         if not isinstance(name, str) or not name or not callable(simulate):
             raise InputError("A Simulator takes a name and then a function simulate(rng, theta, n).")
         self.name, self.function, self.density = name, simulate, log_density

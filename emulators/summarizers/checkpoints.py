@@ -11,6 +11,7 @@ from emulators.atomic import PathLike
 from emulators.errors import InputError
 from emulators.models.model import BuiltIn, Model, options_of
 from emulators.networks import checkpoint, null_file
+from emulators.simulators.absent import AbsentSimulator
 from emulators.simulators.simulator import Simulator
 from emulators.simulators.table import Runs, TableModel
 from emulators.summarizers.description import (
@@ -60,15 +61,13 @@ def assemble(model: Model, weights: Weights, recipe: dict[str, Any], seconds: fl
     return emulator
 
 
-def model_of(folder: PathLike, manifest: checkpoint.Manifest, simulator: Model | None) -> Model:
-    """Return the model that a manifest describes. A user's own must be given."""
+def model_of(manifest: checkpoint.Manifest, simulator: Model | None) -> Model:
+    """Return the model that a manifest describes. A user's own cannot simulate, unless it is given."""
     described = manifest["model"]
-    if simulator is None and not described["built_in"] and "table" not in described:
-        raise InputError(
-            f"The checkpoint {folder} is for your own model {described['name']!r}, and holds no code. "
-            "Pass the Simulator too (--model file.py:name)."
-        )
-    return skeleton(described) if simulator is None else as_described(simulator, described)
+    model = skeleton(described) if simulator is None else as_described(simulator, described)
+    if isinstance(model, AbsentSimulator):
+        model.recall(manifest["probe"]["simulator"], described["n_covariates"])
+    return model
 
 
 def damaged(folder: PathLike, error: Exception) -> InputError:
@@ -81,7 +80,7 @@ def load(folder: PathLike, simulator: Model | None = None, options: dict[str, An
     manifest = checkpoint.read_manifest(folder)
     try:
         weights = checkpoint.read_weights(folder, manifest)
-        trained, probe = model_of(folder, manifest, simulator), manifest["probe"]
+        trained, probe = model_of(manifest, simulator), manifest["probe"]
         same = require_same_model(trained, manifest, folder)
         null = null_file.read(folder, manifest["checksum"])
         if trained.most_runs and null is None:

@@ -3,7 +3,7 @@
 import json
 import warnings
 from contextlib import suppress
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from emulators.atomic import PathLike
 from emulators.errors import FitWarning, InputError
 from emulators.likelihood.model import RegressionModel
 from emulators.models.model import BuiltIn, Model, options_of
+from emulators.simulators.absent import AbsentSimulator
 from emulators.simulators.simulator import Simulator
 from emulators.simulators.table import TableModel
 from emulators.summarizers.regressions import describe_regression, rebuild_regression
@@ -76,14 +77,7 @@ def skeleton(described: dict[str, Any]) -> Model:
         return rebuild_regression(described["name"], described["regression"])
     if "table" in described:
         return TableModel(described["name"], described["ranges"], described.get("series", False), described["table"])
-
-    def absent(rng: Any, theta: Array, *arguments: Any) -> NoReturn:
-        raise InputError(f"This needs your own model {described['name']!r}. Pass it to imdac.load as model=.")
-
-    kinds = {kind: described.get(kind, False) for kind in ("location_scale", "series")}
-    model = Simulator(described["name"], absent, described["ranges"], **kinds)
-    model.run = absent  # type: ignore[method-assign, assignment]  # or its error would count as a failed run
-    return as_described(model, described)
+    return as_described(AbsentSimulator(described), described)
 
 
 def as_described(model: Model, described: dict[str, Any]) -> Model:
@@ -109,6 +103,8 @@ def serves(described: dict[str, Any], model: BuiltIn) -> bool:
 
 def require_same_model(model: Model, manifest: dict[str, Any], folder: PathLike) -> bool:
     """Refuse a model other than the one that a manifest, or a `fingerprint`, records. Return whether that is sure."""
+    if isinstance(model, AbsentSimulator):
+        return False
     own, described = describe_model(model), manifest["model"]
     if "table" in described and "table" not in own:
         raise InputError(f"{folder} was trained on a table, and needs no simulator. Leave it out.")

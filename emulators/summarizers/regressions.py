@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from emulators import families
-from emulators.errors import InputError, require_count
+from emulators.errors import require_count
 from emulators.families import from_scipy
 from emulators.likelihood.model import MOST_LAGS, RegressionModel, Terms
 from emulators.likelihood.zeros import WithZeros, without_zeros
 from emulators.models.effects import MOST_EFFECTS, Effects
 from emulators.models.family import ContinuousFamily, Family
 from emulators.models.scales import Range, Scale
+from emulators.simulators.absent import needs
 
 _EFFECTS = [each.name for each in fields(Effects)]
 
@@ -60,7 +61,7 @@ def rebuild_effects(described: dict[str, Any]) -> Effects:
     return Effects(names, loadings, sizes, list(map(int, sets)), str(column), labels, bool(by_summaries))
 
 
-class _Absent(ContinuousFamily):
+class AbsentFamily(ContinuousFamily):
     """Stands for a user's own family: it has the same parameters, and can compute nothing."""
 
     def __init__(self, name: str, described: dict[str, Any]) -> None:
@@ -68,7 +69,7 @@ class _Absent(ContinuousFamily):
         self.shapes = {name: Scale(kind, (low, high)) for name, (low, high, kind) in described["shapes"].items()}
 
     def log_density(self, *arguments: Any, **more: Any) -> Any:
-        raise InputError(f"This needs your own model {self.name!r}. Pass it to imdac.load as model=.")
+        raise needs(self.name)
 
     draw = normal_score = quantile = log_density
 
@@ -80,7 +81,7 @@ def rebuild_regression(
     build: Callable[..., RegressionModel] = RegressionModel,
 ) -> RegressionModel:
     """Undo `describe_regression`. A user's `own` family cannot be stored, so it must be given again."""
-    family = own or _Absent(name, described)
+    family = own or AbsentFamily(name, described)
     if own is None and described["origin"] == "built in":
         family = families.FAMILIES[name]
     elif own is None and described["origin"] == "scipy":

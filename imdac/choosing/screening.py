@@ -7,8 +7,9 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.errors import InputError
 from emulators.likelihood.estimator import akaike, maximize
-from emulators.likelihood.regression import HasLikelihood
+from emulators.likelihood.regression import HasLikelihood, Likelihood
 from emulators.models.model import Model
+from emulators.normal import normal_cdf
 from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.summarizer import Summarizer
 from imdac import diagnostics
@@ -22,6 +23,9 @@ from imdac.observations.site import stacked, summarize_site
 from imdac.results.from_blocks import TOO_FAR_APART
 from imdac.results.from_likelihood import estimated
 from imdac.runtime.streams import stream
+
+DRAWS, BINS = 40_000, 50
+"""For a network's error. They show a divergence down to about 0.0001."""
 
 
 class Screened(NamedTuple):
@@ -38,9 +42,10 @@ class Screened(NamedTuple):
 
 
 class Maximized(NamedTuple):
-    """A likelihood's AIC, and the quantile residuals (n,) at its top."""
+    """A likelihood's AIC, what an emulated density's own error may add to it, and the residuals (n,) at its top."""
 
     aic: float
+    aic_error: float
     residuals: Array
 
 
@@ -51,8 +56,27 @@ def maximized(observed: Observations, model: Model) -> Maximized:
     top = maximize(likelihood, values)
     if not np.isfinite(top.offset).all():
         raise InputError(f"The {model.name} likelihood of these data has no finite maximum.")
-    residuals = likelihood.residuals(stream(0, "checks"), values, top.offset + top.factor * top.top)[0]
-    return Maximized(float(akaike(likelihood, top)[0]), residuals)
+    theta = top.offset + top.factor * top.top
+    residuals = likelihood.residuals(stream(0, "checks"), values, theta)[0]
+    error = 0.0 if likelihood.family.checksum is None else _network_error(likelihood, theta)
+    return Maximized(float(akaike(likelihood, top)[0]), error, residuals)
+
+
+def _network_error(likelihood: Likelihood, theta: Array) -> float:
+    """Return about how far a network's AIC may be from the true density's, near an estimate (1, p).
+
+    The chances that it gives to true draws should be uniform. Their excess chi-square measures its Kullback-Leibler
+    divergence K. The log likelihood of n rows then errs by n K on average, with a variance of 2 n K.
+    """
+    if likelihood.family.draws_from_network:
+        return np.nan
+    rng, some = stream(0, "checks", 8), likelihood.take(np.arange(min(likelihood.n, DRAWS)))
+    thetas = theta.repeat(-(-DRAWS // some.n), axis=0)
+    chances = normal_cdf(np.nan_to_num(some.residuals(rng, some.draw(rng, thetas), thetas)))
+    counts = np.histogram(chances, np.linspace(0, 1, BINS + 1))[0]
+    excess = max(BINS * counts.var() / counts.mean() - (BINS - 1), np.sqrt(2 * BINS))  # no less than its own noise
+    mean = likelihood.n * excess / (2 * chances.size)
+    return float(2 * (mean + 2 * np.sqrt(2 * mean)))
 
 
 def screened(observed: Observations, summarizer: Summarizer, options: Options) -> Screened:

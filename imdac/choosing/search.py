@@ -61,7 +61,7 @@ class Search:
     def has_zeros(self) -> bool:
         """Whether the data are amounts with a heap of zeros."""
         values = self.observed.values
-        return bool(values.min() >= 0 and np.mean(values == 0) >= HEAP)
+        return bool(values.ndim == 1 and values.min() >= 0 and np.mean(values == 0) >= HEAP)
 
     @cached_property
     def are_whole(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from emulators.errors import FitWarning, InputError, refusing_singular
 from emulators.families import FAMILIES
 from emulators.families.g_and_k.model import GAndK
+from emulators.likelihood.model import BY_NETWORK
 from imdac import catalog
 from imdac.catalog import ModelArgument
 from imdac.choosing.candidates import Candidate
@@ -27,7 +28,7 @@ from imdac.observations.checked import Data, Observations, Times, prepare
 from imdac.observations.recording import Column
 from imdac.observations.sufficiency import require_not_binary
 from imdac.results.prediction import distribution, has_one_distribution
-from imdac.results.result import NOT_GUARANTEED, VALID
+from imdac.results.result import APPROXIMATE, NOT_GUARANTEED, VALID
 from imdac.runtime import parallel, progress
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 PROBABILITIES = (0.01, 0.05, 0.95, 0.99)
 Outcomes = dict[Candidate, tuple[str, Screened | str]]
 """Each candidate's name, and what was found or why it could not be fitted."""
+NOT_FITTED = "not fitted"
 DEPENDENCE = {IN_VALUES, IN_MAGNITUDES}
 SORTED = (
     "The rows are sorted by their values, so their order says nothing, and they were compared as independent draws. "
@@ -77,9 +79,11 @@ def compare(
     pandas.DataFrame
         A row for each model: first those that passed their checks, and then by `aic`, which only a likelihood has.
         A density cannot be ranked beside the chance of a count, so only models of the first row's kind show theirs.
+        `aic_error` is about how far an emulated density's own error may move its AIC.
         The other columns are `checks_passed`; `failed`, the checks that did or why there is no fit; `status`; `q0.99`
         and `data q0.99`, and so on; and each check's p-value. `attrs["verdict"]` sums it up,
-        `attrs["warnings"]` is about the data, and `attrs["command"]` fits the first row.
+        `attrs["warnings"]` is about the data, and `attrs["command"]` fits the first row; it is None if the
+        models cannot be ranked.
 
     Examples
     --------
@@ -117,7 +121,9 @@ def compare(
         if passed
         else "None of these models fits the data, so none of their intervals or tail quantiles can be trusted."
     )
-    table.attrs["command"] = _command(search, order[0], outcomes[order[0]][0])
+    unranked, doubt = _about_the_ranking(table, listed is not None)
+    table.attrs["verdict"] += doubt
+    table.attrs["command"] = None if unranked else _command(search, order[0], outcomes[order[0]][0])
     table.attrs["warnings"] = _about_the_data(search, bool(passed))
     for message in table.attrs["warnings"] + [table.attrs["verdict"]] * (not passed):
         warnings.warn(message, FitWarning, stacklevel=2)
@@ -134,8 +140,28 @@ def _in_order(rows: dict[Candidate, dict[str, Any]], search: Search) -> list[Can
     order = sorted(rows, key=place)
     for each in order:
         if each.is_discrete != order[0].is_discrete:
-            rows[each]["aic"] = np.nan
+            rows[each]["aic"] = rows[each]["aic_error"] = np.nan
     return order
+
+
+def _about_the_ranking(table: "DataFrame", were_listed: bool) -> tuple[bool, str]:
+    """Return whether no model can be recommended, and any doubt about the first: each sentence after a space."""
+    rivals = table[table.checks_passed] if table.checks_passed.any() else table[table.status != NOT_FITTED]
+    lacking = rivals.index[rivals.aic.isna()].tolist()
+    if len(rivals) < 2:
+        return False, ""
+    if lacking and (rivals.index[0] in lacking or (were_listed and table.checks_passed.any())):
+        return True, (
+            f" These models cannot be ranked, so none is recommended: there is no AIC like the others' for "
+            f'{"; ".join(lacking)}. A block emulator has no density; train with kind="likelihood" for one.'
+        )
+    (first, second), errors = rivals.index[:2], rivals.aic_error.iloc[:2]
+    if errors.isna().any() and not np.isnan(rivals.aic[second]):
+        return False, " Without its simulator, a network's own error in AIC cannot be measured."
+    within = (
+        f" The difference in AIC between {first} and {second} is within the networks' own error, so it tells little."
+    )
+    return False, within * bool(rivals.aic[second] - rivals.aic[first] < errors.sum())
 
 
 def _about_the_data(search: Search, any_passed: bool) -> list[str]:
@@ -217,14 +243,16 @@ def _outcomes(search: Search, models: list[ModelArgument] | None) -> Outcomes:
 
 def _row(outcome: Screened | str, search: Search, candidate: Candidate, probabilities: list[float]) -> dict[str, Any]:
     if isinstance(outcome, str):
-        return {"checks_passed": False, "failed": outcome, "status": "not fitted"}
+        return {"checks_passed": False, "failed": outcome, "status": NOT_FITTED}
     row: dict[str, Any] = {
         "checks_passed": not outcome.failed,
         "failed": ", ".join(outcome.failed),
         "n": search.observed.n,
     }
-    row["status"] = NOT_GUARANTEED if outcome.failed else VALID
+    by_network = BY_NETWORK in outcome.model.notes(outcome.theta)
+    row["status"] = NOT_GUARANTEED if outcome.failed else APPROXIMATE if by_network else VALID
     row["aic"] = aic if np.isfinite(aic := search.aic(candidate)) else np.nan
+    row["aic_error"] = top.aic_error if np.isfinite(aic) and (top := search.top(candidate)) else np.nan
     if has_one_distribution(outcome.model) and PLAUSIBLE not in outcome.failed and not search.recorded:
         for probability, own in zip(probabilities, distribution(outcome.model, outcome.theta).ppf(probabilities)):
             row |= {

@@ -18,7 +18,7 @@ from emulators.errors import FitWarning, InputError
 from emulators.families import MODELS
 from emulators.families.binomial import Binomial
 from emulators.models.closed_form import ClosedForm
-from imdac import catalog, fitting
+from imdac import catalog, fitting, inspecting
 from imdac.cli import inputs
 from imdac.cli.inputs import picked
 from imdac.engine.calibration import checked_level
@@ -319,6 +319,7 @@ def coverage(arguments: SimpleNamespace) -> None:
     values: Any = [inputs.pairs("--at", text.split(",")) for text in arguments.at or []] or arguments.points
     options = picked(arguments, "n", "replicates", "summaries", *ENGINE_OPTIONS, *MODEL_OPTIONS)
     options |= {"levels": arguments.level} if arguments.level else {}
+    options |= {"against": inputs.fixed(arguments.against, "--against")}
     with inputs.working(arguments):
         study = imdac.coverage(inputs.model(arguments), values, blocks=inputs.blocks(arguments.blocks), **options)
     if arguments.json:
@@ -327,7 +328,7 @@ def coverage(arguments: SimpleNamespace) -> None:
     else:
         print(study.summary())
     for name, path in picked(arguments, "plot", "map_").items():
-        study.plot(path, kind="validity" if name == "plot" else "map", level=(arguments.level or [0.9])[0])
+        study.plot(path, kind=None if name == "plot" else "map", level=(arguments.level or [0.9])[0])
         _say(f"Wrote {path}")
 
 
@@ -351,7 +352,7 @@ def train(arguments: SimpleNamespace) -> None:
     if name is None and arguments.output is None:
         raise InputError("Say what to train: --model NAME, --model file.py:name, --simulations FILE.npz, or a recipe.")
     output = arguments.output or Path("runs") / Path(str(name)).name
-    options = picked(arguments, "recipe", "kind", "n", "minutes", "steps", "seed", "resume", "overwrite", "device")
+    options = picked(arguments, "recipe", "resume", "overwrite", "device") | inputs.settings(arguments)
     try:
         with showing(bars=True), inputs.spread(arguments), warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)
@@ -362,6 +363,20 @@ def train(arguments: SimpleNamespace) -> None:
         sys.exit(130)
     flags = ["--model", arguments.model, "--checkpoint"] if arguments.model else ["--model"]
     _say(f"Wrote {output}. Use it with: imdac fit FILE {shlex.join([*flags, str(output)])}", False)
+
+
+def inspect(arguments: SimpleNamespace) -> None:
+    with inputs.working(arguments):
+        simulator = inputs.simulator(arguments.model)
+        found = inspecting.inspected(
+            arguments.checkpoints,
+            None if isinstance(simulator, str) else simulator,
+            **picked(arguments, "n", "replicates", "seed"),
+        )
+    if arguments.json:
+        _print_json(arguments, found._asdict())
+    else:
+        print(inspecting.as_table(found))
 
 
 def models(arguments: SimpleNamespace) -> None:

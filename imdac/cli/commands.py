@@ -22,6 +22,10 @@ def _run(name: str, arguments: dict[str, Any]) -> None:
         getattr(import_module("imdac.cli.actions"), name)(SimpleNamespace(**arguments, json_output=json_output))
 
 
+def _setting(text: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=text, metavar=metavar, rich_help_panel="A recipe's other settings")
+
+
 def _version(wanted: bool) -> None:
     if wanted:
         print(f"imdac {__version__}")
@@ -216,7 +220,8 @@ def coverage(
     at: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE,...", help="True values. Repeatable.")] = None,
     points: Annotated[int, typer.Option(help="Without --at, how many values to spread over the ranges.")] = 30,
     blocks: o.Blocks = None,
-    n: o.Size = None,
+    n: Annotated[list[int] | None, typer.Option("--n", help="The number of observations. Repeatable.")] = None,
+    against: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="Add the power of this test.")] = None,
     level: Annotated[
         list[float] | None, typer.Option(help="Repeatable; 0.5, 0.8, 0.9, 0.95 and 0.99 by default.")
     ] = None,
@@ -236,7 +241,7 @@ def coverage(
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
 ) -> None:
-    """Measure coverage and length by simulation."""
+    """Measure coverage, length and power by simulation."""
     _run("coverage", locals())
 
 
@@ -288,9 +293,38 @@ def train(
     device: Annotated[str | None, typer.Option(help="cpu, gpu, or one of several such as gpu:1.")] = None,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
+    batch_size: Annotated[int | None, _setting("Simulations in each step.")] = None,
+    learning_rate: Annotated[float | None, _setting("The highest of its schedule.")] = None,
+    block_sizes: Annotated[str | None, _setting("The least and the largest.", "A,B")] = None,
+    width: Annotated[int | None, _setting("Of the main network's layers.")] = None,
+    depth: Annotated[int | None, _setting("The number of those layers.")] = None,
+    point_widths: Annotated[str | None, _setting("Of the layers for each observation.", "A,B")] = None,
+    summaries: Annotated[int | None, _setting("The number of learned summaries.")] = None,
+    coupling_layers: Annotated[int | None, _setting("Of the flow.")] = None,
+    flow_widths: Annotated[str | None, _setting("Of each coupling layer's network.", "A,B")] = None,
+    flow_share: Annotated[float | None, _setting("Of each batch, for the flow.")] = None,
+    combiner_steps: Annotated[int | None, _setting("The combiner's own budget.")] = None,
+    combiner_width: Annotated[int | None, _setting("Of the combiner's layers.")] = None,
+    components: Annotated[int | None, _setting("Of a likelihood's mixture.")] = None,
+    modes: Annotated[int | None, _setting("The most Gaussians for a block.")] = None,
+    null_simulations: Annotated[int | None, _setting("For the whole-range null.")] = None,
+    option: Annotated[list[str] | None, _setting("An option of a built-in model.", "NAME=VALUE")] = None,
 ) -> None:
     """Train an emulator for a built-in model or your own."""
     _run("train", locals())
+
+
+@app.command()
+def inspect(
+    checkpoints: Annotated[list[Path], typer.Argument(metavar="CHECKPOINT...", help="Folders from `imdac train`.")],
+    model: o.OptionalModel = None,
+    n: o.Size = None,
+    replicates: Annotated[int, typer.Option(help="Data sets at each true value.")] = 400,
+    seed: o.Seed = None,
+    json: o.Json = False,
+) -> None:
+    """Set checkpoints of one model side by side, measured on the same simulated data."""
+    _run("inspect", locals())
 
 
 @app.command()

@@ -4,11 +4,13 @@ import importlib.util
 import os
 import re
 import sys
+import tomllib
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
+from dataclasses import fields
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -16,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from emulators.errors import InputError, require_choice, require_count
+from emulators.learning.recipe import Recipe
 from emulators.simulators.simulator import Simulator
 from emulators.simulators.table import Simulations
 from imdac import catalog
@@ -75,6 +78,23 @@ def what_to_train(arguments: SimpleNamespace) -> tuple[Any, int | None]:
     return Simulations(entries, arguments.data, series=arguments.series, name=Path(text).stem), None
 
 
+def settings(arguments: SimpleNamespace) -> dict[str, Any]:
+    """Return the settings of a recipe that flags give. Lists and options are read as they would be in its file."""
+    names = [each.name for each in fields(Recipe) if each.name not in ("model", "options", "simulations")]
+    given = picked(arguments, *names)
+    for name in ("block_sizes", "point_widths", "flow_widths"):
+        given |= {name: _as_in_toml(f"[{given[name]}]")} if name in given else {}
+    options = {name: _as_in_toml(text) for name, text in pairs("--option", arguments.option or []).items()}
+    return given | ({"options": options} if options else {})
+
+
+def _as_in_toml(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
 def model(arguments: SimpleNamespace) -> Any:
     """Return the `model=` that --model and --checkpoint describe."""
     named = simulator(arguments.model)
@@ -111,13 +131,13 @@ def pairs(flag: str, texts: list[str]) -> dict[str, str]:
     return found
 
 
-def fixed(texts: list[str] | None) -> dict[str, float]:
-    """Read --fix."""
-    found = pairs("--fix", [part for text in texts or () for part in text.split(",")])
+def fixed(texts: list[str] | None, flag: str = "--fix") -> dict[str, float]:
+    """Read --fix, or another flag of parameters' values."""
+    found = pairs(flag, [part for text in texts or () for part in text.split(",")])
     try:
         return {name: float(value) for name, value in found.items()}
     except ValueError as error:
-        raise InputError(f"--fix takes NAME=NUMBER: {error}") from error
+        raise InputError(f"{flag} takes NAME=NUMBER: {error}") from error
 
 
 def limits(text: str | None) -> Censoring | None:

@@ -8,6 +8,7 @@ from imdac.diagnostics.check import Check
 from imdac.diagnostics.effects import check_effects
 from imdac.diagnostics.fixed import check_fixed, check_fixed_values
 from imdac.diagnostics.misfit import check_data, check_stored
+from imdac.diagnostics.own import with_own
 from imdac.diagnostics.plausibility import PLAUSIBLE
 from imdac.diagnostics.ranges import WITHIN_RANGES, check_estimate, check_family_audit, check_ranges, check_stationarity
 from imdac.diagnostics.residuals import check_density, check_residuals, is_in_order_of_outcome, with_rows_in_range
@@ -35,5 +36,6 @@ __all__ = [
     "check_stationarity",
     "check_stored",
     "is_in_order_of_outcome",
+    "with_own",
     "with_rows_in_range",
 ]

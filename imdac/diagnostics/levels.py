@@ -15,3 +15,5 @@ DEPENDENCE, DEPENDENCE_IN_A_SERIES = 0.004, 0.005
 """Each of two tests: of the values, and of their magnitudes."""
 BLOCKS = EFFECTS = FIXED = 0.005
 SITES = 0.01
+OWN = 0.01
+"""For each check that a user's simulator brings, beside those."""

@@ -20,6 +20,7 @@ from imdac.diagnostics.agreement import check_blocks
 from imdac.diagnostics.check import Check, monte_carlo_pvalue, unexplained, unexplained_pvalue
 from imdac.diagnostics.dependence import check_dependence
 from imdac.diagnostics.joint_law import check_joint_law
+from imdac.diagnostics.own import with_own
 from imdac.diagnostics.plausibility import check_plausibility, implausible
 from imdac.diagnostics.remedy import with_formula
 from imdac.diagnostics.resemblance import resemblance
@@ -66,7 +67,7 @@ def check_data(summarizer: Summarizer, observed: Observations, sample: Run, rank
         and any(each.warning for each in checks)
     ):
         checks = with_formula(checks, summarizer.model, observed, rank_scores(observed.values[None])[0])
-    return with_resemblance(checks, observed, summarizer.model.discrete)
+    return with_own(with_resemblance(checks, observed, summarizer.model.discrete), summarizer, observed, seed)
 
 
 def with_resemblance(checks: list[Check], observed: Observations, discrete: bool) -> list[Check]:

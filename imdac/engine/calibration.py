@@ -71,6 +71,10 @@ class Calibration(ABC):
         knots = self.null(profile, ranking).knots
         return np.zeros(0) if knots is None else knots[0]
 
+    def contour_for_power(self, profile: Profile, ranking: Ranking, values: Array) -> Array:
+        """As `contour`, for a study's data sets at one false hypothesis, with all the power of a fit's own test."""
+        return self.contour(profile, ranking, values)
+
     def lower_bound(self) -> "Calibration":
         """Return a calibration whose contours are no higher, and may be quicker to find."""
         return self

@@ -12,17 +12,20 @@ from numpy.typing import ArrayLike
 from emulators.arrays import Array
 from emulators.atomic import PathLike
 from emulators.errors import InputError, require_choice, require_count
+from emulators.models.model import Statistic
 from emulators.simulators.simulator import Simulator
 from emulators.summarizers.description import on_stored_scales, skeleton
 from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.own_summaries import SummaryFunction
 from emulators.summarizers.posterior import Posterior
 from imdac import catalog
+from imdac.diagnostics.own import Outcome
+from imdac.engine.options import checked_seed
 from imdac.facade.questions import Approximate, Questions, warn_of
 from imdac.formulas.variables import At
 from imdac.observations.site import Site
 from imdac.output import exports, tables
-from imdac.results import answers, groups, prediction
+from imdac.results import answers, groups, prediction, replicas
 from imdac.results.forecasts import MOST_STEPS
 from imdac.results.marginal import DEFAULT_LEVEL, Interval, numbers
 from imdac.results.result import Result
@@ -73,6 +76,48 @@ class Summaries(Site):
         summaries.save(self, path)
 
 
+class StatisticCheck:
+    """The result of `Fit.check`.
+
+    Attributes
+    ----------
+    pvalue
+        The two-sided p-value. It is at least 0.01.
+    observed, simulated
+        The statistic of the data, and those of 199 data sets from the fit.
+    """
+
+    def __init__(self, outcome: Outcome) -> None:
+        self._outcome = outcome
+        self.pvalue, self.observed, self.simulated = outcome.pvalue, float(outcome.observed), outcome.simulated
+
+    def __repr__(self) -> str:
+        return f"<Check of {self._outcome.name}: {self.observed:.4g} in the data, p = {self.pvalue:.2g}>"
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """Draw the statistic among its simulations.
+
+        Parameters
+        ----------
+        path
+            A file to save the figure in: png, svg, pdf or jpg.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+
+        Examples
+        --------
+        >>> fit = imdac.fit([2, 0, 3, 1, 0, 4, 2, 1], model="poisson")
+        >>> len(fit.check(np.max).plot().axes)
+        2
+        """
+        from imdac.output.plots import entries, figures
+
+        return figures.finish(entries.check(self._outcome), path)
+
+
 class Fit(Questions):
     """A fitted model with calibrated intervals and tests, from `imdac.fit`, `imdac.combine` or `imdac.load`.
 
@@ -89,8 +134,8 @@ class Fit(Questions):
     checks
         Each fit check by name, with its `pvalue` and its `warning` if it failed.
     status
-        "valid"; "approximate", under a calibration with no guarantee or if a check could not run; or
-        "not guaranteed", if a check failed.
+        "valid"; "approximate", under a calibration with no guarantee, if a check could not run, or if an emulated
+        likelihood came without its simulator; or "not guaranteed", if a check failed.
     calibration
         Where the `null` distribution came from, the `combiner`, the number of `simulations`, and the `margin`.
     checks_passed
@@ -270,6 +315,54 @@ class Fit(Questions):
         """
         level = self._inference.calibration.require_level(level)
         return groups.for_a_new_group(self._inference, name, level, self._result.options.seed)
+
+    def simulate(self, count: int = 1, *, seed: int | None = None) -> Array:
+        """Simulate data sets like the observed one, at the estimate: with its covariates, gaps, limits and groups.
+
+        Each has new random effects. Its rows are those that were fitted, in their order: that of any times.
+
+        Parameters
+        ----------
+        count
+            How many.
+        seed
+            A fixed one by default.
+
+        Returns
+        -------
+        numpy.ndarray
+            The responses (count, n), with one more axis for vectors.
+
+        Examples
+        --------
+        >>> fit = imdac.fit([2, 0, 3, 1, 0, 4, 2, 1], model="poisson")
+        >>> fit.simulate(100).shape
+        (100, 8)
+        """
+        return replicas.simulated(self._result, count, checked_seed(seed))
+
+    def check(self, statistic: Statistic, *, seed: int | None = None) -> StatisticCheck:
+        """Test whether the model reproduces a statistic. This allows for the estimate's coming from the same data.
+
+        Parameters
+        ----------
+        statistic
+            A function from a data set, as `simulate` gives one, to a number. It is called about 3,000 times.
+        seed
+            A fixed one by default.
+
+        Returns
+        -------
+        StatisticCheck
+            It has a `pvalue`, and a `plot` method. The fit's status stays as it is.
+
+        Examples
+        --------
+        >>> fit = imdac.fit([0, 0, 7, 0, 9, 0, 6, 0, 8, 0], model="poisson")
+        >>> fit.check(lambda y: np.mean(y == 0)).pvalue
+        0.01
+        """
+        return StatisticCheck(replicas.checked(self._result, statistic, checked_seed(seed)))
 
     def to_dict(self, level: float = DEFAULT_LEVEL) -> dict[str, Any]:
         """Return what the command's --json prints.
@@ -472,14 +565,13 @@ def restored(
     if isinstance(model, Simulator) and "regression" not in reference["model"]:
         model = model.with_scales(record.get("scales", {}))
     summarizer = cache(lambda: catalog.recall(reference, model, summaries))
-    by_likelihood = (
-        reference["summaries"] == WholeLikelihood.kind or evidence.sites[0].regression
-    )  # these need the family
-    fitted = (
-        summarizer().model
-        if model is not None or by_likelihood
-        else on_stored_scales(skeleton(reference["model"]), record)
-    )
+    if model is not None or reference["summaries"] == WholeLikelihood.kind or evidence.sites[0].regression:
+        try:
+            return Fit(fits.read_result(record, evidence, summarizer().model, summarizer))
+        except InputError:  # a user's own family is not at hand, and the file may keep its parameters' profiles
+            if model is not None or not record.get("profiles"):
+                raise
+    fitted = on_stored_scales(skeleton(reference["model"]), record)
     return Fit(fits.read_result(record, evidence, fitted, summarizer))
 
 

@@ -15,7 +15,7 @@ RESPELLED = {
 }
 """R's spellings that have an exact equal in Python."""
 ADVICE = {
-    r"(?<!\w)\([^()<>=]*\|[^()<>=]*\)": "There are no random effects. For a level in each group, write C(group).",
+    r"~[^()]*\|": "Random effects go in brackets, as in y ~ x + (1 | g).",
     r"!(?!=)": 'For "not", write I(~flag).',
     r"%in%": "For membership, write I(g.isin(['a', 'b'])); and for nesting, a / b.",
     r"\bas\.(numeric|integer)\(": "Convert the column itself, or write I(x.astype(float)).",

@@ -148,6 +148,25 @@ def prepare(
     return observed
 
 
+def _about_incomplete_vectors(rows: Array, model: Model) -> str:
+    """Say that vectors with a missing entry are dropped; or refuse the data, if what is left will not do."""
+    incomplete, (row, entry) = np.isnan(rows).any(axis=1), np.argwhere(np.isnan(rows))[0] + 1
+    found = (
+        f"{incomplete.sum():,} of {len(rows):,} vectors lack an entry, first entry {entry} of vector {row}. The model "
+        "takes only whole vectors, so"
+    )
+    advice = (
+        "For repeated measures, make a long table with a row for each measure, and fit a formula such as "
+        "y ~ time + (1 | subject), which takes any number of rows from each subject."
+    )
+    if incomplete.all() or model.size == len(rows):
+        left = (
+            "none is left" if incomplete.all() else f"too few are left for this emulator, which needs all {model.size}"
+        )
+        raise InputError(f"{found} {left}. {advice}")
+    return f"Dropped some rows: {found} those were left out. {advice}"
+
+
 def _from_arrays(values: Array, model: Model, time: Any, covariates: Any) -> Observations:
     if model.size == 1 and values.shape in (model.observation_shape, (*model.observation_shape, 1)):
         values = values.reshape(1, *model.observation_shape)
@@ -170,6 +189,8 @@ def _from_arrays(values: Array, model: Model, time: Any, covariates: Any) -> Obs
     if time is not None:
         missing |= np.isnan(time.clock)
     warnings = [f"Dropped {missing.sum():,} missing of {len(values):,} values."] if missing.any() else []
+    if model.observation_shape and np.isnan(rows).any():
+        warnings = [_about_incomplete_vectors(rows, model)]
     places = None
     if missing.any() or time is not None:
         kept = np.flatnonzero(~missing)

@@ -2,7 +2,7 @@
 
 import base64
 from collections.abc import Mapping
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
@@ -76,11 +76,7 @@ def _figures(result: Result, level: float, questions: Questions) -> dict[str, tu
     for kind in plots.suited(result):
         own = view._replace(at=None) if kind in ("centiles", "probability") else view
         own = own._replace(steps=questions.steps) if questions.steps > 1 else own
-        with (
-            suppress(InputError)
-            if kind in ("centiles", "probability", "return-levels", "forecast", "pairs")
-            else nullcontext()
-        ):  # a saved fit may lack what they need
+        with suppress(InputError):  # a saved fit may lack what a picture needs
             figures[kind] = _inline(plots.draw(result, kind, level, own), CAPTIONS[kind])
     return figures
 

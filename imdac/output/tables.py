@@ -209,7 +209,8 @@ def comparison_table(found: Any) -> Table:
         if len(model) > LONGEST_MODEL:
             shown[model] = f"{model.partition(',')[0]} [{len(footnotes) + 1}]"
             footnotes.append(f"[{len(footnotes) + 1}] {model}")
-        cells = [f"{row.aic:.1f}", *(f"{row[name]:.4g}" for name in names)]
+        aic = f"{row.aic:.1f}" + f" +- {row.get('aic_error', 0):.1f}" * bool(row.get("aic_error", 0) > 0)
+        cells = [aic, *(f"{row[name]:.4g}" for name in names)]
         rows.append([shown[model], row.status, *(cell.replace("nan", "") for cell in cells)])
     failures = [f"{shown[model]} failed: {why}" for model, why in found.failed.items() if why]
     verdict = found.attrs["verdict"]
@@ -301,6 +302,8 @@ def _heading(result: Result, level: float) -> list[str]:
         heading.append(f"Why: {reasons(result)}.")
     elif result.unchecked:
         heading.append("Why: the estimate could not be compared with the data, since the simulator is not at hand.")
+    elif result.by_network:
+        heading.append("Why: it was calibrated against the network, since the simulator is not at hand.")
     if links := links_in_words(result):
         heading.append(links)
     if assumed := assumptions(result):

@@ -10,7 +10,7 @@ from emulators.arrays import Array, digest
 from emulators.errors import InputError
 from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.own_fit import OwnFit
-from emulators.summarizers.likelihood import BlockLikelihood
+from emulators.summarizers.likelihood import BlockLikelihood, WholeLikelihood
 from emulators.summarizers.reference import reference_to
 from imdac import diagnostics
 from imdac.observations.checked import Observations, require_usable
@@ -118,7 +118,9 @@ def checked(observed: Observations, model: RegressionModel, seed: int) -> list[d
     ranking = procedure.rank(observed.values[None])
     if not np.isfinite(ranking.estimate.sum() + ranking.covariance.sum()):
         return []
-    checks = diagnostics.check_residuals(procedure, replace(observed, design=likelihood.design), ranking, seed)
+    observed = replace(observed, design=likelihood.design)
+    checks = diagnostics.check_residuals(procedure, observed, ranking, seed)
+    checks = diagnostics.with_own(checks, WholeLikelihood(own), observed, seed)
     return [each for each in [*checks, diagnostics.check_density(procedure, ranking.estimate, seed)] if each.warning]
 
 

@@ -72,7 +72,7 @@ def estimated(observed: Observations, summarizer: WholeLikelihood, options: Opti
         return None
     checks = diagnostics.check_residuals(procedure, observed, ranking, options.seed)
     checks += [density, *diagnostics.check_family_audit(procedure.likelihood, ranking.estimate[0])]
-    return Estimated(procedure, layout, ranking, checks)
+    return Estimated(procedure, layout, ranking, diagnostics.with_own(checks, summarizer, observed, options.seed))
 
 
 def fitted_by_likelihood(observed: Observations, summarizer: WholeLikelihood, options: Options) -> Result | None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError, require_count
-from emulators.likelihood.model import RegressionModel
+from emulators.likelihood.model import BY_NETWORK, RegressionModel
 from emulators.models.closed_form import ClosedForm
 from emulators.models.design import Design
 from emulators.models.model import Model
@@ -99,6 +99,7 @@ class Evidence:
     time: Array | None = None
     source: dict[str, Any] = field(default_factory=dict)
     latest: Array | None = None  # a long series' last values, where `values` holds only its start
+    covariates: Array | None = None  # a user's own, in the order of the values, and not of the blocks
 
     @property
     def n(self) -> int:
@@ -166,7 +167,13 @@ class Result:
         """The one verdict that the table, the plots, the report and the JSON all show."""
         if self.failed:
             return NOT_GUARANTEED
-        return VALID if self.options.calibration == "supremum" and not self.unchecked else APPROXIMATE
+        is_exact = self.options.calibration == "supremum" and not (self.unchecked or self.by_network)
+        return VALID if is_exact else APPROXIMATE
+
+    @property
+    def by_network(self) -> bool:
+        """Whether it was calibrated against an emulated likelihood, for want of the simulator."""
+        return BY_NETWORK in self.cautions
 
     @cached_property
     def robust(self) -> Inference:
@@ -252,7 +259,8 @@ class Result:
 def evidence_of(site: Site, observed: Observations, layout: Layout, sample: Array) -> Evidence:
     """Return what a fit of data rests on. Of many, it keeps the `sample`."""
     if observed.n <= KEPT_POINTS:
-        return Evidence([site], layout, observed.values, observed.time, observed.source)
+        own = observed.covariates if layout.design is None and layout.series is None else None
+        return Evidence([site], layout, observed.values, observed.time, observed.source, None, own)
     latest = None if layout.series is None else observed.spool.read(observed.n - LATEST_POINTS, observed.n).copy()
     return Evidence([site], layout, sample.copy(), None, observed.source, latest)
 

@@ -16,6 +16,7 @@ from imdac.engine.learned.simulation import cost, require_affordable
 from imdac.engine.options import Options
 from imdac.engine.ranking import level_sets, targets
 from imdac.engine.ranking.contract import Ranking
+from imdac.engine.ranking.fixing import Fixed, working_values
 from imdac.engine.ranking.targets import Profile, ScaleCurve
 from imdac.output.tables import describe_blocks
 from imdac.results.scale_curve import log_contour, log_intervals
@@ -28,9 +29,15 @@ SCALE_NAMES = [f"log scale at {position:.1f}" for position in SCALE_POSITIONS]
 
 
 def run_study(
-    summarizer: Summarizer, layout: Layout, options: Options, thetas: Array, levels: list[float], replicates: int
+    summarizer: Summarizer,
+    layout: Layout,
+    options: Options,
+    thetas: Array,
+    levels: list[float],
+    replicates: int,
+    against: Fixed = (),
 ) -> Study:
-    """Simulate data sets at each theta (m, p), and record how often each interval holds it."""
+    """Simulate data sets at each theta (m, p). Record how often each interval holds it, and misses those `against`."""
     import pandas
 
     model, p = summarizer.model, thetas.shape[1]
@@ -41,14 +48,15 @@ def run_study(
     rows = []
     contours: dict[tuple[str, str], list[Array]] = {}
     for point, theta in enumerate(thetas):
-        outcomes = _replicate(summarizer, layout, options, theta, replicates, point, levels)
-        for (method, target), (contour, *lengths_by_level) in outcomes.items():
+        outcomes = _replicate(summarizer, layout, options, theta, replicates, point, levels, against)
+        for (method, target), (contour, if_false, *lengths_by_level) in outcomes.items():
             contours.setdefault((method, target), []).append(contour)
             for level, lengths in zip(levels, lengths_by_level):
                 share = np.mean(contour > 1 - level + 1e-12)
                 error = np.sqrt(share * (1 - share) / replicates)
                 length = np.nan if np.isnan(lengths).all() else np.nanmean(lengths)
-                rows.append((point, method, target, level, share, error, length, replicates))
+                power = np.nan if np.isnan(if_false).all() else np.mean(if_false <= 1 - level + 1e-12)
+                rows.append((point, method, target, level, share, error, length, replicates, power))
         progress.current().show("Studying", (point + 1) / len(thetas))
 
     columns = ["point", "method", "target", "level", "coverage", "error", "length", "replicates"]
@@ -56,13 +64,22 @@ def run_study(
     points = pandas.DataFrame(model.space.to_parameters(thetas))
     stacked = {key: np.array(parts) for key, parts in contours.items()}
     shape_names = [name for name in model.space.ranges if name in points]
-    return Study(points, pandas.DataFrame(rows, columns=columns), stacked, title, shape_names)
+    table = pandas.DataFrame(rows, columns=[*columns, "power"])
+    table = table.assign(n=int(layout.sizes.sum())) if against else table[columns]
+    return Study(points, table, stacked, title, shape_names)
 
 
 def _replicate(
-    summarizer: Summarizer, layout: Layout, options: Options, theta: Array, count: int, point: int, levels: list[float]
+    summarizer: Summarizer,
+    layout: Layout,
+    options: Options,
+    theta: Array,
+    count: int,
+    point: int,
+    levels: list[float],
+    against: Fixed,
 ) -> dict[tuple[str, str], Array]:
-    """Return, for each method and target, the contour at the truth and then each level's length (1 + levels, count)."""
+    """Return, by method and target, the contours at the truth and `against`, and then each level's length."""
     simulated = data_sets.simulate(
         summarizer, layout, options, np.tile(theta, (count, 1)), (options.seed, "coverage", point), max(levels)
     )
@@ -76,18 +93,19 @@ def _replicate(
 
     def record(method: str, rows: Array, found: dict[str, Array], lines: slice) -> None:
         for target, outcome in found.items():
-            empty = np.vstack([np.zeros(count), np.full((len(levels), count), np.nan)])
+            empty = np.vstack([np.zeros(count), np.full((1 + len(levels), count), np.nan)])
             outcomes.setdefault((method, target), empty)[lines, rows] = outcome
 
     def study(method: str, rows: Array, ranking: Ranking, calibration: Calibration) -> None:
         record(method, rows, _contours(model, ranking, calibration, theta), slice(1))
+        record(method, rows, _against(model, ranking, calibration, against), slice(1, 2))
         if calibration.gives_sets:
-            record(method, rows, _lengths(model, ranking, calibration, levels), slice(1, None))
+            record(method, rows, _lengths(model, ranking, calibration, levels), slice(2, None))
 
     for rows, ranking, calibration in simulated.validify(those_that_ran[usable]):
         study("valid", usable[rows], ranking, calibration)
     for rows, ranking, calibration in simulated.fitted(those_that_ran[usable]):
-        record("valid", usable[rows], _lengths(model, ranking, calibration, levels), slice(1, None))
+        record("valid", usable[rows], _lengths(model, ranking, calibration, levels), slice(2, None))
     study("large-n", usable, rough.take(usable), LargeSample())
     return outcomes
 
@@ -107,6 +125,24 @@ def _contours(model: Model, ranking: Ranking, calibration: Calibration, theta: A
         found |= dict(zip(SCALE_NAMES, log_contour(model, ranking, calibration, SCALE_POSITIONS, log_scales).T))
         distance = ranking.distance_to_truth(band, theta)
         found["band"] = calibration.null(band, ranking).contour(distance, distance)[:, 0]
+    return found
+
+
+def _against(model: Model, ranking: Ranking, calibration: Calibration, against: Fixed) -> dict[str, Array]:
+    """Return the contour (r,) at each value that is tested; and at them all together, if they name every parameter."""
+    tested = {name: [(name, value)] for name, value in against}
+    tested |= {"joint": list(against)} if len(against) == model.space.n_parameters > 1 else {}
+    found = {}
+    for label, pairs in tested.items():
+        target, values = targets.named(model.space, [name for name, _ in pairs]), working_values(model.space, pairs)
+        if label == "joint":
+            target, values = (
+                targets.joint(model.space),
+                targets.joint(model.space).values_at(model.space.from_features(values)),
+            )
+        found[label] = calibration.contour_for_power(target, ranking, np.tile(values, (len(ranking.estimate), 1, 1)))[
+            :, 0
+        ]
     return found
 
 

@@ -46,6 +46,23 @@ def validity(contours: Contours) -> Figure:
     return figure
 
 
+def power(table: DataFrame, points: DataFrame) -> Figure:
+    """Each test's power against the number of observations: a line for each level and each true value."""
+    tested = table[(table.method == "valid") & table.power.notna()]
+    figure, grid = panels(tested.target.nunique(), size=(4.5, 3.4), sharey=True)
+    truths = points.groupby(list(points), sort=False).ngroup().to_numpy()
+    for axes, (target, own) in zip(grid, tested.groupby("target", sort=False)):
+        for place, (level, at_level) in enumerate(own.groupby("level")):
+            for truth, line in at_level.sort_values("n").groupby(truths[at_level.sort_values("n").point]):
+                label = f"at {1 - float(str(level)):.2g}" * (not truth)
+                axes.plot(line.n, line.power, "o-", color=f"C{place}", ms=4, label=label)
+        axes.set(title=f"test of {literal(str(target))}", xlabel="n", ylim=(0, 1.02))
+        axes.grid(alpha=0.3)
+    grid[0].set_ylabel("power")
+    legend(figure, grid[0])
+    return figure
+
+
 def coverage_map(contours: Contours, points: DataFrame, shape_names: list[str], level: float) -> Figure:
     """Coverage at each parameter value, over the last two shape parameters or against the only one."""
     targets, names = _targets(contours), shape_names[-2:] or [points.columns[0]]

@@ -1,7 +1,7 @@
 """The result of a coverage study, and its test."""
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import bdtr
@@ -29,7 +29,7 @@ class Study:
         The parameter values studied, a row each.
     table
         A row for each point, method ("valid" or "large-n"), target and level: the coverage, its Monte Carlo error,
-        and the mean length of the intervals. A target is a parameter or "joint".
+        and the mean length of the intervals. A target is a parameter or "joint". With `against`, it has `power` too.
     contours
         For each (method, target), the contour at the truth (points, replicates).
     """
@@ -78,15 +78,20 @@ class Study:
         >>> "0 valid" in study.summary()
         True
         """
-        rows = [["target", "level", "coverage", "lowest", "error", "length", "large-n coverage", "large-n length"]]
-        for (target, level), both in self.table.groupby(["target", "level"], sort=False):
+        sizes, has_power = ["n"] * ("n" in self.table), "power" in self.table
+        rows = [
+            ["target", *sizes, "level", "coverage", "lowest", "error", "length", "large-n coverage", "large-n length"]
+        ]
+        rows[0] += ["power"] * has_power
+        for (*labels, level), both in self.table.groupby(["target", *sizes, "level"], sort=False):
             valid, large = (both[both.method == method] for method in METHODS)
             error = np.sqrt((valid.error**2).sum()) / len(valid)
             shares = [
                 f"{share:.1%}" for share in (valid.coverage.mean(), valid.coverage.min(), error, large.coverage.mean())
             ]
             lengths = [f"{part.length.mean():.4g}".replace("nan", "") for part in (valid, large)]
-            rows.append([str(target), f"{level:g}", *shares[:3], lengths[0], shares[3], lengths[1]])
+            rows.append([*map(str, labels), f"{level:g}", *shares[:3], lengths[0], shares[3], lengths[1]])
+            rows[-1] += [f"{valid.power.mean():.1%}".replace("nan%", "")] if has_power else []
         counts = [len(self.undercovered(method)) for method in METHODS]
         verdict = f"Coverages significantly below their level (Holm, 1%): {counts[0]} valid, {counts[1]} large-n"
         return Table([self._title, verdict], rows, [])
@@ -97,7 +102,7 @@ class Study:
     def _repr_html_(self) -> str:
         return self.summary().html()
 
-    def plot(self, path: PathLike | None = None, *, kind: str = "validity", level: float = 0.9) -> "Figure":
+    def plot(self, path: PathLike | None = None, *, kind: str | None = None, level: float = 0.9) -> "Figure":
         """Draw the study.
 
         Parameters
@@ -105,7 +110,8 @@ class Study:
         path
             A file to save the figure in: png, svg, pdf or jpg.
         kind
-            "validity", for the contour's distribution function at the truth; or "map", for coverage by point.
+            "validity", for the contour's distribution function at the truth; "map", for coverage by point; or "power",
+            against n. By default "power" if the study has any, and otherwise "validity".
         level
             The confidence level, between 0 and 1.
 
@@ -122,11 +128,29 @@ class Study:
         from imdac.output.plots import figures
         from imdac.studies import plots
 
-        require_choice("kind of plot", kind, ("validity", "map"))
+        kinds = [*["power"] * ("power" in self.table), "validity", "map"]
+        require_choice("kind of plot", kind := kind or kinds[0], kinds)
         level = checked_level(level)
+        if kind == "power":
+            return figures.finish(plots.power(self.table, self.points), path)
         if kind == "validity":
             return figures.finish(plots.validity(self.contours), path)
         return figures.finish(plots.coverage_map(self.contours, self.points, self._shape_names, level), path)
+
+
+def at_several_sizes(studies: list[Study], sizes: list[Any]) -> Study:
+    """Join studies of the same true values at several sizes. Each pair of a value and a size is a point."""
+    import pandas
+
+    first, count = studies[0], len(studies[0].points)
+    tables = [
+        each.table.assign(point=each.table.point + place * count, n=n)
+        for place, (each, n) in enumerate(zip(studies, sizes))
+    ]
+    contours = {key: np.vstack([each.contours[key] for each in studies]) for key in first.contours}
+    points, table = (pandas.concat(own, ignore_index=True) for own in ([each.points for each in studies], tables))
+    title = f"n = {', '.join(map(str, sizes))}: {count} x {first.table.replicates[0]:,} replicates at each"
+    return replace(first, points=points, table=table, contours=contours, _title=title)
 
 
 def holm(rows: "pandas.DataFrame", significance: float = 0.01) -> "pandas.DataFrame":

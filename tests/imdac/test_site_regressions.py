@@ -107,12 +107,13 @@ def test_stand_in_rows_have_exactly_the_sites_means_and_covariances(n, seed):
     assert np.cov(rows.T, ddof=0) == pytest.approx(np.cov(x.T, ddof=0), rel=1e-6, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_many_small_sites_with_rare_events_ask_for_another_round():
-    frames = [rows_of(place % 4, 4000, shift=-3.6)[place * 80 :][:80] for place in range(25)]
-    fit = imdac.combine(summaries(frames, formula="ill ~ age"), simulations=40)
+    frames = [rows_of(place % 4, 3000, shift=-4)[place * 100 :][:100] for place in range(30)]
+    fit = imdac.combine(summaries(frames, formula=FORMULA), simulations=40)
     assert fit.status == "not guaranteed"
     assert "--start" in fit.checks["enough rounds"].warning
-    second = imdac.combine(summaries(frames, formula="ill ~ age", start=fit), simulations=40)
+    second = imdac.combine(summaries(frames, formula=FORMULA, start=fit), simulations=40)
     assert not second.checks["enough rounds"].warning
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from imdac.engine.calibration import Calibration, NullDistribution
-from imdac.engine.hypothesis.null import TIE
+from imdac.engine.hypothesis.null import TIE, Empirical
 from imdac.engine.hypothesis.simulation import Procedure, roots_at_truth, task_count
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio
@@ -28,6 +28,8 @@ AHEAD = 4
 """Each round adds this fraction, one over it, to the simulations so far."""
 FAILURES = 4
 """A data set with no estimate is drawn again, but no more than so many times the most are drawn in all."""
+POOLED = 10_000
+"""With so many simulations behind its critical values, a power is right to about a point."""
 
 Statistics = Callable[[Procedure, Array, Array], Array]
 """From a procedure, its data sets, and their thetas (m, p), to the statistics (m, columns) at those thetas."""
@@ -60,6 +62,11 @@ def _roots(profile: Profile, signed: bool, procedure: Procedure, data: Array, th
     return (roots if signed else np.abs(roots))[:, None]
 
 
+def _simulated_roots(profile: Profile, signed: bool, procedure: Procedure, name: tuple, thetas: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return _roots(profile, signed, procedure, procedure.simulate(stream(*name), thetas), thetas)
+
+
 def _curve_distances(curve: ScaleCurve, positions: Array, procedure: Procedure, data: Array, thetas: Array) -> Array:
     found = procedure.rank(data)
     return curve.distances(found.estimate - thetas, found.covariance, None if curve.band else positions)
@@ -85,19 +92,35 @@ class MonteCarloTests(Calibration):
         ]
         return np.vstack(list(parallel.run(_pvalues, tasks, threads=self.procedure.thread_safe, total=len(tasks))))
 
-    def probability(self, profile: Profile, ranking: Ranking, values: Array) -> Array:
-        """Each data set has one hypothesis. As in a fit, a part of the rows gives only the size of the root."""
+    def _at_hypotheses(self, profile: Profile, ranking: Ranking, values: Array) -> tuple[Array, Array, bool]:
+        """Return each data set's theta to simulate at, its root (r, 1), and whether that has a sign.
+
+        As in a fit, a part of the rows gives only the size of the root.
+        """
         assert isinstance(ranking, LikelihoodRatio)
-        thetas, roots = ranking.constrained(profile, np.arange(len(values)), values[:, 0])
-        signed = profile.degrees == 1 and not self.procedure.is_part
-        observed = (
-            ranking.distance(profile, values) if self.procedure.is_part and profile.degrees == 1 else roots[:, None]
-        )
+        rows, is_one = np.arange(len(values)), profile.degrees == 1
+        thetas, roots = ranking.constrained(profile, rows, values[:, 0])
+        observed = ranking.distance(profile, values) if self.procedure.is_part and is_one else roots[:, None]
         chosen = np.tile(np.arange(profile.degrees), (len(thetas), 1))
-        thetas = ranking.with_larger_spreads(
-            profile, np.arange(len(thetas)), chosen, np.clip(thetas, *profile.space.bounds)
-        )
+        thetas = ranking.with_larger_spreads(profile, rows, chosen, np.clip(thetas, *profile.space.bounds))
+        return thetas, observed, is_one and not self.procedure.is_part
+
+    def probability(self, profile: Profile, ranking: Ranking, values: Array) -> Array:
+        """Each data set has one hypothesis."""
+        thetas, observed, signed = self._at_hypotheses(profile, ranking, values)
         return self.pvalues(partial(_roots, profile, signed), thetas, observed, 1 + signed)
+
+    def contour_for_power(self, profile: Profile, ranking: Ranking, values: Array) -> Array:
+        """A test from few simulations loses power. So all the data sets' are pooled (Giacomini and others, 2013)."""
+        thetas, observed, signed = self._at_hypotheses(profile, ranking, values)
+        thetas = np.resize(thetas[np.isfinite(thetas).all(axis=1)], (POOLED, thetas.shape[1]))
+        runs = np.array_split(thetas, min(task_count(POOLED * self.procedure.size), POOLED))
+        tasks = [(profile, signed, self.procedure, (*self.name, place), own) for place, own in enumerate(runs)]
+        roots = np.vstack(
+            list(parallel.run(_simulated_roots, tasks, threads=self.procedure.thread_safe, total=len(tasks)))
+        )
+        tails = [Empirical(np.sort(side * roots[~np.isnan(roots)]), POOLED).tail(side * observed) for side in (1, -1)]
+        return np.minimum(2 * np.minimum(*tails), 1) if signed else tails[0]
 
     def null(self, target: Target, ranking: Ranking) -> NullDistribution:
         assert isinstance(target, ScaleCurve)

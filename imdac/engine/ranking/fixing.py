@@ -20,26 +20,35 @@ Fixed = Sequence[tuple[str, float]]
 AnyRanking = TypeVar("AnyRanking", bound=Ranking)
 
 
-def checked(space: ParameterSpace, fixed: Any) -> tuple[tuple[str, float], ...]:
-    """Return `fixed=` as pairs, in the model's order."""
-    if fixed is None:
+def as_pairs(space: ParameterSpace, given: Any, argument: str) -> tuple[tuple[str, float], ...]:
+    """Return an argument that is a dict of parameters' values as pairs, in the model's order."""
+    if given is None:
         return ()
-    if not isinstance(fixed, Mapping):
-        raise InputError(f"fixed must be a dict, such as {{'g': 0}}, not {type(fixed).__name__}.")
-    for name, value in fixed.items():
+    if not isinstance(given, Mapping):
+        raise InputError(f"{argument} must be a dict, such as {{'g': 0}}, not {type(given).__name__}.")
+    for name, value in given.items():
         require_choice("parameter", name, space.features)
         feature = space.features[name]
         working = float(feature.unreport(np.asarray(float(value)))) if isinstance(value, Real) else np.nan
         if not (np.isfinite(working) and feature.bounds[0] <= working <= feature.bounds[1]):
             low, high = feature.report(np.array(feature.bounds))
-            raise InputError(f"{name} must be fixed at a number in its range, {low:g} to {high:g}; got {value!r}.")
-        if not feature.follows_units:
+            raise InputError(
+                f"In {argument}=, {name} must be a number in its range, {low:g} to {high:g}; got {value!r}."
+            )
+    return tuple((name, float(given[name])) for name in space.features if name in given)
+
+
+def checked(space: ParameterSpace, fixed: Any) -> tuple[tuple[str, float], ...]:
+    """Return `fixed=` as pairs, in the model's order."""
+    pairs = as_pairs(space, fixed, "fixed")
+    for name, _ in pairs:
+        if not space.features[name].follows_units:
             raise InputError(
                 f'{name} cannot be fixed here, since it changes with the units. Set parameterization="S0".'
             )
-    if len(fixed) >= space.n_parameters:
+    if len(pairs) >= space.n_parameters:
         raise InputError("Every parameter is fixed, so nothing is left to fit. To test those values, use fit.test.")
-    return tuple((name, float(fixed[name])) for name in space.features if name in fixed)
+    return pairs
 
 
 def working_values(space: ParameterSpace, fixed: Fixed) -> Array:

@@ -51,6 +51,10 @@ def is_linear(*features: Feature) -> bool:
     return not any(callable(feature.numerator) or feature.denominator for feature in features)
 
 
+def _key_of(feature: Feature) -> bytes | Feature:
+    return np.asarray(feature.numerator, dtype=float).tobytes() if is_linear(feature) else feature
+
+
 def given(covariance: Array, held: Array) -> Array:
     """Return the covariances (m, p, p) of normal vectors, given the combinations with these weights (m, k, p)."""
     if not held.shape[-2]:
@@ -311,19 +315,19 @@ class LikelihoodRatio(GaussianLikelihood):
     def _traced(self) -> dict[bytes | Feature, traces.Trace]:
         return {}
 
+    def keep_trace(self, feature: Feature, trace: traces.Trace) -> None:
+        """Answer for a feature from this profile."""
+        self._traced[_key_of(feature)] = trace
+
     def trace(self, profile: Profile) -> traces.Trace:
         """Return the first data set's profile of one feature. Contours and intervals both read this, so they agree.
 
         All the linear parameters are traced at once, which takes little longer than one. Its thetas are in the data's
         units.
         """
-
-        def key_of(feature: Feature) -> bytes | Feature:
-            return np.asarray(feature.numerator, dtype=float).tobytes() if is_linear(feature) else feature
-
-        if (key := key_of(profile.features[0])) not in self._traced:
+        if (key := _key_of(profile.features[0])) not in self._traced:
             parameters = list(filter(is_linear, profile.space.features.values()))
-            together = Profile(profile.space, parameters, None) if key in map(key_of, parameters) else profile
+            together = Profile(profile.space, parameters, None) if key in map(_key_of, parameters) else profile
             surface, estimate = self._surface(together), (self.estimate[0] - self.offset[0]) / self.factor[0]
             with np.errstate(all="ignore"):
                 slopes = surface.gradients(np.arange(together.degrees), np.tile(estimate, (together.degrees, 1)))
@@ -333,7 +337,7 @@ class LikelihoodRatio(GaussianLikelihood):
                 free = variance > HELD_SHARE * np.sum(slopes @ inverse(surface.information) * slopes, axis=1)
                 found = traces.trace(surface, estimate, np.where(free, sizes * np.sqrt(variance), 0))
                 for feature, own in zip(together.features, found):
-                    self._traced[key_of(feature)] = own._replace(thetas=self.offset + self.factor * own.thetas)
+                    self.keep_trace(feature, own._replace(thetas=self.offset + self.factor * own.thetas))
         return self._traced[key]
 
     def distance(self, profile: Profile, values: Array) -> Array:

@@ -15,6 +15,7 @@ from imdac.columns.times import positions
 from imdac.diagnostics import serial
 from imdac.diagnostics.misfit import data_like
 from imdac.observations.blocks import SAMPLE_POINTS
+from imdac.output.plots import entries
 from imdac.output.plots.figures import GREY, VALID, legend, literal, panels
 from imdac.results.prediction import distribution
 from imdac.results.result import Result
@@ -49,7 +50,9 @@ def _window(values: Array) -> tuple[float, float]:
 
 
 def observed(result: Result, level: float) -> Figure:
-    """A histogram, and the values in their order."""
+    """A histogram, and the values in their order. Vectors have pictures of their own."""
+    if np.asarray(result.evidence.values)[0].size > 1 and result.model.size != 1:
+        return entries.observed(result)
     (values, label), time = first_coordinate(result), result.evidence.time
     low, high = _window(values)
     shown = (low <= values) & (values <= high)
@@ -65,9 +68,7 @@ def observed(result: Result, level: float) -> Figure:
 
 
 def _layout(result: Result, rows: Array) -> Layout:
-    """Return some of the values that a fit keeps as one block. A user's own covariates are in the order of the
-    blocks.
-    """
+    """Return some of the values that a fit keeps as one block. A user's covariates are in the blocks' order."""
     model, evidence = result.model, result.evidence
     if evidence.layout.design is not None:
         return Layout.whole(model, evidence.layout.design.take(rows))

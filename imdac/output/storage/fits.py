@@ -12,7 +12,8 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.atomic import PathLike, write_atomically
 from emulators.errors import InputError
-from emulators.likelihood.model import RegressionModel
+from emulators.likelihood.model import BY_NETWORK, RegressionModel
+from emulators.likelihood.zeros import without_zeros
 from emulators.models.constraint import Outline
 from emulators.models.model import BuiltIn, Model
 from emulators.models.protocols import VaryingScale
@@ -21,6 +22,7 @@ from emulators.networks.learned_null import Null
 from emulators.networks.null_arrays import from_arrays, to_arrays
 from emulators.summarizers.description import describe_scales
 from emulators.summarizers.layout import Layout
+from emulators.summarizers.regressions import AbsentFamily
 from emulators.summarizers.summarizer import Summarizer
 from imdac.columns.times import positions
 from imdac.diagnostics import WITHIN_RANGES, Check, check_ranges, check_stored
@@ -73,6 +75,7 @@ def _to_record(result: Result, standalone: bool) -> Record:
         # A fit by the likelihood always has its model, so it can find this from its data.
         if not result.by_likelihood and (standalone or not (isinstance(model, BuiltIn) and _in_order(model, evidence))):
             long_run = result.long_run()
+    profiles = likelihoods.profiles_record(result)  # first, since it may simulate
     constraint = model.space.outline and {
         **vars(model.space.outline),
         "bounds": {name: model.space.features[name].bounds for name in model.space.ranges},
@@ -99,6 +102,8 @@ def _to_record(result: Result, standalone: bool) -> Record:
         "law": _calibration_record(result.valid.calibration),
         "calibration": result.calibration._asdict(),
         "likelihood": likelihoods.to_record(result),
+        "profiles": profiles,
+        "own_covariates": evidence.covariates,
         "of_sites": result.of_sites and likelihoods.sites_record(result),
         "variables": not result.of_sites
         and result.valid.variables
@@ -132,7 +137,8 @@ def read_evidence(record: Record) -> Evidence:
     layout = layout_of(sites, covariates)
     values, time = (record[name] and unpacked(record[name]) for name in ("values", "time"))
     latest = unpacked(record["latest"]) if record.get("latest") else None
-    return Evidence(sites, layout, values, time, record["source"], latest)
+    own = unpacked(record["own_covariates"]) if record.get("own_covariates") else None
+    return Evidence(sites, layout, values, time, record["source"], latest, own)
 
 
 def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Callable[[], Summarizer]) -> Result:
@@ -151,6 +157,9 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
     if record["version"] < 4:  # those kept all times in UTC, and the earliest had no formulas
         record = {"zone": "UTC", "variables": None, "likelihood": None} | record
     zone = record["zone"]
+    family = without_zeros(model.family) if isinstance(model, RegressionModel) else None
+    if isinstance(family, AbsentFamily) and evidence.values is not None:
+        family.observation_shape = model.observation_shape = evidence.values.shape[1:]
     if record["likelihood"]:
         evidence = likelihoods.with_design(record["likelihood"], model, evidence)
 
@@ -195,10 +204,14 @@ def read_result(record: Record, evidence: Evidence, model: Model, summarizer: Ca
         valid = replace(saved("valid"), calibration=_stored_calibration(record["law"], model, anew))
     if modes is not None and record["calibration"]["combiner"] == choice.MODES:
         valid = replace(valid, ranking=conditioned(model.space, options.fixed, Mixture.of(model.space, modes)))
+    if isinstance(family, AbsentFamily) and record.get("profiles"):
+        likelihoods.recall_profiles(record["profiles"], valid)
     checks = {check[0]: Check(*check) for check in record["checks"]}
     added = [] if WITHIN_RANGES in checks else _later_checks(model, evidence, valid.ranking, options)
     checks |= {check.name: check for check in added}
     cautions = record["warnings"] + [check.warning for check in added if check.warning]
+    if family and family.draws_from_network and BY_NETWORK not in cautions:
+        cautions.append(BY_NETWORK)
     long_run = long_run_for(model, _in_order(model, evidence), summarizer, options.seed)
     if record.get("long_run"):
         long_run = unpacked(record["long_run"]).copy

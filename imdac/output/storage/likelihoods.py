@@ -1,12 +1,14 @@
 """What a saved fit holds when its data were ranked by their likelihood."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
 from emulators.arrays import Array, invert, outer
+from emulators.errors import InputError
 from emulators.likelihood.model import RegressionModel
 from emulators.models.design import Design
 from emulators.models.model import Model
@@ -16,12 +18,16 @@ from imdac.engine.hypothesis.calibration import KNOTS, Knot, Simulated
 from imdac.engine.ranking.contract import Ranking
 from imdac.engine.ranking.fixing import Fixed
 from imdac.engine.ranking.likelihood_ratio import LikelihoodRatio, QuadraticRatio
+from imdac.engine.ranking.targets import named
+from imdac.engine.ranking.traces import Trace
 from imdac.observations.site import Site
 from imdac.output.storage.records import Record, unpacked
 from imdac.procedures.groups import procedure_of
 from imdac.procedures.likelihood import LikelihoodProcedure
 from imdac.procedures.varying import SitesProcedure
+from imdac.results.coefficients import pvalues_for_zero
 from imdac.results.from_sites import may_vary, names_that_vary, procedure_of_sites
+from imdac.results.inference import Inference
 from imdac.results.result import Evidence, Result
 
 FIELDS = ("values", "top", "height", "information", "offset", "factor", "held")
@@ -134,6 +140,30 @@ def read_sites(
         raise ValueError("its ranking does not match its sites")
     procedure, data = procedure_of_sites(base, names, sites, summarizer, values)
     return procedure, procedure.rank(data)
+
+
+def profiles_record(result: Result) -> Record | None:
+    """Return each parameter's profile, if the family is a user's own, and so may be absent when the file is opened."""
+    ranking, space = result.valid.ranking, result.model.space
+    described = result.evidence.sites[0].reference["model"].get("regression", {})
+    if described.get("origin") != "own" or not isinstance(ranking, LikelihoodRatio):
+        return None
+    with suppress(InputError):  # the family is absent already, and what is stored is all that can be
+        pvalues_for_zero(result.valid)
+    traces = {name: ranking.trace(named(space, [name])) for name in space.features}
+    return {name: [each.values, each.distances, each.centre, each.reach] for name, each in traces.items()}
+
+
+def recall_profiles(record: Record, inference: Inference) -> None:
+    """Give a ranking the profiles that it cannot trace again."""
+    for name, feature in inference.model.space.features.items():
+        values, distances, centre, reach = (unpacked(each) if isinstance(each, dict) else each for each in record[name])
+        if values.shape != distances.shape or reach.shape != (2,):
+            raise ValueError("a profile is not whole")
+        thetas = np.broadcast_to(inference.theta, (len(values), len(inference.theta)))
+        cast(LikelihoodRatio, inference.ranking).keep_trace(
+            feature, Trace(thetas, values, distances, float(centre), reach)
+        )
 
 
 def simulated_record(simulated: Simulated) -> Record:

@@ -175,7 +175,7 @@ def saved_interaction(tmp_path_factory):
         ("y ~ I(!flag)", "I(~flag)"),
         ("y ~ relevel(g, 'b')", "C(g, Treatment('b'))"),
         ("y ~ s(x)", "bs(x, df=4)"),
-        ("y ~ x + (1 | g)", "C(group)"),
+        ("y ~ x + 1 | g", "(1 | g)"),
         ("y ~ min(x, 3)", "np.minimum"),
         ("y ~ I(x > 2 & z < 0)", "parentheses"),
         ("y ~ sqr(x)", "Did you mean 'sqrt'"),
