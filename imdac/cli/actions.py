@@ -6,6 +6,7 @@ import shlex
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from importlib import import_module, resources
 from pathlib import Path
 from types import SimpleNamespace
@@ -251,6 +252,8 @@ def compare(arguments: SimpleNamespace) -> None:
 
 
 def _summarize_regression(arguments: SimpleNamespace) -> None:
+    with suppress(OSError):  # each round's files go in a folder; one that cannot be made is refused with the outputs
+        arguments.output.parent.mkdir(exist_ok=True)
     options = picked(arguments, "formula", "zeros", "start", "seed", "summaries", *MODEL_OPTIONS) | inputs.recorded(
         arguments
     )

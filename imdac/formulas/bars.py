@@ -46,7 +46,7 @@ def without_bars(text: str) -> tuple[str, list[Bar]]:
             raise InputError(f"In {text!r}, the random effects {text[start : end + 1]} must be added alone, with a +.")
         name = NAME.fullmatch(groups := text[bar + 2 - correlated : end].strip())
         if name is None:
-            advice = ONE_COLUMN if re.search("[/:+*]", groups) else "Its values are labels, whatever their type."
+            advice = ONE_COLUMN if re.search("[/:+*]", groups) else "Write the name alone: any values serve as labels."
             raise InputError(f"In {text!r}, a bar must be followed by a column's name, and not by {groups!r}. {advice}")
         bars.append(Bar(text[start + 1 : bar].strip(), name[1] or name[2], correlated))
         rest = f"{before} 1 {after}" if before.endswith("~") else f"{before[:-1]} {after}"

@@ -53,6 +53,22 @@ class Source(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class NormalMeans:
+    """Normal estimates of one parameter, whose information (G, 1, 1) is known, as that of published studies is."""
+
+    information: Array
+    thread_safe = is_unbiased = True
+
+    @property
+    def n(self) -> int:
+        return len(self.information)
+
+    def summaries(self, rng: np.random.Generator, own: Array) -> Array:
+        estimates = own + rng.standard_normal(own.shape) / np.sqrt(self.information[..., 0])
+        return packed(estimates, np.broadcast_to(self.information, (*own.shape, 1)))
+
+
+@dataclass(frozen=True, eq=False)
 class Sites:
     """Sites that each summarised their observations in blocks, with these layouts.
 
@@ -62,6 +78,7 @@ class Sites:
     model: VaryingModel
     summarizer: Callable[[], Summarizer]
     layouts: list[Layout]
+    is_unbiased = False
 
     @property
     def _by_formulas(self) -> bool:
@@ -74,10 +91,6 @@ class Sites:
     @property
     def thread_safe(self) -> bool:
         return self.summarizer().thread_safe
-
-    @property
-    def is_unbiased(self) -> bool:
-        return self.summarizer().sufficient and self.model.base.space.units.lowest < 0  # a mean, and not a rate
 
     def of_blocks(self, sizes: Array, estimates: Array, information: Array) -> Array:
         """Reduce one site's block summaries (m, B, p) and (m, B, p, p) to one, which is `packed`."""

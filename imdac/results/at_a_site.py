@@ -74,8 +74,8 @@ class Start(NamedTuple):
 
 def _moments(columns: Array, weights: Array | None) -> tuple[Array, Array]:
     """Return the means (k,) and the covariance (k, k) of columns (n, k). A constant one's is exactly zero."""
-    means = np.where(np.ptp(columns, axis=0), np.average(columns, axis=0, weights=weights), columns[0])
     shares = np.full(len(columns), 1 / len(columns)) if weights is None else weights / weights.sum()
+    means = np.where(np.ptp(columns, axis=0), shares @ columns, columns[0])
     return means, (columns - means).T * shares @ (columns - means)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from emulators.arrays import Array
 from emulators.errors import InputError, require_choice
+from emulators.families.gaussian import Gaussian
 from emulators.likelihood.mixed import OfSummaries
 from emulators.likelihood.model import RegressionModel
 from emulators.models.effects import MOST_EFFECTS
@@ -24,7 +25,7 @@ from imdac.formulas.at_sites import variables_from_names
 from imdac.formulas.variables import Variables
 from imdac.observations.site import Site, layout_of, stacked
 from imdac.procedures.site_regressions import SiteRegressions
-from imdac.procedures.varying import Sites, SitesProcedure, VaryingProcedure
+from imdac.procedures.varying import NormalMeans, Sites, SitesProcedure, VaryingProcedure
 from imdac.results.from_blocks import TOO_FAR_APART
 from imdac.results.inference import Inference
 from imdac.results.result import CalibrationRecord, Evidence, Result, gather_cautions, long_run_for
@@ -64,7 +65,10 @@ def procedure_of_sites(
     source = Sites(model, summarizer, [layout_of([site]) for site in sites])
     if values is None:
         values = np.stack([source.of_blocks(site.sizes, *stacked([site], base)) for site in sites], axis=1)
-    return VaryingProcedure(model, OfSummaries.like(model, values), source), values
+    likelihood = OfSummaries.like(model, values)
+    return VaryingProcedure(
+        model, likelihood, NormalMeans(likelihood.typical) if isinstance(base, Gaussian) else source
+    ), values
 
 
 def variables_of_sites(procedure: SitesProcedure, site: Site) -> Variables | None:

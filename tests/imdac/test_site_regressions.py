@@ -79,6 +79,11 @@ def test_other_families_with_further_formulas_and_offsets_match_the_pooled_fit(m
     assert_alike(imdac.combine(summaries(frames, model, formula)), pooled(frames, model, formula), 0.12)
 
 
+def test_a_formula_with_no_terms_gives_the_share_of_all_the_rows():
+    fit, ill = imdac.combine(summaries(formula="ill ~ 1")), pandas.concat(FRAMES).ill
+    assert fit.estimate["p"] == pytest.approx(ill.mean(), abs=0.01)
+
+
 def test_trials_count_as_their_single_rows_do():
     totals = [each.groupby("ward", as_index=False).ill.agg(["sum", "size"]) for each in FRAMES]
     by_trials = imdac.combine(summaries(totals, formula="sum ~ ward", trials="size"))
@@ -234,7 +239,6 @@ def test_the_command_makes_two_rounds(command, tmp_path):
             assert (code, "It holds no row" in out) == (0, True)
         return command("combine", *(tmp_path / "sites").iterdir(), "--save", tmp_path / "fit.json", "--exponentiate")[1]
 
-    (tmp_path / "sites").mkdir()
     assert "after round 1" in one_round()
     assert "after round 2" in one_round("--start", tmp_path / "fit.json")
 

@@ -335,7 +335,7 @@ class LikelihoodRatio(GaussianLikelihood):
                 slopes = slopes / sizes[:, None]
                 variance = np.sum(slopes @ surface.covariance * slopes, axis=1)
                 free = variance > HELD_SHARE * np.sum(slopes @ inverse(surface.information) * slopes, axis=1)
-                found = traces.trace(surface, estimate, np.where(free, sizes * np.sqrt(variance), 0))
+                found = traces.trace(surface, self.top[0], estimate, np.where(free, sizes * np.sqrt(variance), 0))
                 for feature, own in zip(together.features, found):
                     self.keep_trace(feature, own._replace(thetas=self.offset + self.factor * own.thetas))
         return self._traced[key]

@@ -15,7 +15,7 @@ from emulators.likelihood.model import RegressionModel
 from emulators.likelihood.regression import Likelihood
 from emulators.models.family import ContinuousFamily
 from emulators.models.quantity import MEAN
-from imdac.formulas.variables import Variable
+from imdac.formulas.variables import At, Variable, Variables
 from imdac.observations.blocks import SAMPLE_POINTS
 from imdac.output.plots.answers import View, first_number, slant_dates, title_at
 from imdac.output.plots.data import data_label
@@ -76,10 +76,32 @@ def _bins(variable: Variable, count: int, trials: Array) -> Array:
     return np.unique((bins * (np.cumsum(totals) - totals / 2) // totals.sum())[which], return_inverse=True)[1]
 
 
+def _finely(variables: Variables, name: str, at: At) -> At:
+    """Fill in between a few doses, unless the formula makes a factor of them, or `at` lists some."""
+    own = variables.columns.get(name)
+    if (
+        own is None
+        or own.levels
+        or own.dated
+        or name in (at or ())
+        or not 2 < len(np.unique(own.values)) < curves.SIMULATED_POINTS
+    ):
+        return at
+    between = np.linspace(own.low, own.high, curves.POINTS)
+    try:
+        variables.matrices(
+            {other: value.repeat(len(between)) for other, value in variables.typical().items()} | {name: between}
+        )
+    except InputError:
+        return at
+    return {**(at or {}), name: between}
+
+
 def probability(result: Result, level: float, view: View) -> Figure:
     """The chance of a success along one covariate, with its intervals, over the observed shares."""
     (likelihood, successes), variables = _kept(result), variables_of(result.valid)
-    path, found = curves.intervals_along(result.valid, MEAN, view.along or first_number(variables), view.at, level)
+    name = view.along or first_number(variables)
+    path, found = curves.intervals_along(result.valid, MEAN, name, _finely(variables, name, view.at), level)
     own, trials = variables.columns[path.name], likelihood.design.trials
     trials = np.ones(len(successes)) if trials is None else trials
     bins = _bins(own, len(successes), trials)

@@ -221,6 +221,25 @@ def test_version_4_fits_give_their_stored_answers_with_no_simulation(fixtures, n
         assert fit.scale_curve(simultaneous=True).high[::30].tolist() == pytest.approx(expected["band"], 1e-4)
 
 
+@pytest.mark.parametrize("name", ["trials-fit", "events-fit", "groups-fit", "studies-fit", "sites-fit", "own-fit"])
+def test_version_5_fits_give_their_stored_answers_with_no_simulation(fixtures, name, monkeypatch):
+    monkeypatch.delattr("imdac.engine.hypothesis.simulation.simulate")
+    expected = json.loads((fixtures / "v9" / "expected.json").read_text())[name]
+    fit = imdac.load(fixtures / "v9" / f"{name}.json")
+    for parameter, interval in expected["intervals"].items():
+        assert fit.interval(parameter, 0.9) == pytest.approx(interval, abs=5e-3 * np.ptp(interval))
+    if "mean" in expected:
+        assert fit.mean(at=expected["at"]).interval(0.9) == pytest.approx(expected["mean"], rel=0.01)
+    if "groups" in expected:
+        assert fit.groups().iloc[:, 0].to_dict() == pytest.approx(expected["groups"], abs=1e-3)
+
+
+def test_version_4_summaries_of_a_regression_combine(fixtures):
+    expected = json.loads((fixtures / "v9" / "expected.json").read_text())["sites-fit"]["large_n"]
+    fit = imdac.combine([fixtures / "v9" / f"site-{place}.json" for place in range(2)], simulations=40)
+    assert fit.large_n.estimate == pytest.approx(expected, rel=1e-5)
+
+
 def test_a_version_3_null_keeps_its_places(fixtures):
     assert null_file.read(fixtures / "v8", "frozen").short == [Place([1.2, -0.1], 224, 0.85, unequal=True)]
 
