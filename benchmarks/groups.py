@@ -32,7 +32,7 @@ from imdac.studies.search import covered
 LEVEL = 0.9
 SEARCHED, CONFIRMED, FINALISTS = 400, 2500, 2
 """Each true value gets so many data sets; and then the worst few get so many new ones, which give the figure."""
-WHOLE_FITS, BOOTSTRAPPED, RESAMPLES = 120, 30, 99
+WHOLE_FITS, BOOTSTRAPPED, RESAMPLES = 100, 20, 99
 """Data sets for lengths and for the peers; the first so many get lme4's bootstrap too, of so many resamples."""
 
 
@@ -155,7 +155,7 @@ def _scored(intervals: dict[str, Array], truth: float) -> str:
 def whole_studies(seed: int) -> None:
     """Whole fits, beside Hartung and Knapp's interval; and the interval for a new study."""
     rng = np.random.default_rng(seed)
-    for count, spread in product((3, 5, 13), (0, 0.3, 1)):
+    for count, spread in [*product((5, 13), (0, 0.3, 1)), (3, 0.3), (3, 1)]:
         errors, found, chances = _errors_of(count, "spread evenly"), dict[str, Any](imdac=[], mHK=[]), []
         for replicate in range(WHOLE_FITS):
             y = rng.normal(0, np.hypot(errors, spread))

@@ -299,12 +299,12 @@ def _studies(arguments: SimpleNamespace) -> list[imdac.Summaries]:
     frame.index = (
         labels_of(frame, arguments.label) if arguments.label else [f"study {i + 1}" for i in range(len(frame))]
     )
-    complete = frame.dropna(subset=columns)
+    complete, source = frame.dropna(subset=columns), frame.attrs["imdac"]["source"]
+    _say(tables.describe_source(source), arguments.json)
     studies = imdac.published(*(complete[name] for name in columns), names=complete.index)
-    if dropped := len(frame) - len(complete):
-        studies[0].warnings.append(
-            f"Dropped {dropped} of the table's {len(frame)} rows for a missing estimate or error."
-        )
+    studies[0].warnings.extend(frame.attrs["imdac"]["warnings"])
+    if dropped := len(frame) - len(complete) + source["rows_dropped"]:
+        studies[0].warnings.append(f"Dropped {dropped} of the table's rows for a missing estimate or error.")
     return studies
 
 

@@ -183,7 +183,9 @@ class LikelihoodRatio(GaussianLikelihood):
             )
             distances = np.sqrt(2 * np.maximum(self.height[rows] - found.height, 0)) + beyond
             signs = curved_profile.side_of(function, values[:, 0], top, found.theta, self.information[rows])
-            return Constrained(found.theta, np.copysign(distances, signs))
+            # At the top's own value, any distance is the maximisations' error, whose sign rounding would decide.
+            at_top = np.isclose(values[:, 0], function(np.arange(len(rows)), top), rtol=1e-10, atol=0)
+            return Constrained(found.theta, np.where(at_top, 0, np.copysign(distances, signs)))
         weights, levels = self._planes(profile, chosen, rows, values)
         found, distances = self._on_planes(rows, weights, levels, start)
         signs = (levels - apply(weights, offset + factor * top))[:, 0] if chosen.shape[1] == 1 else distances
@@ -335,7 +337,7 @@ class LikelihoodRatio(GaussianLikelihood):
                 slopes = slopes / sizes[:, None]
                 variance = np.sum(slopes @ surface.covariance * slopes, axis=1)
                 free = variance > HELD_SHARE * np.sum(slopes @ inverse(surface.information) * slopes, axis=1)
-                found = traces.trace(surface, self.top[0], estimate, np.where(free, sizes * np.sqrt(variance), 0))
+                found = traces.trace(surface, estimate, np.where(free, sizes * np.sqrt(variance), 0))
                 for feature, own in zip(together.features, found):
                     self.keep_trace(feature, own._replace(thetas=self.offset + self.factor * own.thetas))
         return self._traced[key]

@@ -25,9 +25,6 @@ TOO_STEEP, MOST_CHANGE = 2.0, 4.0
 many times."""
 SHORTEST, FARTHEST, MOST_STEPS = 0.01, 2000.0, 40
 """The shortest step and the longest path, in standard errors; and the most steps that are tried."""
-STEEPEST = 5.0
-"""The root at the estimate is at most this multiple of its standard errors from the top. Any more is the error of the
-maximisations, whose sign rounding would decide."""
 FINER = 16
 """The path is kept at this many points in each step, and is read linearly between them."""
 BEYOND = np.r_[np.geomspace(0.05, 1e3, 30), 1e6, 1e12, 1e25, 1e50, 1e100]
@@ -238,13 +235,11 @@ def _joined(surface: Surface, estimate: Array, error: float, down: _Side, up: _S
     return Trace(thetas, values, signed, up.centre, np.array(reach))
 
 
-def trace(surface: Surface, top: Array, estimate: Array, errors: Array) -> list[Trace]:
-    """Trace each of r features from the estimate (p,), which is near the top. One with an error (r,) of 0 is still."""
+def trace(surface: Surface, estimate: Array, errors: Array) -> list[Trace]:
+    """Trace each of r features from the estimate (p,). One whose standard error (r,) is zero cannot move."""
     features = np.arange(len(errors))
     best, centres = surface.maximize(features, np.tile(estimate, (len(errors), 1)), True)
-    at_top, at_estimate = surface.values(features, np.array([top, estimate])[:, None].repeat(len(errors), axis=1))
-    largest = STEEPEST * np.abs(at_estimate - at_top) / errors
-    centres = np.nan_to_num(np.clip(centres, -largest, largest), posinf=0, neginf=0)
+    centres = np.nan_to_num(centres, posinf=0, neginf=0)
     sides = [
         _Side(j, sign, best[j], centres[j], ended=not errors[j] > 0) for j in range(len(errors)) for sign in (-1, 1)
     ]
