@@ -32,8 +32,6 @@ from imdac.runtime.streams import stream
 
 FITTED, FURTHER = 199, 15
 """Data sets that are fitted, and the further ones at each one's estimate."""
-SHARED_SPREAD = 0.2
-"""Each one's spread gains this share of their mean, or a statistic that is often tied would divide by zero."""
 MOST_ROWS = 10_000
 """A simulator's own checks see so many of the first observations."""
 
@@ -112,8 +110,12 @@ def outcomes(replicas: Replicas, values: Array, statistics: Mapping[str, Statist
         thetas = np.where(np.isfinite(thetas).all(axis=1, keepdims=True), thetas, theta)
         further = [measured(replicas.simulate(rng, np.tile(each, (FURTHER, 1)))) for each in thetas]
         further = [each if len(each) else found[1:] for each in further]  # the simulator always fails there
-        means, spreads = np.array([(each.mean(axis=0), each.std(axis=0)) for each in further]).swapaxes(0, 1)
-        standardized = (found - means) / (spreads + SHARED_SPREAD * spreads.mean(axis=0) + 1e-100)
+        means, spreads = np.array([(each.mean(axis=0), (each - each[0]).std(axis=0)) for each in further]).swapaxes(
+            0, 1
+        )
+        standardized = (found - means) / np.where(
+            spreads > 0, spreads, spreads.mean(axis=0) + 1e-100
+        )  # if all are tied
     return [
         Outcome(name, min(1.0, 2 * monte_carlo_pvalue(own), 2 * monte_carlo_pvalue(-own)), column[0], column[1:], own)
         for name, column, own in zip(statistics, found.T, standardized.T)

@@ -13,7 +13,7 @@ from emulators.models.effects import Effects
 from emulators.models.model import Model
 from emulators.models.sampling import even_scores
 from emulators.models.varying import VaryingModel
-from emulators.normal import normal_cdf
+from emulators.normal import normal_quantile
 from imdac.columns import numbers
 from imdac.engine.approximate.large_sample import LargeSample
 from imdac.engine.ranking import targets
@@ -25,10 +25,10 @@ from imdac.runtime.streams import stream
 
 STEP = 0.1
 """For differences, in standard errors."""
-SCORES = np.array([0.5, 1, 1.5, 2, 2.5])
-"""A spread's confidence distribution is read from its intervals at these normal scores."""
-SPREADS, WIDEST = 100, 1e4
-"""It is represented by so many quantiles. An interval with no end is cut at this multiple of the standard error."""
+MATCHED_LEVEL, MOST_SHIFT = 0.9, 2.0
+"""A spread's confidence distribution has the upper end of its interval at this level, unless that is further off."""
+SPREADS, WIDEST = 100, 1e8
+"""It is represented by so many quantiles. A variance with no end is cut at this multiple of its standard error."""
 THETAS, DRAWS = 4000, 50
 """A new group's interval mixes its laws at so many thetas, with so many values from each."""
 
@@ -103,14 +103,17 @@ def of_named_group(inference: Inference, label: object) -> tuple[Inference, str]
     ), note
 
 
-def _plausible_spreads(inference: Inference, name: str, scores: Array) -> Array:
-    """Return the quantiles of a standard deviation's confidence distribution, at normal scores."""
-    marginal, levels = inference.marginal(name), 2 * normal_cdf(SCORES) - 1
-    resolved = levels <= 1 - inference.calibration.resolution
-    sets = [marginal.confidence_set(level) or [(marginal.estimate,) * 2] for level in levels[resolved].tolist()]
-    ends = [*(each[0][0] for each in sets[::-1]), marginal.estimate, *(each[-1][1] for each in sets)]
-    widest = WIDEST * marginal.spread_of_values(np.ones(1))
-    return np.interp(scores, np.r_[-SCORES[resolved][::-1], 0, SCORES[resolved]], np.minimum(ends, widest))
+def _plausible_variances(inference: Inference, name: str, scores: Array) -> Array:
+    """Return the quantiles of a variance's confidence distribution, at normal scores.
+
+    Its signed root is taken to be normal, with the shift that calibration found. An estimate of zero is common even if
+    there is a spread, so the median may well lie above it.
+    """
+    target, ranking = targets.named(inference.model.space, [name]), _ranking(inference)
+    critical = inference.calibration.null(target, ranking).critical(MATCHED_LEVEL)[0, -1]
+    shift, trace = np.clip(critical - normal_quantile((1 + MATCHED_LEVEL) / 2), 0, MOST_SHIFT), ranking.trace(target)
+    found = np.interp(scores + shift, trace.distances, trace.values)
+    return np.minimum(found, ranking.tangent(target).value.item() + WIDEST * ranking.standard_errors(target).item())
 
 
 def thetas_with_spreads(inference: Inference, rng: np.random.Generator, count: int) -> Array:
@@ -120,8 +123,8 @@ def thetas_with_spreads(inference: Inference, rng: np.random.Generator, count: i
     """
     space, effects, ranking = inference.model.space, effects_of(inference.model), _ranking(inference)
     scores = even_scores(rng, 1, SPREADS)[0]
-    spreads = np.transpose([_plausible_spreads(inference, name, rng.permutation(scores)) for name in effects.sd_names])
-    best = ranking.constrained(targets.named(space, effects.sd_names), np.zeros(SPREADS, dtype=int), spreads**2).theta
+    drawn = np.transpose([_plausible_variances(inference, name, rng.permutation(scores)) for name in effects.sd_names])
+    best = ranking.constrained(targets.named(space, effects.sd_names), np.zeros(SPREADS, dtype=int), drawn).theta
     covariance = ranking.covariance_at(best)
     errors = np.sqrt(np.abs(diagonal(covariance))) + 1e-300
     variances, axes = np.linalg.eigh(covariance / outer(errors))
