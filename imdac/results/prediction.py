@@ -22,6 +22,8 @@ from imdac.results.inference import Inference
 SAMPLE = 10**6
 """A simulator's distribution is that of this many values, unless its runs are dear."""
 MATCHED_LEVEL, MOST_WIDENING = 0.9, 3.0
+PROFILE_POINTS = 24
+"""A shape's profile is read at so many distances on each side, and is taken to be straight between them."""
 
 
 def has_one_distribution(model: Model) -> bool:
@@ -94,8 +96,27 @@ def _widening(inference: Inference) -> float:
     return float(np.sqrt(np.mean(np.clip(ratios, 1, MOST_WIDENING) ** 2)))
 
 
+def _along_profiles(inference: Inference, moves: Array, errors: Array) -> Array:
+    """Take each shape's moves (m, p) to where its profile's root is as many standard errors.
+
+    A likelihood may be far from Gaussian in a shape. Light tails leave a t law's degrees of freedom with a large
+    standard error, and yet rule out small ones.
+    """
+    space, moves = inference.model.space, moves.copy()
+    for name, feature in space.features.items():
+        if (place := feature.coordinate) is None or not np.isfinite(feature.bounds).all() or not moves[:, place].any():
+            continue
+        scores, profile = moves[:, place] / errors[place], targets.named(space, [name])
+        roots = np.linspace(0, np.abs(scores).max(), PROFILE_POINTS + 1)[1:]
+        sets = [inference.ranking.level_set(profile, np.array([[root]])) for root in roots]
+        lows, highs = (np.clip([end(each) for each in sets], *feature.bounds) for end in (np.nanmin, np.nanmax))
+        values = np.interp(scores, np.r_[-roots[::-1], roots], np.r_[lows[::-1], highs])
+        moves[:, place] = values - inference.theta[place]
+    return moves
+
+
 def plausible_thetas(inference: Inference, rng: np.random.Generator, count: int) -> Array:
-    """Draw thetas (count, p) around the estimate, in opposite pairs, with just the widened covariance."""
+    """Draw thetas (count, p) around the estimate, from opposite pairs with just the widened covariance."""
     model, covariance = inference.model, inference.ranking.covariance[0]
     if model.effects is not None:
         return thetas_with_spreads(inference, rng, count)
@@ -104,6 +125,8 @@ def plausible_thetas(inference: Inference, rng: np.random.Generator, count: int)
     errors = np.sqrt(diagonal(covariance))
     variances, axes = np.linalg.eigh(covariance / outer(errors))
     moves = _widening(inference) * errors * (np.vstack([steps, -steps]) * np.sqrt(np.abs(variances)) @ axes.T)
+    if isinstance(model, RegressionModel):
+        moves = _along_profiles(inference, moves, errors)
     # A rate has no range but must stay positive, so it moves on a log scale.
     positive = (model.space.bounds[0] == 0) & np.isinf(model.space.bounds[1])
     relative = np.divide(moves, inference.theta, out=np.zeros_like(moves), where=positive)

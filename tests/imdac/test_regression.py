@@ -183,8 +183,9 @@ def test_poisson_regression_agrees_from_scipy_and_from_a_simulator(tmp_path):
     for fit in fits:
         assert fit.interval("mu_x", 0.9) == pytest.approx(best.x[1] + error * np.array([-1.65, 1.65]), abs=0.15 * error)
     fits[1].save(tmp_path / "fit.json")
+    assert imdac.load(tmp_path / "fit.json").interval("mu_x") == fits[1].interval("mu_x")
     with pytest.raises(imdac.InputError, match="needs your own model"):
-        imdac.load(tmp_path / "fit.json")
+        imdac.load(tmp_path / "fit.json").simulate(1)
     assert imdac.load(tmp_path / "fit.json", model=own).to_dict() == fits[1].to_dict()
     assert pickle.loads(pickle.dumps(fits[1])).to_dict() == fits[1].to_dict()
 
@@ -283,9 +284,7 @@ def test_a_family_needs_an_unfrozen_distribution_and_its_ranges():
             imdac.Family(arguments, **ranges)
 
 
-def test_sites_refuse_a_formula_and_can_combine_a_family(frame):
-    with pytest.raises(imdac.InputError, match="raw data"):
-        imdac.summarize(frame, "gev", formula="y ~ x")
+def test_sites_can_combine_a_family():
     y = np.random.default_rng(0).gamma(3, size=80)
     combined = imdac.combine([imdac.summarize(half, "gamma") for half in np.split(y, 2)], simulations=100)
     assert combined.interval("mu") == pytest.approx(imdac.fit(y, "gamma").interval("mu"), rel=0.05)

@@ -72,10 +72,10 @@ def test_a_scale_that_spans_ten_decades_is_resolved_at_both_ends():
         assert np.sqrt(np.mean(errors**2)) < 1.3 / np.sqrt(20)
 
 
-def test_a_checkpoint_needs_its_own_simulator(trained):
+def test_a_block_checkpoint_fits_only_with_its_own_simulator(trained):
     assert imdac.load_emulator(trained[0], COUNTS).identity == trained[1].identity
-    with pytest.raises(imdac.InputError, match="holds no code"):
-        imdac.load_emulator(trained[0])
+    with pytest.raises(imdac.InputError, match="no code"):
+        imdac.fit([3, 4] * 8, imdac.load_emulator(trained[0]))
     with pytest.raises(imdac.InputError, match="other values from the same seed"):
         imdac.load_emulator(trained[0], imdac.Simulator("poisson", lambda *a: poisson(*a) + 1, {"rate": (1, 20)}))
     with pytest.raises(imdac.InputError, match="it has ranges"):

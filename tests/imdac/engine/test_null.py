@@ -42,7 +42,7 @@ def learned(d, spoil=lambda theta, ranking: None):
 @pytest.mark.parametrize("d", [1, 2, 12])
 def test_a_known_null_is_covered_closely_at_the_centre_and_the_corners(d):
     """The margin is today's, as it is for a null in which held-out simulations find no error."""
-    (calibration, targets), rng, count = learned(d), np.random.default_rng(0), 3000
+    (calibration, targets), rng, count = learned(d), np.random.default_rng(0), 15_000 if d < 3 else 3000
     for shape in (np.zeros(d), np.full(d, 0.5), np.ones(d), np.arange(d) % 2.0):
         theta = np.tile(shape, (count, 1))
         ranking = normal_errors(rng, theta)
