@@ -15,7 +15,7 @@ from imdac.diagnostics.own import Replicas, outcomes
 from imdac.facade import result_of
 
 RANGES = {"first": (1.0, 4.0), "second": (1.0, 4.0), "boundary": (0.8, 2.0), "lag": (0.1, 0.5)}
-CHOICES, CHECKS = 30, 1000
+CHOICES, CHECKS = 100, 1000
 """Data sets for each figure."""
 
 

@@ -35,7 +35,7 @@ from imdac.studies.settings import range_around
 CRITICAL = stats.norm.ppf((1 + LEVEL) / 2)
 SEARCHED, CONFIRMED, FINALISTS = 600, 5000, 2
 """Each true value gets so many data sets; and then the worst few get so many new ones, which give the figure."""
-LIFE_TESTS, WHOLE_FITS = 1200, 250
+LIFE_TESTS, WHOLE_FITS = 1200, 600
 SHORT_AUDIT = ((20, 150), (6, 500), (2, 4000))
 
 
