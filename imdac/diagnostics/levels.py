@@ -13,6 +13,8 @@ FIT_OF_COUNTS, DISPERSION = 0.005, 0.02
 """Too much variance is the commonest fault of a model for counts, and the one that shortens its intervals most."""
 DEPENDENCE, DEPENDENCE_IN_A_SERIES = 0.004, 0.005
 """Each of two tests: of the values, and of their magnitudes."""
+RECURRING = 0.05
+"""A failure on randomised residuals stands if fresh ones give this p-value or less. A lower level would cost power."""
 BLOCKS = EFFECTS = FIXED = 0.005
 SITES = 0.01
 OWN = 0.01

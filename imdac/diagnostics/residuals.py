@@ -17,6 +17,7 @@ from imdac.diagnostics.along_covariates import check_far_rows, check_pattern
 from imdac.diagnostics.check import Check
 from imdac.diagnostics.dependence import check_dependence
 from imdac.diagnostics.joint_law import check_joint_law
+from imdac.diagnostics.levels import RECURRING
 from imdac.diagnostics.plausibility import check_plausibility, implausible
 from imdac.diagnostics.ranges import WITHIN_RANGES
 from imdac.diagnostics.remedy import with_formula
@@ -97,10 +98,34 @@ def _checks(
 
     checks = misfit.first_clear(looks())
     if not model.series and observed.n > 2 and not is_in_order_of_outcome(procedure.likelihood, observed):
-        in_order = replace(observed, spool=spooled(everywhere), covariates=None)
-        checks[2:2] = check_dependence(model, in_order, theta[0], rng, None)
+        checks[2:2] = _dependence(procedure, observed, theta, everywhere, rng)
     checks += check_far_rows(procedure.likelihood, observed, theta, rng)
     return with_formula(checks, model, observed, everywhere)
+
+
+def _dependence(
+    procedure: LikelihoodProcedure, observed: Observations, theta: Array, residuals: Array, rng: np.random.Generator
+) -> list[Check]:
+    """Test the residuals (n,) in their order, at an estimate (1, p).
+
+    The residual of a count or a censored value is drawn at random within its step. With rare events those draws are
+    nearly all of it, and one seed gives every data set the same. So a failure must recur with fresh draws.
+    """
+
+    def tested(series: Array) -> list[Check]:
+        in_order = replace(observed, spool=spooled(series), covariates=None)
+        return check_dependence(procedure.model, in_order, theta[0], rng, None)
+
+    checks = tested(residuals)
+    if not any(check.warning for check in checks):
+        return checks
+    fresh = procedure.likelihood.residuals(rng, observed.values[None], theta)[0]
+    if np.array_equal(fresh, residuals):
+        return checks
+    return [
+        second if first.warning and (second.pvalue or 0) > RECURRING else first
+        for first, second in zip(checks, tested(fresh))
+    ]
 
 
 def is_in_order_of_outcome(likelihood: Likelihood, observed: Observations) -> bool:

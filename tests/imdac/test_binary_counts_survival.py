@@ -191,6 +191,19 @@ def test_each_kind_of_response_has_its_own_picture(request, name, kind):
     assert kind in plots.kinds(result_of(fit))
 
 
+def test_dependence_is_not_found_in_the_randomising_of_rare_events_alone(real_data):
+    """All but 8 of these patients are ill, and the default seed's first randomised residuals give p = 0.00002."""
+    rows = pandas.read_csv(real_data / "heart4.csv").query("site == 'switzerland'")
+    fit = imdac.fit(rows.assign(ill=rows.num > 0), "binomial", formula="ill ~ age + sex + thalach + exang")
+    assert fit.checks["dependence in magnitude"].warning is None
+
+
+def test_outcomes_that_come_in_runs_are_called_dependent():
+    rng = np.random.default_rng(0)
+    fit = quick({"y": np.repeat(rng.random(40) < 0.5, 8), "x": rng.normal(size=320)}, "binomial", "y ~ x")
+    assert fit.checks["serial dependence"].warning
+
+
 def test_overdispersed_trials_fail_the_fit_and_get_a_remedy():
     dead = stats.betabinom.rvs(20, 1, 1, size=40, random_state=np.random.default_rng(1))
     fit = quick({"dead": dead, "x": X}, "binomial", "dead ~ x", trials=20)
