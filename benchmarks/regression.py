@@ -18,10 +18,12 @@ from scipy import stats
 from verdicts import autoregression
 
 import imdac
+from emulators.likelihood.dependence import PARTIAL_CORRELATION
 from imdac.facade import result_of
 from imdac.runtime import parallel
 from imdac.studies.audit import run_audit
 from imdac.studies.search import Auditor, usual_targets
+from imdac.studies.settings import range_around
 
 DAYS = np.arange(365)
 WAVE = np.c_[np.ones(365), np.sin(2 * np.pi * DAYS / 365.25), np.cos(2 * np.pi * DAYS / 365.25)]
@@ -61,6 +63,26 @@ def folded(seed: int, count: int = 60) -> None:
             valid += fit.status == "valid"
             missed += fit.status == "valid" and fit.possibility({name: truth}) <= 0.1
         print(f"{g, k}: {valid / count:.1%} valid, {missed / count:.1%} valid and missing", flush=True)
+
+
+def near_a_walk(seed: int, count: int = 150) -> None:
+    """gev with ar=1 at n = 100: the audit of |rho| <= 0.9; and how often a fit is valid, and misses, beyond that."""
+    rng, started = np.random.default_rng(seed), time.perf_counter()
+    frame, options = _design(rng, "plain", 100), {"formula": "y ~ x", "ar": 1, "seed": seed}
+    result = result_of(imdac.fit(frame, "gev", **options))
+    auditor = Auditor(result.summarizer(), result.evidence.layout, result.options, 0.9, usual_targets(result.model))
+    box = np.array(range_around(result))
+    box[:, -1] = PARTIAL_CORRELATION.working(np.array([-0.9, 0.9]))
+    with parallel.using(None):
+        audits.show("|rho| <= 0.9", run_audit(auditor, box), started)
+    for rho in (0.95, 0.995):
+        valid = missed = 0
+        for _ in range(count):
+            y = stats.genextreme.ppf(stats.norm.cdf(autoregression(rng, 100, rho)), -0.65)
+            fit = imdac.fit(frame | {"y": y}, "gev", simulations=40, **options)
+            valid += fit.status == "valid"
+            missed += fit.status == "valid" and fit.possibility(sigma=1) <= 0.1
+        print(f"rho = {rho}: {valid / count:.1%} valid, {missed / count:.1%} valid and missing", flush=True)
 
 
 def _series_bound(rng: np.random.Generator, location: Any, scale: Any, g: float, k: float, rho: float) -> Any:
@@ -173,7 +195,7 @@ STUDIES: dict[str, Callable[[int], None]] = {
     "t-leverage": partial(audit, "student-t", ["y ~ x"], 50, "leverage"),
     "gev-series": partial(audit, "gev", ["y ~ x"], 100, "plain", ar=1),
     "g-and-k-50": partial(audit, "g-and-k", ["y ~ x"], 50, "plain"),
-    **{study.__name__: study for study in (folded, lengths, curves, persistent, large, agreement)},
+    **{study.__name__: study for study in (folded, near_a_walk, lengths, curves, persistent, large, agreement)},
 }
 
 if __name__ == "__main__":
