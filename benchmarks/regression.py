@@ -68,8 +68,9 @@ def folded(seed: int, count: int = 60) -> None:
 def near_a_walk(seed: int, count: int = 150) -> None:
     """gev with ar=1 at n = 100: the audit of |rho| <= 0.9; and how often a fit is valid, and misses, beyond that."""
     rng, started = np.random.default_rng(seed), time.perf_counter()
-    frame, options = _design(rng, "plain", 100), {"formula": "y ~ x", "ar": 1, "seed": seed}
-    result = result_of(imdac.fit(frame, "gev", **options))
+    frame = _design(rng, "plain", 100)
+    fit_series = partial(imdac.fit, model="gev", formula="y ~ x", ar=1, seed=seed)
+    result = result_of(fit_series(frame))
     auditor = Auditor(result.summarizer(), result.evidence.layout, result.options, 0.9, usual_targets(result.model))
     box = np.array(range_around(result))
     box[:, -1] = PARTIAL_CORRELATION.working(np.array([-0.9, 0.9]))
@@ -79,7 +80,7 @@ def near_a_walk(seed: int, count: int = 150) -> None:
         valid = missed = 0
         for _ in range(count):
             y = stats.genextreme.ppf(stats.norm.cdf(autoregression(rng, 100, rho)), -0.65)
-            fit = imdac.fit(frame | {"y": y}, "gev", simulations=40, **options)
+            fit = fit_series(frame | {"y": y}, simulations=40)
             valid += fit.status == "valid"
             missed += fit.status == "valid" and fit.possibility(sigma=1) <= 0.1
         print(f"rho = {rho}: {valid / count:.1%} valid, {missed / count:.1%} valid and missing", flush=True)

@@ -5,6 +5,7 @@ Each layer scales and shifts every coordinate, permutes them, and then lets each
 
 from collections.abc import Iterator
 from functools import cache
+from math import e
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from emulators.networks import network
 
 ROWS_PER_PASS = 8192
 """Few enough to keep the activations in the cache, and enough that threads seldom wait for each other."""
-SOFTPLUS_SHIFT = float(np.log(np.e - 1))
+SOFTPLUS_SHIFT = float(np.log(e - 1))
 """With this shift, an output of zero is a scale of one."""
 
 DESCENT_STEPS, DESCENT_RATE = 400, 0.3

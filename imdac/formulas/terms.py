@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Collection
 from functools import partial
-from math import prod
+from math import e, prod
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -103,7 +103,7 @@ def _context(dated: Collection[str], periods: dict[str, list[float]] | None) -> 
         "offset": partial(_offset, dated),
         "factor": TRANSFORMS["C"],
         "c": lambda *values: list(values),
-        "log": lambda x, base=np.e: np.log(x) / np.log(base),
+        "log": lambda x, base=e: np.log(x) / np.log(base),
         "exp10": lambda x: 10.0**x,
         "sd": partial(np.std, ddof=1),
         "rank": rankdata,
