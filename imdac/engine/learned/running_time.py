@@ -7,6 +7,7 @@ import numpy as np
 from emulators.arrays import Array
 from emulators.models.model import BuiltIn
 from emulators.simulators import pace
+from emulators.simulators.simulator import Simulator
 from emulators.summarizers.layout import Layout
 from emulators.summarizers.likelihood import WholeLikelihood
 from emulators.summarizers.posterior import PosteriorSummarizer
@@ -49,7 +50,7 @@ def warn_if_slow(summarizer: Summarizer, layout: Layout, data_sets: float, what:
         return
     seconds, theirs = seconds_for(summarizer, layout, data_sets), isinstance(summarizer, PosteriorSummarizer)
     if seconds > (WORTH_SAYING_OF_A_POSTERIOR if theirs else WORTH_SAYING):
-        if not isinstance(model, BuiltIn) and not model.size and not theirs:
+        if isinstance(model, Simulator) and not model.size and not theirs:
             remedy += f" Or cap the work once: imdac.train(model, n={layout.sizes.sum()}, simulations=20_000)."
         print(
             f"{what} simulates {points:.1g} observations, and will take {pace.in_words(seconds)} on one core of each "
