@@ -18,7 +18,7 @@ def mean_and_information(y):
 
 def test_a_slow_study_of_a_simulator_is_told_to_train_once(capsys):
     model = imdac.Simulator("shift", lambda rng, theta, n: rng.normal(theta, size=(len(theta), n)), {"mu": (-1, 1)})
-    imdac.coverage(model, {"mu": 0}, n=20, replicates=20, summaries=mean_and_information, simulations=40)
+    imdac.coverage(model, {"mu": 0}, n=20, replicates=20, summaries=mean_and_information)
     assert "imdac.train(model, n=20" in capsys.readouterr().err
 
 
