@@ -5,7 +5,7 @@
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from verdicts import autoregression
 import imdac
 from emulators.likelihood.dependence import PARTIAL_CORRELATION
 from imdac.facade import result_of
+from imdac.results.result import Result
 from imdac.runtime import parallel
 from imdac.studies.audit import run_audit
 from imdac.studies.search import Auditor, usual_targets
@@ -47,43 +48,48 @@ def audit(model: Any, formula: list[str], n: int, kind: str, seed: int, **option
     audits.show(f"{fit.model}, {formula}, {kind}, n = {n} {options}: mean {mean:.1%}, lowest", found, started)
 
 
-def folded(seed: int, count: int = 60) -> None:
-    """g-and-k at n = 50: the audit of k >= 0; and how often a fit is valid, and misses, where audits fall short."""
-    rng, started = np.random.default_rng(seed), time.perf_counter()
-    frame = _design(rng, "plain", 50)
-    result = result_of(imdac.fit(frame, "g-and-k", formula="y ~ x", seed=seed))
+def _audit_within(title: str, result: Result, box: Any) -> None:
+    """Audit a fit's design in one box of shapes (2, d)."""
+    started = time.perf_counter()
     auditor = Auditor(result.summarizer(), result.evidence.layout, result.options, 0.9, usual_targets(result.model))
     with parallel.using(None):
-        audits.show("k >= 0", run_audit(auditor, np.array([[-5, 0], [5, 5]])), started)
+        audits.show(title, run_audit(auditor, box), started)
+
+
+def _show_status(title: str, fits: Iterable[imdac.Fit], truth: dict[str, float]) -> None:
+    """Print how many of these fits are valid, and how many are valid and yet miss the truth at 90%."""
+    count = valid = missed = 0
+    for fit in fits:
+        count += 1
+        valid += fit.status == "valid"
+        missed += fit.status == "valid" and fit.possibility(truth) <= 0.1
+    print(f"{title}: {valid / count:.1%} valid, {missed / count:.1%} valid and missing", flush=True)
+
+
+def folded(seed: int, count: int = 60) -> None:
+    """g-and-k at n = 50: the audit of k >= 0; and how often a fit is valid, and misses, where audits fall short."""
+    rng = np.random.default_rng(seed)
+    frame = _design(rng, "plain", 50)
+    fit = partial(imdac.fit, model="g-and-k", formula="y ~ x", seed=seed)
+    _audit_within("k >= 0", result_of(fit(frame)), np.array([[-5, 0], [5, 5]]))
     for g, k, name, truth in ((-5, -0.5, "mu_Intercept", 0), (5, 3, "sigma", 1)):
-        valid = missed = 0
-        for _ in range(count):
-            y = exact.g_and_k_quantile(rng.normal(size=50), g, k)
-            fit = imdac.fit(frame | {"y": y}, "g-and-k", formula="y ~ x", simulations=40, seed=seed)
-            valid += fit.status == "valid"
-            missed += fit.status == "valid" and fit.possibility({name: truth}) <= 0.1
-        print(f"{g, k}: {valid / count:.1%} valid, {missed / count:.1%} valid and missing", flush=True)
+        samples = exact.g_and_k_quantile(rng.normal(size=(count, 50)), g, k)
+        _show_status(f"{g, k}", (fit(frame | {"y": y}, simulations=40) for y in samples), {name: truth})
 
 
 def near_a_walk(seed: int, count: int = 150) -> None:
     """gev with ar=1 at n = 100: the audit of |rho| <= 0.9; and how often a fit is valid, and misses, beyond that."""
-    rng, started = np.random.default_rng(seed), time.perf_counter()
+    rng = np.random.default_rng(seed)
     frame = _design(rng, "plain", 100)
-    fit_series = partial(imdac.fit, model="gev", formula="y ~ x", ar=1, seed=seed)
-    result = result_of(fit_series(frame))
-    auditor = Auditor(result.summarizer(), result.evidence.layout, result.options, 0.9, usual_targets(result.model))
+    fit = partial(imdac.fit, model="gev", formula="y ~ x", ar=1, seed=seed)
+    result = result_of(fit(frame))
     box = np.array(range_around(result))
     box[:, -1] = PARTIAL_CORRELATION.working(np.array([-0.9, 0.9]))
-    with parallel.using(None):
-        audits.show("|rho| <= 0.9", run_audit(auditor, box), started)
+    _audit_within("|rho| <= 0.9", result, box)
     for rho in (0.95, 0.995):
-        valid = missed = 0
-        for _ in range(count):
-            y = stats.genextreme.ppf(stats.norm.cdf(autoregression(rng, 100, rho)), -0.65)
-            fit = fit_series(frame | {"y": y}, simulations=40)
-            valid += fit.status == "valid"
-            missed += fit.status == "valid" and fit.possibility(sigma=1) <= 0.1
-        print(f"rho = {rho}: {valid / count:.1%} valid, {missed / count:.1%} valid and missing", flush=True)
+        scores = [autoregression(rng, 100, rho) for _ in range(count)]
+        samples = stats.genextreme.ppf(stats.norm.cdf(scores), -0.65)
+        _show_status(f"rho = {rho}", (fit(frame | {"y": y}, simulations=40) for y in samples), {"sigma": 1})
 
 
 def _series_bound(rng: np.random.Generator, location: Any, scale: Any, g: float, k: float, rho: float) -> Any:
